@@ -1,0 +1,76 @@
+"""Timing and reporting, shared by the benchmarks."""
+
+import argparse
+import os
+import platform
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def start(description: str | None, runs: int, **flags: Any) -> argparse.Namespace:
+    """Parse the command line, enable float64 and print the device."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--runs", type=int, default=runs, help="seeds for each figure")
+    for name, text in flags.items():
+        parser.add_argument(f"--{name}", help=text)
+    arguments = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print(
+        f"Device: {jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}, "
+        f"jax {jax.__version__}, float64, {arguments.runs} runs\n"
+    )
+    return arguments
+
+
+def timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """A call's result, and its seconds."""
+    begin = time.perf_counter()
+    result = jax.block_until_ready(function(*args))
+    return result, time.perf_counter() - begin
+
+
+def warm_time(function: Callable[..., Any], *args: Any, repeats: int = 7) -> float:
+    """The median seconds of a call, after one to compile."""
+    return float(np.median([timed(function, *args)[1] for _ in range(repeats + 1)][1:]))
+
+
+def repeat(function: Callable[[int], Any], runs: int) -> tuple[list[Any], float, float]:
+    """Results for seeds 0 to `runs - 1`, the first call's seconds, and the others' median."""
+    results, seconds = zip(*(timed(function, seed) for seed in range(runs)), strict=True)
+    return list(results), seconds[0], float(np.median(seconds[1:]))
+
+
+def rmse(values: Iterable[Any], exact: float) -> float:
+    """The root mean square error: relative, unless `exact` is 0."""
+    numbers = np.array([getattr(value, "value", value) for value in values], float)
+    return float(np.sqrt(np.mean((numbers - exact) ** 2)) / (abs(exact) or 1))
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    """The geometric mean."""
+    return float(np.exp(np.mean(np.log(list(values)))))
+
+
+def row(cells: Sequence[Any]) -> None:
+    """Print a row of a Markdown table."""
+    print("| " + " | ".join(map(_cell, cells)) + " |", flush=True)
+
+
+def header(*titles: str) -> None:
+    """Start a Markdown table."""
+    print()
+    row(titles)
+    print("|---" * len(titles) + "|")
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str | int):
+        return str(value)
+    value = float(value)
+    if 100 <= value < 1e5:
+        return f"{float(f'{value:.3g}'):,.0f}"
+    return f"{value:.3g}" if 0.01 <= value < 100 or value == 0 else f"{value:.1e}"

@@ -1,0 +1,1 @@
+"""Distributions: immutable pytrees that are sampled by inversion."""

@@ -1,0 +1,106 @@
+"""What every distribution offers, and the defaults that follow from `transform` alone."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis import points
+from jnis.inputs import as_points
+from jnis.pytree import Node
+
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def normal_tails(z: Array) -> tuple[Array, Array]:
+    """Φ(z) and 1 - Φ(z), each to full relative accuracy and never 0."""
+    negative = z < 0
+    tail = 0.5 * lax.erfc(jnp.where(negative, -z, z) * math.sqrt(0.5))
+    tail = jnp.maximum(tail, np.finfo(z.dtype).tiny)
+    return jnp.where(negative, tail, 1 - tail), jnp.where(negative, 1 - tail, tail)
+
+
+def normal_score(lower: Array, upper: Array) -> Array:
+    """The inverse of `normal_tails`."""
+    tail = jnp.maximum(jnp.where(lower < upper, lower, upper), np.finfo(lower.dtype).tiny)
+    return jnp.where(lower < upper, 1, -1) * jax.scipy.special.ndtri(tail)
+
+
+class Distribution(Node):
+    """A distribution on `dim` axes.
+
+    Subclasses supply `dim`, `_transform` and `_log_prob`. The other private methods serve the
+    estimators, and are overridden where a family can do better than the default.
+    """
+
+    @property
+    def dim(self) -> int:
+        """The number of axes."""
+        raise NotImplementedError
+
+    def transform(self, u: Any) -> Array:
+        """Map uniforms of shape `(..., dim)` to points of the same shape."""
+        return self._transform(as_points(u, self.dim, "u"))
+
+    def log_prob(self, x: Any) -> Array:
+        """The log density, from shape `(..., dim)` to `(...)`; `-inf` outside the support."""
+        return self._log_prob(as_points(x, self.dim, "x"))
+
+    def sample(self, key: Any, n: int) -> Array:
+        """`n` independent draws, of shape `(n, dim)`."""
+        return self.transform(points.iid(key, n, self.dim))
+
+    def _transform(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def _log_prob(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _draw(self, u: Array) -> tuple[Array, Array]:
+        """Points and their log density."""
+        x = self._transform(u)
+        return x, self._log_prob(x)
+
+    def _support(self) -> tuple[Any, Any]:
+        """The corners of a box that holds the support."""
+        return np.full(self.dim, -np.inf), np.full(self.dim, np.inf)
+
+    def _covers(self, other: "Distribution | None") -> bool:
+        """Whether the support is known, from the families alone, to hold that of `other`."""
+        return False
+
+    def _held(self) -> Self:
+        """A copy with no gradient, except in the parameters that move the support."""
+        return lax.stop_gradient(self)
+
+    def _from_normal(self, z: Array) -> Array:
+        """`transform(Φ(z))`."""
+        return self._transform(normal_tails(z)[0])
+
+    def _blurred(self, z: Array) -> Array:
+        """Which points `(..., dim)` lie too far out for `_from_normal` to tell apart."""
+        return (z > (7.9 if z.dtype == np.float64 else 4.9)).any(-1)
+
+    def _to_normal(self, x: Array) -> Array:
+        """Invert `_from_normal` by bisection, axis by axis. NaN where that does not work."""
+
+        def solve(axis: Array, z: Array) -> Array:
+            def halve(step: Array, z: Array) -> Array:
+                move = jnp.where(self._from_normal(z) > x, -1, 1) * 20 * 0.5**step
+                return z + jnp.where(jnp.arange(self.dim) == axis, move, 0).astype(z.dtype)
+
+            return lax.fori_loop(0, np.finfo(x.dtype).nmant + 5, halve, z)
+
+        z = lax.fori_loop(0, self.dim, solve, jnp.zeros_like(x))
+        spread = jnp.abs(self._from_normal(z + 0.01) - self._from_normal(z - 0.01))
+        return jnp.where(jnp.abs(self._from_normal(z) - x) <= spread + 1e-5 * abs(x), z, jnp.nan)
+
+    def _reweighted(self, x: Array, log_ratio: Callable[[Array], Array]) -> Array:
+        """The log density at `x` when the normal scores' density is times `exp(log_ratio(z))`."""
+        log_density = self._log_prob(x)
+        changed = log_density + log_ratio(self._to_normal(x))
+        return jnp.where(log_density == -jnp.inf, -jnp.inf, changed)

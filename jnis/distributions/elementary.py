@@ -1,0 +1,73 @@
+"""Families whose quantile function is elementary."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnis.distributions.base import normal_tails
+from jnis.distributions.family import Family, minus_log, parameters
+from jnis.inputs import require
+
+
+def between(low: Array, high: Array, lower: Array, upper: Array) -> Array:
+    """The point a share `lower` of the way from `low` to `high`, and never on either."""
+    info, width = np.finfo(lower.dtype), high - low
+    x = jnp.where(lower < upper, low + width * lower, high - width * upper)
+    return jnp.clip(x, low + _gap(low, width, info), high - _gap(high, width, info))
+
+
+def _gap(end: Array, width: Array, info: np.finfo) -> Array:
+    return jnp.minimum(jnp.maximum(jnp.abs(end) * info.eps, info.tiny), width / 2)
+
+
+class Uniform(Family):
+    """Uniform on the box from `low` to `high`."""
+
+    low: Array
+    high: Array
+    lowest: ClassVar[float | None] = None
+    edges: ClassVar[tuple[str, ...]] = ("low", "high")
+
+    def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
+        super().__init__(**parameters(low=low, high=high))
+        require(np.less, "`low` must be below `high` on every axis.", self.low, self.high)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return between(self.low, self.high, lower, upper)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return (x - self.low) / (self.high - self.low), (self.high - x) / (self.high - self.low)
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.where(jnp.isnan(x), x, -jnp.log(self.high - self.low))
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    def _blurred(self, z: Array) -> Array:
+        gaps = (_gap(end, self.high - self.low, np.finfo(z.dtype)) for end in self._support())
+        below, above = (
+            p * (self.high - self.low) <= g for p, g in zip(normal_tails(z), gaps, strict=True)
+        )
+        return (below | above).any(-1) | super()._blurred(z)
+
+
+class Exponential(Family):
+    """Exponential with mean `1 / rate`."""
+
+    rate: Array
+    lowest: ClassVar[float | None] = 0.0
+
+    def __init__(self, rate: Any = 1.0) -> None:
+        super().__init__(**parameters(("rate",), rate=rate))
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return minus_log(upper, lower) / self.rate
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return -jnp.expm1(-self.rate * x), jnp.exp(-self.rate * x)
+
+    def _log_density(self, x: Array) -> Array:
+        return jnp.log(self.rate) - self.rate * x

@@ -1,0 +1,1 @@
+"""The one evaluate-and-accumulate loop, and the `Estimate` that it yields."""

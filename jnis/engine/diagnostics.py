@@ -1,0 +1,67 @@
+"""Judge from the weights whether an error bar can be trusted."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.engine.statistics import Columns, Result
+from jnis.engine.status import Status
+from jnis.engine.sums import Sums, aligned
+
+LEAST_ESS = 25
+LARGEST_SHARE = 0.05
+_TAIL_POINTS = 64
+
+
+class Diagnosis(NamedTuple):
+    """The worst over the outputs."""
+
+    status: Array
+    ess: Array
+    tail_index: Array
+
+
+def flag(condition: Array, status: Status) -> Array:
+    """`status` if `condition` holds anywhere, otherwise 0."""
+    return jnp.any(condition).astype(np.int32) * np.int32(status)
+
+
+def _hill_index(peaks: Array, n: Array) -> tuple[Array, Array]:
+    """Hill's estimate of each row's Pareto index, from its largest entries, and their number."""
+    largest = lax.top_k(peaks.astype(np.float32), _TAIL_POINTS + 1)[0]
+    used = jnp.minimum((peaks > 0).sum(-1) // 4, jnp.sqrt(n) // 2).clip(1, _TAIL_POINTS)
+    rank = np.arange(_TAIL_POINTS + 1)
+    logs = jnp.log(jnp.maximum(largest, 1e-37))
+    weights = jnp.where(rank < used[:, None], 1 / used[:, None], -1.0 * (rank == used[:, None]))
+    return (weights * logs).sum(-1), used
+
+
+def diagnose(replicates: Sums, columns: Columns, result: Result) -> Diagnosis:
+    """Flag faults, empty outputs, dominant weights, heavy tails and lost precision."""
+    sums = aligned(lax.stop_gradient(replicates))
+    k, judged = columns.outputs, columns.outputs + columns.self_normalized
+    size, square, _, blurred = sums.sizes.sum(0)[:, :judged]
+    peaks = jnp.moveaxis(sums.peaks[:, :judged], 0, 1).reshape(judged, -1)
+    seen = size != 0
+    ess = jnp.where(seen, size**2 / square, jnp.inf)
+    tail, used = _hill_index(peaks, sums.size.sum())
+    tail = jnp.where(seen & (used > 3), tail, 0)
+    found = seen[:k].reshape(1 + columns.paired, -1).any(0)
+    few = (ess < LEAST_ESS) | (peaks.max(-1) > LARGEST_SHARE * size)
+    faulty = sums.faults.number.sum() > 0
+    lost = jnp.isinf(result.value) | (seen[:k] & (result.value == 0) & (result.stderr == 0))
+    status = (
+        flag(~found, Status.NOTHING_SEEN)
+        | flag(few, Status.FEW_WEIGHTS)
+        # The variance is infinite from 1/2; the margin is about two standard errors of the index.
+        | flag(tail > 0.5 + used**-0.5, Status.HEAVY_TAIL)
+        | flag(jnp.any(lost) | jnp.any(blurred > 0.01 * size), Status.PRECISION)
+    )
+    ess = ess[-1] if columns.self_normalized else ess.min()
+    return Diagnosis(
+        jnp.where(faulty, np.int32(Status.NONFINITE), status),
+        jnp.where(jnp.isinf(ess), 0, ess),
+        tail.max().astype(ess.dtype),
+    )

@@ -1,0 +1,17 @@
+"""The way from a public estimator into its compiled body, and back."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jnis.distributions.base import Distribution
+from jnis.engine.estimate import Estimate, announce
+from jnis.engine.host import host_calls
+from jnis.pytree import compiled
+
+
+def run(body: Callable[..., Estimate], domain: Distribution, *args: Any) -> Estimate:
+    """Compile `body(*args)` once, call it, and warn of trouble. `f` is defined on `domain`."""
+    with host_calls(lambda: domain.transform(np.full(domain.dim, 0.4))):
+        return announce(compiled(body)(*args), stacklevel=4)

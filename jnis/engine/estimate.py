@@ -1,0 +1,175 @@
+"""The result of every estimator."""
+
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+
+from jnis.engine.diagnostics import flag
+from jnis.engine.status import REMEDIES, EstimateWarning, Status
+from jnis.engine.sums import Faults
+from jnis.inputs import as_count, as_key, is_traced
+from jnis.pytree import Node
+
+
+class History(NamedTuple):
+    """One entry per round, along the first axis; the last is the final stage."""
+
+    n_evals: Array  # spent in that round
+    value: Any
+    stderr: Any
+    ess: Array
+
+
+class Samples(NamedTuple):
+    """The final stage: `sum(weights * f(points))` is the estimate before any control variate."""
+
+    points: Array  # (m, d)
+    log_weights: Array  # (m,)
+
+    @property
+    def weights(self) -> Array:
+        """`exp(log_weights)`."""
+        return jnp.exp(self.log_weights)
+
+
+class Estimate(Node, static=("dof",)):
+    """A value with its standard error, and whether they can be trusted.
+
+    Attributes:
+        value, stderr: shaped like the integrand's output.
+        n_evals: evaluations spent, pilots included.
+        ess: the final stage's effective sample size, the least over the outputs.
+        tail_index: the weights' Pareto index. The variance is infinite from 0.5.
+        status: the bits of `jnis.Status`; see also `ok` and `message`.
+        proposal: the distribution that the final stage drew from.
+        history: `n_evals`, `value`, `stderr` and `ess` for each round.
+        log_evidence, log_evidence_stderr: self-normalized estimators only.
+        samples: the final stage's `points` and `log_weights`, with `keep_samples=True`.
+        faults: the `number` of points that gave NaN or infinity, and one such `point`.
+        dof: the error bar's degrees of freedom.
+    """
+
+    value: Any
+    stderr: Any
+    n_evals: Array
+    ess: Array
+    tail_index: Array
+    status: Array
+    proposal: Any
+    history: History
+    log_evidence: Array | None
+    log_evidence_stderr: Array | None
+    samples: Samples | None
+    faults: Faults
+    dof: int
+
+    @property
+    def ok(self) -> Array:
+        """Whether no trouble was seen."""
+        return self.status == 0
+
+    @property
+    def message(self) -> str:
+        """What went wrong and what to try; empty when `ok`. For a batch, the first in trouble."""
+        status = np.asarray(self.status)
+        if not status.any():
+            return ""
+        at = np.unravel_index(np.argmax(status != 0), status.shape)
+        facts = {
+            "count": np.asarray(self.faults.number)[at],
+            "point": np.array2string(np.asarray(self.faults.point)[at], threshold=12),
+            "ess": np.asarray(self.ess)[at],
+            "tail": np.asarray(self.tail_index)[at],
+        }
+        return " Also, ".join(REMEDIES[bit].format(**facts) for bit in Status(int(status[at])))
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The Student-t confidence interval `(low, high)`, each shaped like `value`."""
+        if not 0 < level < 1:
+            raise ValueError(f"`level` must lie between 0 and 1, such as 0.95; got {level}.")
+        t = student_quantile(self.dof, level)
+
+        def end(sign: float) -> Any:
+            return jax.tree.map(
+                lambda v, e: v + sign * t * e * (1 + 1j if jnp.iscomplexobj(v) else 1),
+                self.value,
+                self.stderr,
+            )
+
+        return end(-1), end(1)
+
+    def resample(self, key: Any, n: int) -> Array:
+        """`n` equally weighted draws from the target, by systematic resampling of `samples`."""
+        if self.samples is None:
+            raise ValueError("The points were not kept; pass keep_samples=True to the estimator.")
+        shift_key, order_key = jax.random.split(as_key(key))
+        chosen = resampled(shift_key, self.samples.log_weights, as_count(n, "n"))
+        return self.samples.points[jax.random.permutation(order_key, chosen)]
+
+    def flagged(self, condition: Array, status: Status) -> "Estimate":
+        """A copy with `status` set if `condition` holds."""
+        return self.replace(status=self.status | flag(condition, status))
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves((self.value, self.stderr, self.status))
+        if is_traced(leaves) or not all(
+            isinstance(a, Array | np.ndarray | np.generic) for a in leaves
+        ):
+            return f"Estimate(value={self.value}, stderr={self.stderr})"
+        text = jax.tree.map(lambda v, e: _Text(_format_array(v, e)), self.value, self.stderr)
+        trouble = Status(int(np.bitwise_or.reduce(np.ravel(self.status))))
+        return f"{text!r}  [{trouble.name}]" if trouble else repr(text)
+
+
+def student_quantile(dof: int, level: float = 0.95) -> float:
+    """The half-width of a central interval, in standard errors."""
+    return float(scipy.special.stdtrit(dof, 0.5 + level / 2))
+
+
+def resampled(key: Array, log_weights: Array, n: int) -> Array:
+    """`n` indices by systematic resampling."""
+    totals = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
+    targets = (jnp.arange(n) + jax.random.uniform(key)) / n * totals[-1]
+    return jnp.minimum(jnp.searchsorted(totals, targets, side="right"), len(totals) - 1)
+
+
+def announce(estimate: Estimate, stacklevel: int = 3) -> Estimate:
+    """Warn of trouble, unless the status is not known yet because it is being traced."""
+    if not is_traced(estimate.status) and np.any(np.asarray(estimate.status)):
+        known = jax.lax.stop_gradient(estimate) if is_traced(estimate) else estimate
+        warnings.warn(f"Unreliable estimate: {known.message}", EstimateWarning, stacklevel)
+    return estimate
+
+
+class _Text(str):
+    __repr__ = str.__str__
+
+
+def _format_array(value: Any, stderr: Any) -> str:
+    value, stderr = np.asarray(value), np.asarray(stderr)
+    if not value.ndim:
+        return _format(value.item(), stderr.item())
+    return np.array2string(
+        np.arange(value.size).reshape(value.shape),
+        formatter={"int": lambda i: _format(value.flat[i].item(), stderr.flat[i].item())},
+        separator=", ",
+        threshold=24,
+    )
+
+
+def _format(value: float | complex, error: float) -> str:
+    """The error to one digit, or two if it starts with 1 or 2, and the value to match."""
+    if not (math.isfinite(abs(value)) and 0 < error < math.inf):
+        return f"{value:.6g} ± {error:.2g}"
+    power = math.floor(math.log10(max(abs(value), error)))
+    power = 0 if -4 <= power < 6 else max(power, -307)
+    value, error = value / 10.0**power, error / 10.0**power
+    digits = max(0, -math.floor(math.log10(error / 2.95)))
+    text = f"{value:.{digits}f} ± {error:.{digits}f}"
+    return f"({text})e{power:+03d}" if power else text

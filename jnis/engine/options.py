@@ -1,0 +1,100 @@
+"""The options that every estimator shares."""
+
+import difflib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jnis.inputs import as_count, as_key, as_real, require
+from jnis.points.designs import MAX_POINTS, Design
+from jnis.points.sets import as_design
+from jnis.pytree import Node, freeze
+
+DEFAULTS: dict[str, Any] = {
+    "n": 2**17,
+    "args": (),
+    "points": "sobol",
+    "rtol": None,
+    "atol": None,
+    "control": None,
+    "chunk_size": None,
+    "mesh": None,
+    "progress": False,
+    "keep_samples": False,
+}
+
+
+class Options(Node, static=("n", "design", "chunk_size", "mesh", "progress", "keep_samples")):
+    """Checked options. Whatever sets a shape is static; the rest is traced."""
+
+    key: Array
+    args: tuple[Any, ...]
+    tolerance: tuple[Array, Array] | None  # (rtol, atol)
+    control: tuple[Callable[..., Any], Any] | None
+    n: int
+    design: Design
+    chunk_size: int | None
+    mesh: jax.sharding.Mesh | None
+    progress: bool
+    keep_samples: bool
+
+
+def as_control(control: Any) -> Any:
+    """A pair `(h, E[h])`, or None."""
+    if control is None:
+        return None
+    if not (isinstance(control, tuple | list) and len(control) == 2 and callable(control[0])):
+        raise TypeError("`control` must be a pair (h, mean): a function like `f`, and its mean.")
+    return freeze(tuple(control))
+
+
+def parse_options(key: Any, given: dict[str, Any], without: tuple[str, ...] = ()) -> Options:
+    """Check the keywords `given`. Those in `without` do not apply to the caller."""
+    known = [name for name in DEFAULTS if name not in without]
+    for name in given:
+        if name not in known:
+            hint = "".join(
+                f" Did you mean `{m}`?" for m in difflib.get_close_matches(name, known, 1)
+            )
+            raise TypeError(f"`{name}` is not an option here; they are {', '.join(known)}.{hint}")
+    chosen = DEFAULTS | given
+    n = as_count(chosen["n"], "n")
+    if n > MAX_POINTS:
+        raise ValueError(
+            f"`n` is limited to 2**31 - 1, got {n}. Average several calls with different keys."
+        )
+    tolerance = None
+    if chosen["rtol"] is not None or chosen["atol"] is not None:
+        tolerance = tuple(_tolerance(chosen[name], name) for name in ("rtol", "atol"))
+    mesh, size, args = chosen["mesh"], chosen["chunk_size"], chosen["args"]
+    if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
+        raise TypeError(f"`mesh` must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
+    return Options(
+        key=as_key(key),
+        args=freeze(args if type(args) is tuple else (args,)),
+        tolerance=tolerance,
+        control=as_control(chosen["control"]),
+        n=n,
+        design=as_design(chosen["points"]),
+        chunk_size=None if size is None else as_count(size, "chunk_size"),
+        mesh=mesh,
+        progress=bool(chosen["progress"]),
+        keep_samples=bool(chosen["keep_samples"]),
+    )
+
+
+def _tolerance(value: Any, name: str) -> Any:
+    value = as_real(0.0 if value is None else value, name)
+    if value.shape:
+        raise ValueError(f"`{name}` must be one number, got shape {value.shape}.")
+    require(lambda t: np.isfinite(t) & (t >= 0), f"`{name}` must be finite and at least 0.", value)
+    return value
+
+
+def require_budget(n: int, least: int, why: str = "") -> None:
+    """Refuse a budget below `least`."""
+    if n < least:
+        raise ValueError(f"`n` must be at least {least}{why}, got {n}.")

@@ -1,0 +1,94 @@
+"""What pilot rounds have in common: their weights, and their place in the `Estimate`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.engine.estimate import Estimate, History
+from jnis.engine.integrand import Integrand
+from jnis.engine.status import Status
+from jnis.engine.sums import Batch, Faults, find_faults
+
+
+class Round(NamedTuple):
+    """A pilot round's own rough estimate. Its error is that of independent points."""
+
+    n_evals: Array
+    value: Array  # (k,)
+    stderr: Array  # (k,)
+    ess: Array
+    faults: Faults
+
+
+def usable(batch: Batch) -> tuple[Array, Array]:
+    """Values and log weights to learn from: no gradient, and no weight at faulty points."""
+    values, log_weights = lax.stop_gradient((batch.values, batch.log_weights))
+    good = jnp.isfinite(values).all(0) & jnp.isfinite(log_weights)
+    return jnp.where(good, values, 0), jnp.where(good, log_weights, -jnp.inf)
+
+
+def relative_terms(values: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Values times weights, each row over its largest, and the log of that largest."""
+    logs = jnp.log(jnp.abs(values)) + log_weights
+    top = logs.max(-1, keepdims=True)
+    top = jnp.where(top > -jnp.inf, top, 0)
+    return jnp.sign(values) * jnp.exp(logs - top), top[..., 0]
+
+
+def effective_size(weights: Array) -> Array:
+    """Kish's effective sample size along the last axis; 0 if there is no weight."""
+    square = (weights**2).sum(-1)
+    return weights.sum(-1) ** 2 / jnp.where(square > 0, square, 1)
+
+
+def centre(values: Array, log_weights: Array) -> tuple[Array, Array]:
+    """The self-normalized means, and the weights scaled to have mean 1."""
+    weights, _ = relative_terms(jnp.ones_like(log_weights), log_weights)
+    weights /= jnp.maximum(weights.mean(), np.finfo(weights.dtype).tiny)
+    return (values * weights).mean(-1), weights
+
+
+def joint_weights(terms: Array) -> Array:
+    """Weights for the one proposal that serves all rows of `terms` best.
+
+    That is `sqrt(Σ α_j t_j²)` (Tanadkithirun, Theorem 4.6). With `α_j = 1 / (E|t_j|)²`, every
+    output counts by its relative error, and small ones are not starved.
+    """
+    if len(terms) == 1:
+        return jnp.abs(terms[0])
+    size = jnp.abs(terms).mean(-1, keepdims=True)
+    return jnp.sqrt(((terms / jnp.where(size > 0, size, 1)) ** 2).sum(0))
+
+
+def review(batch: Batch, self_normalized: bool) -> Round:
+    """The rough estimate that one batch gives."""
+    values, log_weights = usable(batch)
+    count = len(log_weights)
+    if self_normalized:
+        value, weights = centre(values, log_weights)
+        terms, log_unit = relative_terms(values - value[:, None], jnp.log(weights))
+    else:
+        terms, log_unit = relative_terms(values, log_weights)
+        value, weights = terms.mean(-1) * jnp.exp(log_unit), joint_weights(terms)
+    stderr = terms.std(-1) * jnp.exp(log_unit) / count**0.5
+    return Round(jnp.int32(count), value, stderr, effective_size(weights), find_faults(batch))
+
+
+def with_pilot(estimate: Estimate, rounds: Round, f: Integrand) -> Estimate:
+    """`estimate` with the cost, history and faults of the stacked `rounds` that came before it."""
+    earlier = History(
+        rounds.n_evals, f.restore(rounds.value), f.restore(rounds.stderr, is_error=True), rounds.ess
+    )
+    faults = rounds.faults.pooled()
+    faulty = faults.number > 0
+    # The final stage may avoid the faulty region, and that would turn its NaN into 0.
+    poison = jnp.where(faulty, jnp.nan, 0)
+    return estimate.replace(
+        value=jax.tree.map(lambda value: value + poison, estimate.value),
+        n_evals=estimate.n_evals + rounds.n_evals.sum(dtype=np.int32),
+        history=jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier, estimate.history),
+        faults=faults.merge(estimate.faults),
+    ).flagged(faulty, Status.NONFINITE)

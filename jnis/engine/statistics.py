@@ -1,0 +1,119 @@
+"""From running sums to a value, its standard error and the weights' diagnostics."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.engine.sums import Sums, aligned, scale_by
+
+
+class Columns(NamedTuple):
+    """What the columns of the sums are: outputs, the weight if self-normalized, then controls."""
+
+    outputs: int
+    self_normalized: bool = False
+    controls: int = 0
+    control_means: Array | None = None  # (controls,); 0 by default
+    offset: Array | None = None  # (outputs,), added to the result
+    paired: bool = False  # the outputs are real parts, then imaginary parts
+    eps: float = 0.0  # the outputs' relative rounding, if coarser than the working precision
+
+    @property
+    def tracked(self) -> int:
+        """How many of the last columns need their covariance with every other."""
+        return self.self_normalized + self.controls
+
+
+class Result(NamedTuple):
+    """The estimate per output column."""
+
+    value: Array
+    stderr: Array
+    rounding: Array  # the part of `stderr` that more points would not remove
+    log_evidence: Array | None
+    log_evidence_stderr: Array | None
+
+
+def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, Array]:
+    """Remove the controls from the replicates' `means`, and from the pooled second moments.
+
+    Each replicate takes its coefficients from the others, which keeps the estimate unbiased. The
+    pseudo-inverse is there because a mixture's components are collinear by construction.
+    """
+    j, size = columns.controls, sums.size[0]
+    between = lax.stop_gradient(means - means.mean(0))
+    cross = (
+        sums.cross
+        + size * between[:, :, None] * between[:, None, means.shape[1] - columns.tracked :]
+    )
+    spread = (sums.spread + size * between**2).sum(0)
+    if not j:
+        return means, spread, cross.sum(0)
+    known = 0.0 if columns.control_means is None else columns.control_means
+    deviations = means[:, -j:] - scale_by(known + jnp.zeros(j, means.dtype), -sums.exponent[0, -j:])
+    others = jnp.concatenate([cross.sum(0) - cross, cross.sum(0)[None]])[..., -j:]
+    eps = np.finfo(means.dtype).eps
+    # A control that is constant to rounding explains nothing.
+    varies = spread[-j:] > (100 * eps) ** 2 * sums.sizes[:, 1, -j:].sum(0)
+    unit = jnp.where(varies, lax.rsqrt(spread[-j:]), 0)
+    gram = others[:, -j:] * unit * unit[:, None]
+    if j == 1:
+        inverse = jnp.where(gram > 1e-9, 1 / gram, 0)
+    else:
+        inverse = jnp.linalg.pinv(jnp.where(jnp.isfinite(gram), gram, 0), rtol=eps**0.66)
+    slopes = ((others[:, :-j] * unit)[..., None] * inverse[:, None]).sum(2) * unit
+    cross = cross.sum(0)
+    return (
+        means[:, :-j] - (slopes[:-1] * deviations[:, None]).sum(-1),
+        spread[:-j] - (slopes[-1] * cross[:-j, -j:]).sum(-1),
+        cross[:-j, :1] - (slopes[-1] * cross[-j:, 0]).sum(-1, keepdims=True),
+    )
+
+
+def evaluate(replicates: Sums, columns: Columns, independent: bool) -> Result:
+    """The mean over replicates. The error comes from their scatter, or from `independent` points'."""
+    sums = aligned(replicates)
+    count, k, exponent = len(sums.size), columns.outputs, sums.exponent[0]
+    n = sums.size.sum()
+    means, spread, cross = _regress(sums, columns, (sums.total + sums.lost) / sums.size[:, None])
+    mean = means.mean(0)
+    size, _, log_size, blurred = sums.sizes.sum(0)[:, : len(mean)] / n
+    eps = float(np.finfo(mean.dtype).eps)
+    rounding = (max(eps, columns.eps) + 3 * eps) * size + blurred
+    # A log weight's rounding grows with its size. In a ratio, the common part cancels.
+    drift = eps * log_size
+    residuals = lax.stop_gradient(means - mean)
+    if columns.self_normalized:
+        ratio = jnp.append(lax.stop_gradient(mean[:k] / mean[k]), 0)
+        residuals -= ratio * residuals[:, k:]
+        spread = spread - 2 * ratio * cross[:, 0] + ratio**2 * spread[k]
+        drift = drift.at[:k].multiply(lax.rsqrt(n))
+    variance = (residuals**2).sum(0) / (count * (count - 1))
+    if independent:
+        # Where the pooled variance is lost to cancellation, the replicates' is still good.
+        raw = sums.spread.sum(0)[: len(mean)]
+        variance = jnp.where(spread > 1e3 * eps * raw, spread / n / (n - 1), variance)
+    rounding += drift
+    errors = jnp.stack([jnp.sqrt(variance + rounding**2), rounding])
+    log_evidence = log_evidence_stderr = None
+    if columns.self_normalized:
+        log_evidence = jnp.log(mean[k]) + exponent[k] * jnp.asarray(math.log(2), mean.dtype)
+        errors /= lax.stop_gradient(mean[k])
+        log_evidence_stderr, mean, exponent = errors[0, k], mean / mean[k], exponent - exponent[k]
+    value, errors = scale_by(mean[:k], exponent[:k]), scale_by(errors[:, :k], exponent[:k])
+    if columns.offset is not None:
+        value += columns.offset
+        errors += eps * jnp.abs(lax.stop_gradient(columns.offset))
+    return Result(value, errors[0], errors[1], log_evidence, log_evidence_stderr)
+
+
+def join_parts(per_column: Array, columns: Columns) -> Array:
+    """Combine the real and imaginary parts of each output, along the first axis."""
+    if not columns.paired:
+        return jnp.abs(per_column)
+    half = columns.outputs // 2
+    joined = jnp.hypot(per_column[:half], per_column[half : 2 * half])
+    return jnp.concatenate([joined, jnp.abs(per_column[2 * half :])])

@@ -1,0 +1,52 @@
+"""The kinds of trouble that only the data can show, and what to do about each."""
+
+import enum
+
+
+class EstimateWarning(UserWarning):
+    """An estimate's value or error bar should not be trusted."""
+
+
+class Status(enum.IntFlag):
+    """The bits of `Estimate.status`, which is 0 when all is well."""
+
+    OK = 0
+    NONFINITE = 1
+    NOTHING_SEEN = 2
+    FEW_WEIGHTS = 4
+    HEAVY_TAIL = 8
+    TOLERANCE_NOT_MET = 16
+    MISSED_SUPPORT = 32
+    PRECISION = 64
+
+
+REMEDIES = {
+    Status.NONFINITE: (
+        "NaN or infinity at {count} points, such as x = {point}. Fix the function or density "
+        "there, or narrow the domain."
+    ),
+    Status.NOTHING_SEEN: (
+        "no nonzero value seen, for at least one output. It may truly be 0, or lie in a region "
+        "too small to find: narrow the domain, raise `n`, or start from a proposal near it."
+    ),
+    Status.FEW_WEIGHTS: (
+        "a few weights carry the sum (effective sample size {ess:.3g}), so the error bar is "
+        "unreliable. Raise `n`, or use a proposal closer to the integrand."
+    ),
+    Status.HEAVY_TAIL: (
+        "the weights have a heavy tail (Pareto index {tail:.2f}): the variance may be infinite, or "
+        "the integral divergent. Use a proposal with heavier tails, or raise `n`."
+    ),
+    Status.TOLERANCE_NOT_MET: (
+        "the tolerance was not met. Raise `n`, loosen `rtol`, or give `atol` for a value near 0."
+    ),
+    Status.MISSED_SUPPORT: (
+        "the proposal misses part of the target's support. Widen it, or mix it with the target. "
+        "If the target is meant to end there, make its log density -inf outside."
+    ),
+    Status.PRECISION: (
+        "much of the result lies beyond floating point's reach: at a singular bound, far in a "
+        "tail, or outside the range of floats. The integral may diverge. Move a singular end to 0, "
+        "rescale, or enable float64."
+    ),
+}

@@ -1,0 +1,47 @@
+"""Targets: a distribution, or a log density with no sampler."""
+
+from typing import Any
+
+from jax import Array, lax
+
+from jnis.distributions.adapters import as_distribution, is_distribution
+from jnis.distributions.base import Distribution
+from jnis.engine.integrand import Integrand, Scalar
+from jnis.engine.options import Options
+from jnis.engine.sums import Batch
+
+
+def as_target(target: Any, dim: int) -> Any:
+    """A distribution with `dim` axes, or a log-density function of one point."""
+    if callable(target) and not is_distribution(target):
+        return target
+    return as_distribution(target, "target", dim)
+
+
+class Problem:
+    """An integrand and its target, traced for points of `dim` axes."""
+
+    def __init__(self, f: Any, target: Any, dim: int, options: Options) -> None:
+        self.dim = dim
+        self.f = Integrand(f, options.args, dim)
+        self.distribution = target if isinstance(target, Distribution) else None
+        self.log_density = (
+            target._log_prob if self.distribution else Scalar(target, (), dim, "target")
+        )
+
+    @property
+    def width(self) -> int:
+        """How many numbers a point takes."""
+        return self.dim + self.f.width
+
+    def weigh(self, x: Array, log_proposal: Array) -> Batch:
+        """Evaluate `f` and the weights at points drawn with log density `log_proposal`."""
+        return Batch(x, self.log_density(x) - log_proposal, self.f(x))
+
+    def draw(self, proposal: Distribution, u: Array) -> Batch:
+        """Draw from `proposal`, which gradients treat as fixed, and weigh."""
+        return self.weigh(*proposal._held()._draw(u))
+
+    def draw_pilot(self, trial: Distribution, u: Array) -> Batch:
+        """Like `draw`, with no gradient at all."""
+        return lax.stop_gradient(self.weigh(*lax.stop_gradient(trial)._draw(u)))

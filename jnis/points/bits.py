@@ -1,0 +1,28 @@
+"""From random 32-bit words to uniforms."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnis.inputs import real_dtype
+
+
+def inside(u: Array) -> Array:
+    """`u` moved strictly inside (0, 1), by no more than rounding."""
+    info = np.finfo(u.dtype)
+    return jnp.clip(u, info.tiny, 1 - info.epsneg)
+
+
+def to_uniform(words: Array, low_words: Array) -> Array:
+    """Uniforms whose leading bits are `words`. `low_words` supplies the rest in float64."""
+    dtype = real_dtype()
+    if dtype == np.float32:
+        return ((words >> 9).astype(dtype) + 0.5) * 2.0**-23
+    return (words.astype(dtype) + ((low_words >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-32
+
+
+def mix(words: Array) -> Array:
+    """A bijection of 32-bit words in which every output bit depends on every input bit."""
+    words = (words ^ (words >> 16)) * np.uint32(0x85EBCA6B)
+    words = (words ^ (words >> 13)) * np.uint32(0xC2B2AE35)
+    return words ^ (words >> 16)

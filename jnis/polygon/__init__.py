@@ -1,0 +1,1 @@
+"""The linear blend frequency polygon: inversion, fitting and bin widths."""

@@ -1,0 +1,67 @@
+"""Search and inversion along one axis of a polygon."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def lookup(table: Array, index: Array) -> Array:
+    """`table[index]` for indices known to be in range, which saves the checks."""
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def search(value_at: Callable[[Array], Array], target: Array, cells: int) -> Array:
+    """The last of `cells` cells whose rising `value_at(cell)` is at most `target`, or the first."""
+    steps = (cells - 1).bit_length()
+
+    def halve(step: Array, cell: Array) -> Array:
+        probe = jnp.minimum(cell + (np.int32(1 << steps >> 1) >> step.astype(np.int32)), cells - 1)
+        return jnp.where(lax.stop_gradient(value_at(probe)) <= target, probe, cell)
+
+    start = jnp.zeros(target.shape, np.int32)
+    return lax.scan(lambda cell, step: (halve(step, cell), None), start, jnp.arange(steps))[0]
+
+
+def invert_cell(left: Array, right: Array, mass: Array) -> Array:
+    """How far into a cell of unit width, with these end heights, `mass` has accumulated.
+
+    This root of the quadratic does not cancel as the slope goes to 0.
+    """
+    tiny = np.finfo(mass.dtype).tiny
+    scale = 1 / jnp.maximum(left + right, tiny)
+    left, right, mass = left * scale, right * scale, mass * scale
+    root = jnp.sqrt(jnp.maximum(left * left + 2 * (right - left) * mass, tiny))
+    return jnp.clip(2 * mass / (left + root), 0, 1)
+
+
+def cumulative(knots: Array, heights: Array) -> Array:
+    """The area under `heights` up to each knot, along the last axis."""
+    areas = jnp.diff(knots) * (heights[..., 1:] + heights[..., :-1]) / 2
+    # A running sum in order never falls, which the search relies on; a parallel one can.
+    rows = jnp.moveaxis(areas, -1, 0)
+    start = jnp.zeros_like(rows[0])
+    total, sums = lax.scan(lambda total, row: (total + row, total), start, rows)
+    return jnp.moveaxis(jnp.concatenate([sums, total[None]]), 0, -1)
+
+
+def hat_areas(knots: Array) -> Array:
+    """The area under each knot's hat function, along the last axis."""
+    padded = jnp.concatenate([knots[..., :1], knots, knots[..., -1:]], axis=-1)
+    return (padded[..., 2:] - padded[..., :-2]) / 2
+
+
+def in_chunks(function: Callable[[Array], Any], x: Array, size: int) -> Any:
+    """`function` on points `(..., d)`, `size` at a time, so that its work stays in cache."""
+    flat = x.reshape(-1, x.shape[-1])
+    count = len(flat)
+    if count <= size:
+        result = function(flat)
+    else:
+        padded = jnp.pad(flat, ((0, -count % size), (0, 0)), constant_values=0.5)
+        result = lax.map(function, padded.reshape(-1, size, x.shape[-1]))
+        result = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], result)
+    return jax.tree.map(lambda a: a.reshape(x.shape[:-1] + a.shape[1:]), result)

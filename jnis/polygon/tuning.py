@@ -1,0 +1,144 @@
+"""Bin widths that minimize the second stage's variance, as estimated from the pilot."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jnis.distributions.adapters import as_distribution
+from jnis.distributions.base import Distribution
+from jnis.inputs import as_count
+from jnis.polygon import grid, layout
+from jnis.polygon.layout import Sample
+from jnis.polygon.rules import as_widths, reference_width
+from jnis.pytree import compiled
+
+STEPS = 24
+_LADDER = 2.0 ** np.arange(-4, 2.1, 0.5)  # multiples of the reference width
+_AXIS_LADDER = 2.0 ** np.array([-1, 1, 5])  # multiples of one axis's width
+
+
+def pilot_sample(points: Array, weights: Array, low: Any, high: Any) -> Sample:
+    """A pilot as a `Sample`, less the faint points that would only stretch the grid."""
+    weights = layout.normalized(weights)
+    weights = jnp.where(weights < 1e-5 / len(weights), 0, weights)
+    return Sample(points, weights / weights.sum(), low, high)
+
+
+def defensive_share(sample: Sample) -> Array:
+    """The floor δ. It falls as fast as the polygon's error, and so keeps NIS's rate."""
+    return jnp.minimum(0.7 * sample.ess ** (-4 / (sample.points.shape[1] + 4)), 0.5)
+
+
+def _loss(width: Array, sample: Sample, trial_density: Array, shape: tuple[int, ...]) -> Array:
+    """The second stage's second moment, over the square of the integral of `|f| p`."""
+    width = jnp.maximum(width, layout.finest_width(sample, shape))
+    knots, corners = layout.lay_out(sample, width, shape)
+    index, blend = corners
+    weights = sample.weights
+    mass = grid.bin_linearly(knots, corners, weights).ravel()
+    # Each point is left out of its own density; otherwise the best width is 0.
+    others = jnp.maximum(mass[index] - weights * blend, 0)
+    density = (blend * others / grid.node_volumes(knots).ravel()[index]).sum(0)
+    density /= jnp.maximum(1 - weights, 1e-6)
+    share = defensive_share(sample)
+    ratio = (1 - share) * density / jnp.where(weights > 0, trial_density, 1) + share
+    return len(weights) * jnp.sum(weights**2 / ratio)
+
+
+def tuned_width(
+    sample: Sample,
+    trial_density: Array,
+    shape: tuple[int, ...],
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = STEPS,
+) -> Array:
+    """Scan a ladder of widths, then each axis alone, then descend on the log widths."""
+    dim = len(shape)
+    finest = jnp.log(layout.finest_width(sample, shape))
+    least, most = sample.extent()
+    reference = reference_width(sample)
+    widest = jnp.log(jnp.maximum(1.1 * (most - least), 4 * reference))
+
+    def confine(log_width: Array) -> Array:
+        return jnp.maximum(jnp.minimum(log_width, widest), finest + 1e-3)
+
+    def loss(log_width: Array) -> Array:
+        return jnp.log(_loss(jnp.exp(log_width), sample, trial_density, shape))
+
+    def better(best: tuple[Array, Array], value: Array, at: Array) -> tuple[Array, Array]:
+        return jnp.fmin(value, best[0]), jnp.where(value < best[0], at, best[1])
+
+    def try_rung(best: tuple[Array, Array], rung: tuple[Array, Array]) -> tuple[Any, None]:
+        move, from_best = rung
+        log_width = confine(jnp.where(from_best, best[1], jnp.log(reference)) + move)
+        return better(best, loss(log_width), log_width), None
+
+    moves = np.log(_LADDER)[:, None].repeat(dim, 1)
+    if dim > 1:
+        moves = np.concatenate(
+            [moves, *(np.log(rung) * np.eye(dim) for rung in _AXIS_LADDER[::-1])]
+        )
+    rungs = (moves.astype(reference.dtype), np.arange(len(moves)) >= len(_LADDER))
+    start = (jnp.array(jnp.inf, reference.dtype), confine(jnp.log(reference)))
+    best, _ = lax.scan(try_rung, start, rungs)
+
+    solver = optax.with_extra_args_support(
+        optimizer or optax.adam(optax.cosine_decay_schedule(0.12, max(steps, 1)))
+    )
+
+    def descend(carry: Any, _: None) -> tuple[Any, None]:
+        log_width, state, best = carry
+        value, slope = jax.value_and_grad(loss)(log_width)
+        slope = jnp.where(jnp.isfinite(slope), slope, 0)
+        update, state = solver.update(
+            slope, state, log_width, value=value, grad=slope, value_fn=loss
+        )
+        return (confine(log_width + update), state, better(best, value, log_width)), None
+
+    (_, _, best), _ = lax.scan(descend, (best[1], solver.init(best[1]), best), length=steps)
+    return jnp.exp(best[1])
+
+
+def _prepare(points: Array, weights: Array, trial: Distribution) -> tuple[Sample, Array, Any]:
+    sample = pilot_sample(points, weights, *trial._support())
+    return sample, jnp.exp(trial._log_prob(points)), layout.default_shape(trial.dim, len(points))
+
+
+@compiled
+def _scaled_loss(width: Array, points: Array, weights: Array, trial: Distribution) -> Array:
+    return _loss(width, *_prepare(points, weights, trial)) * jnp.mean(weights) ** 2
+
+
+@functools.lru_cache(maxsize=16)
+def _tuner(optimizer: Any, steps: int) -> Any:
+    return jax.jit(lambda *pilot: tuned_width(*_prepare(*pilot), optimizer, steps))
+
+
+def bin_width_loss(bin_width: Any, samples: Any, weights: Any, trial: Any) -> Array:
+    """The second moment that a polygon with this bin width would give the second stage.
+
+    It is `mean(w² q0(x) / q_h(x))` over a pilot `samples` drawn from `trial` (q0) with `weights`
+    `w = |f| p / q0`, each point left out of its own `q_h`. `jax.grad` works in `bin_width`.
+    """
+    points, weights = layout.checked_sample(samples, weights)
+    dim = points.shape[1]
+    width = as_widths(bin_width, dim, ())
+    return _scaled_loss(width, points, weights, as_distribution(trial, "trial", dim))
+
+
+def tune_bin_width(
+    samples: Any, weights: Any, trial: Any, *, optimizer: Any = None, steps: int = STEPS
+) -> Array:
+    """The widths, one per axis, that minimize `bin_width_loss`.
+
+    A coarse scan picks the start. Any optax `optimizer` (by default Adam) then takes `steps` steps
+    on the log widths, and the best widths seen are returned.
+    """
+    points, weights = layout.checked_sample(samples, weights)
+    trial = as_distribution(trial, "trial", points.shape[1])
+    return _tuner(optimizer, as_count(steps, "steps", least=0))(points, weights, trial)

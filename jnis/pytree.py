@@ -1,0 +1,128 @@
+"""Immutable pytree classes, and a `jit` that accepts any mix of arrays and Python objects."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar, cast
+
+import jax
+import numpy as np
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Node:
+    """An immutable pytree whose fields are its annotations.
+
+    Fields named in the class keyword `static` are part of the tree's structure, not leaves.
+    """
+
+    field_names: ClassVar[tuple[str, ...]] = ()
+    static_names: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, static: tuple[str, ...] = ()) -> None:
+        own = [n for n, t in inspect.get_annotations(cls).items() if "ClassVar" not in str(t)]
+        cls.field_names = tuple(dict.fromkeys([*cls.field_names, *own]))
+        cls.static_names = fixed = cls.static_names + static
+        free = [name for name in cls.field_names if name not in fixed]
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda node: (
+                [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in free],
+                tuple(getattr(node, name) for name in fixed),
+            ),
+            lambda held, leaves: cls.from_fields(
+                dict(zip([*fixed, *free], [*held, *leaves], strict=True))
+            ),
+        )
+
+    def __init__(self, *values: Any, **named: Any) -> None:
+        vars(self).update(zip(self.field_names, values, strict=False), **named)
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> Self:
+        """Build an instance without the constructor's conversions and checks."""
+        node = object.__new__(cls)
+        vars(node).update(fields)
+        return node
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return self.from_fields(vars(self) | changes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable.")
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=8, edgeitems=2):
+            fields = ", ".join(f"{name}={getattr(self, name)}" for name in self.field_names)
+        return f"{type(self).__name__}({fields})"
+
+
+@jax.tree_util.register_static
+class Static:
+    """Any object as a leafless pytree, compared by value if hashable and otherwise by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self._key: Any = (type(value), value)
+        try:
+            hash(value)
+        except TypeError:
+            self._key = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and (self.value is other.value or self._key == other._key)
+
+
+def freeze(tree: Any) -> Any:
+    """`tree` with every leaf that JAX cannot trace wrapped in `Static`."""
+
+    def wrap(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | jax.core.Tracer | int | float | complex):
+            return leaf
+        if hasattr(leaf, "__array__") and not callable(leaf):
+            array = np.asarray(leaf)
+            if array.dtype.kind in "biufc":
+                return array
+        return Static(leaf)
+
+    return jax.tree.map(wrap, tree)
+
+
+def thaw(tree: Any) -> Any:
+    """Undo `freeze`."""
+    return jax.tree.map(
+        lambda leaf: leaf.value if isinstance(leaf, Static) else leaf,
+        tree,
+        is_leaf=lambda leaf: isinstance(leaf, Static | Node),
+    )
+
+
+@functools.lru_cache(maxsize=64)
+def _jitted(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    # One jit per structure, so that evicting an entry frees the user's closures and their code.
+    def call(leaves: list[Any]) -> Any:
+        return function(*thaw(jax.tree.unflatten(structure, leaves)))
+
+    call.__name__ = function.__name__
+    return jax.jit(call)
+
+
+def compiled(function: Function) -> Function:
+    """`jit` that traces numbers and arrays, and holds functions and other objects static."""
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(freeze(args))
+        return _jitted(function, structure)(leaves)
+
+    return cast(Function, call)
+
+
+def take(stack: Any, index: Any) -> Any:
+    """One member of a pytree whose leaves share a leading axis."""
+    return jax.tree.map(lambda leaf: leaf[index], stack)
