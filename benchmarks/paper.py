@@ -84,7 +84,13 @@ def example_2(runs: int, plot: str | None) -> None:
             cases = [(n, "iid") for n in sizes] + [(N, points) for points in POINT_SETS[1:]]
             errors = [_mse(method, exact, runs, n=n, points=p, args=(strike,)) for n, p in cases]
             crude = squares.sum() - exact**2
-            harness.row([name, int(strike), *(crude / n / e for (n, _), e in zip(cases, errors, strict=True))])
+            harness.row(
+                [
+                    name,
+                    int(strike),
+                    *(crude / n / e for (n, _), e in zip(cases, errors, strict=True)),
+                ]
+            )
             curves[strike, name] = errors[: len(sizes)]
     if plot:
         _plot_rates(sizes, curves, plot)
@@ -117,7 +123,9 @@ def example_3(runs: int) -> None:
             base = float(plain(key=0, n=2**22, points="iid").stderr ** 2) * 2**22 / N
             method = partial(jnis.nsis, *problem, n=N, pilot_fraction=0.2)
             settings = [{"points": "iid", "bin_width": 1.09}, *({"points": p} for p in POINT_SETS)]
-            harness.row([name, a, figure, *(base / _mse(method, exact, runs, **s) for s in settings)])
+            harness.row(
+                [name, a, figure, *(base / _mse(method, exact, runs, **s) for s in settings)]
+            )
 
 
 if __name__ == "__main__":

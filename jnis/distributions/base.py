@@ -1,33 +1,16 @@
 """What every distribution offers, and the defaults that follow from `transform` alone."""
 
-import math
 from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jnis import points
 from jnis.inputs import as_points
+from jnis.numerics import normal_tails
 from jnis.pytree import Node
-
-LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
-
-
-def normal_tails(z: Array) -> tuple[Array, Array]:
-    """Φ(z) and 1 - Φ(z), each to full relative accuracy and never 0."""
-    negative = z < 0
-    tail = 0.5 * lax.erfc(jnp.where(negative, -z, z) * math.sqrt(0.5))
-    tail = jnp.maximum(tail, np.finfo(z.dtype).tiny)
-    return jnp.where(negative, tail, 1 - tail), jnp.where(negative, 1 - tail, tail)
-
-
-def normal_score(lower: Array, upper: Array) -> Array:
-    """The inverse of `normal_tails`."""
-    tail = jnp.maximum(jnp.where(lower < upper, lower, upper), np.finfo(lower.dtype).tiny)
-    return jnp.where(lower < upper, 1, -1) * jax.scipy.special.ndtri(tail)
 
 
 class Distribution(Node):

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.distributions.base import normal_tails
 from jnis.distributions.family import Family, minus_log, parameters
 from jnis.inputs import require
+from jnis.numerics import normal_tails
 
 
 def between(low: Array, high: Array, lower: Array, upper: Array) -> Array:

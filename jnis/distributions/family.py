@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.distributions.base import Distribution, normal_score, normal_tails
+from jnis.distributions.base import Distribution
 from jnis.inputs import as_real, require
+from jnis.numerics import normal_score, normal_tails
 
 
 def parameters(

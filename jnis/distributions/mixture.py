@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.distributions.adapters import as_distribution
-from jnis.distributions.base import Distribution, normal_score, normal_tails
+from jnis.distributions.base import Distribution
 from jnis.inputs import as_real, require
+from jnis.numerics import log, normal_score, normal_tails, settle
 from jnis.points.bits import inside
 
 
@@ -24,7 +25,7 @@ def pick(weights: Array, u: Array) -> tuple[Array, Array]:
     last = len(weights) - 1 - jnp.argmax(weights[::-1] > 0)
     index = jnp.minimum(jnp.sum(target[..., None] >= ends, -1, dtype=np.int32), last)
     rest = 1 - (ends[index] - target) / jnp.asarray(weights)[index]
-    return index, jnp.clip(rest, np.finfo(u.dtype).epsneg, 1 - np.finfo(u.dtype).epsneg)
+    return index, settle(jnp.clip(rest, np.finfo(u.dtype).epsneg, 1 - np.finfo(u.dtype).epsneg))
 
 
 def as_shares(shares: Any, count: int, name: str) -> Any:
@@ -75,7 +76,7 @@ class Mixture(Distribution):
         top = lax.stop_gradient(jnp.where(weights > 0, log_terms, -jnp.inf).max(0))
         shifted = jnp.minimum(log_terms - jnp.where(jnp.isfinite(top), top, 0), 60)
         total = (weights * jnp.exp(shifted)).sum(0)
-        return top + jnp.log(jnp.where(jnp.isinf(top), 1, total))
+        return top + log(jnp.where(jnp.isinf(top), 1, total))
 
     def _log_prob(self, x: Array) -> Array:
         return self._blend(self._log_terms(x))

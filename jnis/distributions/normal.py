@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.distributions.base import LOG_ROOT_2PI, normal_score
 from jnis.distributions.family import Family, parameters
 from jnis.inputs import as_real, is_traced, require
+from jnis.numerics import LOG_ROOT_2PI, normal_score
 
 
 class Normal(Family):

@@ -19,6 +19,7 @@ from jnis.engine.sharding import map_tasks, zeros_like_output
 from jnis.engine.statistics import Columns, Result, evaluate, join_parts
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch, Sums, merge, summarize
+from jnis.numerics import settle
 from jnis.pytree import take, thaw
 
 Kernel = Callable[[Array], Batch]
@@ -108,7 +109,8 @@ def _accumulate(
     @jax.jit
     def task(step: Array, index: Array) -> tuple[Sums, Any]:
         chunk = step * group + index // count
-        batch = kernel(design.block(seeds[index % count], chunks * size, dim, chunk * size, size))
+        u = design.block(seeds[index % count], chunks * size, dim, chunk * size, size)
+        batch = kernel(settle(u))
         kept = Samples(batch.points, batch.log_weights) if options.keep_samples else None
         return summarize(batch, size, columns.tracked, chunk), kept
 

@@ -34,7 +34,7 @@ def floor_power(count: int) -> int:
 
 
 def default_chunk(width: int) -> int:
-    """Points at once, for `width` numbers each: a CPU's cache holds few, an accelerator wants many."""
+    """Points at once, of `width` numbers each: few fit a CPU's cache; an accelerator wants many."""
     points, numbers = (2**12, 2**18) if jax.default_backend() == "cpu" else (2**18, 2**25)
     return min(points, max(16, floor_power(numbers // width)))
 

@@ -74,7 +74,7 @@ def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, 
 
 
 def evaluate(replicates: Sums, columns: Columns, independent: bool) -> Result:
-    """The mean over replicates. The error comes from their scatter, or from `independent` points'."""
+    """The mean over replicates, with an error from their scatter or from `independent` points'."""
     sums = aligned(replicates)
     count, k, exponent = len(sums.size), columns.outputs, sums.exponent[0]
     n = sums.size.sum()

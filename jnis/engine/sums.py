@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.numerics import settle
+
 PEAKS = 64  # block maxima kept per replicate, from which the tail index is estimated
 
 
@@ -84,6 +86,7 @@ def _exponent_of(size: Array) -> Array:
 
 def summarize(batch: Batch, size: int, tracked: int, turn: Array) -> Sums:
     """The sums of one chunk of `size` uniforms. `turn` rotates its block maxima among the slots."""
+    batch = batch._replace(log_weights=settle(batch.log_weights), values=settle(batch.values))
     log_weights, dtype = batch.log_weights, batch.log_weights.dtype
     live = log_weights != -jnp.inf
     values = jnp.where(live, batch.values, 0)

@@ -65,8 +65,7 @@ def check_support(
     lost = jnp.where(group == np.arange(5)[:, None], terms[:, None], 0).sum(-1).max(-1)
     stderr = jax.tree.map(jnp.hypot, known.stderr, f.restore(lost, is_error=True))
     visible = lost > jnp.maximum(
-        1e-3 * jnp.abs(value),
-        f.flatten(known.stderr).max() * f.is_complex + f.flatten(known.stderr),
+        1e-3 * jnp.abs(value), jnp.tile(f.flatten(known.stderr)[: f.size], 1 + f.is_complex)
     )
     return estimate.replace(stderr=stderr, n_evals=estimate.n_evals + count).flagged(
         visible, Status.MISSED_SUPPORT

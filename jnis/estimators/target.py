@@ -9,6 +9,7 @@ from jnis.distributions.base import Distribution
 from jnis.engine.integrand import Integrand, Scalar
 from jnis.engine.options import Options
 from jnis.engine.sums import Batch
+from jnis.numerics import settle
 
 
 def as_target(target: Any, dim: int) -> Any:
@@ -36,6 +37,7 @@ class Problem:
 
     def weigh(self, x: Array, log_proposal: Array) -> Batch:
         """Evaluate `f` and the weights at points drawn with log density `log_proposal`."""
+        x = settle(x)
         return Batch(x, self.log_density(x) - log_proposal, self.f(x))
 
     def draw(self, proposal: Distribution, u: Array) -> Batch:

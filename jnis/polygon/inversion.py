@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
 
 def lookup(table: Array, index: Array) -> Array:
     """`table[index]` for indices known to be in range, which saves the checks."""
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(table).at[index].get(**IN_RANGE)
 
 
 def search(value_at: Callable[[Array], Array], target: Array, cells: int) -> Array:
@@ -24,6 +26,15 @@ def search(value_at: Callable[[Array], Array], target: Array, cells: int) -> Arr
 
     start = jnp.zeros(target.shape, np.int32)
     return lax.scan(lambda cell, step: (halve(step, cell), None), start, jnp.arange(steps))[0]
+
+
+def locate(knots: Array, x: Array) -> tuple[Array, Array]:
+    """The cell that holds each `x`, or the nearest, and how far into it `x` lies."""
+    # Knots that repeat the last one are padding, and hold no cell.
+    starts = jnp.where(knots < knots[-1], knots, jnp.inf)
+    cell = search(lambda cell: lookup(starts, cell), x, len(knots) - 1)
+    start, end = lookup(knots, cell), lookup(knots, cell + 1)
+    return cell, (jnp.clip(x, start, end) - start) / jnp.where(end > start, end - start, 1)
 
 
 def invert_cell(left: Array, right: Array, mass: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.inputs import as_real, require
+from jnis.numerics import settle
 from jnis.polygon import grid
 
 MAX_NODES = 2**24
@@ -113,12 +114,18 @@ def lay_out(
     that `shape` has to spare repeat the end.
     """
     start, end = span(sample, width)
-    knots, cells = [], []
-    for axis, size in enumerate(shape):
-        even = start[axis] + width[axis] * np.arange(size, dtype=width.dtype)
-        # A sliver of a last cell joins its neighbour, so that rounding cannot make a spike of it.
-        used = jnp.ceil(lax.stop_gradient((end - start) / width)[axis] - 0.01).clip(1, size - 1)
-        knots.append(jnp.where(np.arange(size) < used, even, end[axis]))
-        offset = lax.stop_gradient((sample.points[:, axis] - start[axis]) / width[axis])
-        cells.append(jnp.clip(jnp.nan_to_num(offset), 0, used - 1).astype(np.int32))
-    return tuple(knots), grid.surround(knots, sample.points, cells)
+    # A sliver of a last cell joins its neighbour, so that rounding cannot make a spike of it.
+    used = jnp.ceil(lax.stop_gradient((end - start) / width) - 0.01).clip(1, np.array(shape) - 1)
+    start, end, width, used = settle(jnp.stack([start, end, width, used]))[..., None]
+
+    def knot(index: Any) -> Array:
+        return jnp.where(index < used, start + width * index, end)
+
+    x = sample.points.T
+    cells = jnp.floor(jnp.fmin(jnp.fmax(lax.stop_gradient((x - start) / width), 0), used - 1))
+    fractions = jnp.clip((x - knot(cells)) / (knot(cells + 1) - knot(cells)), 0, 1)
+    knots = settle(knot(np.arange(max(shape), dtype=width.dtype)))
+    return (
+        tuple(knots[axis, :size] for axis, size in enumerate(shape)),
+        grid.corners_at(shape, cells.astype(np.int32), fractions, jnp.ones(len(sample.points))),
+    )

@@ -11,6 +11,7 @@ from jax import Array
 
 from jnis.distributions.base import Distribution
 from jnis.inputs import as_bounds, as_count, is_traced, require
+from jnis.numerics import log
 from jnis.polygon import grid, layout
 from jnis.polygon.inversion import hat_areas, in_chunks
 from jnis.polygon.rules import RULES, as_widths
@@ -101,13 +102,13 @@ class LBFP(Distribution):
     def _draw(self, u: Array) -> tuple[Array, Array]:
         kernel = functools.partial(grid.draw, self.knots, self.marginals, self.areas)
         x, density = in_chunks(kernel, u, self._chunk())
-        return x, jnp.log(density)
+        return x, log(density)
 
     @jax.jit
     def _log_prob(self, x: Array) -> Array:
         def kernel(x: Array) -> Array:
             density = grid.interpolate(self.heights, grid.surround(self.knots, x))
-            return jnp.where(density == 0, -jnp.inf, jnp.log(jnp.where(density == 0, 1, density)))
+            return jnp.where(density == 0, -jnp.inf, log(jnp.where(density == 0, 1, density)))
 
         return in_chunks(kernel, x, self._chunk())
 

@@ -12,7 +12,9 @@ from jax import Array, lax
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.inputs import as_count
+from jnis.numerics import settle
 from jnis.polygon import grid, layout
+from jnis.polygon.inversion import lookup
 from jnis.polygon.layout import Sample
 from jnis.polygon.rules import as_widths, reference_width
 from jnis.pytree import compiled
@@ -38,12 +40,12 @@ def _loss(width: Array, sample: Sample, trial_density: Array, shape: tuple[int, 
     """The second stage's second moment, over the square of the integral of `|f| p`."""
     width = jnp.maximum(width, layout.finest_width(sample, shape))
     knots, corners = layout.lay_out(sample, width, shape)
-    index, blend = corners
-    weights = sample.weights
+    weights, blend = sample.weights, corners.blend
+    per_volume = settle(1 / grid.node_volumes(knots).ravel())
     mass = grid.bin_linearly(knots, corners, weights).ravel()
     # Each point is left out of its own density; otherwise the best width is 0.
-    others = jnp.maximum(mass[index] - weights * blend, 0)
-    density = (blend * others / grid.node_volumes(knots).ravel()[index]).sum(0)
+    others = jnp.maximum(lookup(mass, corners.nodes) - weights * blend, 0)
+    density = (blend * others * lookup(per_volume, corners.nodes)).sum(0)
     density /= jnp.maximum(1 - weights, 1e-6)
     share = defensive_share(sample)
     ratio = (1 - share) * density / jnp.where(weights > 0, trial_density, 1) + share
