@@ -1,6 +1,7 @@
 """Nonparametric importance sampling for JAX."""
 
 from jnis import points
+from jnis.adaptive.automatic import expectation, integrate, posterior_expectation
 from jnis.distributions.elementary import Exponential, Uniform
 from jnis.distributions.mixture import Mixture
 from jnis.distributions.normal import LogNormal, Normal
@@ -26,10 +27,13 @@ __all__ = [
     "Status",
     "Uniform",
     "bin_width_loss",
+    "expectation",
     "from_numpy",
     "importance_sample",
+    "integrate",
     "nis",
     "nsis",
     "points",
+    "posterior_expectation",
     "tune_bin_width",
 ]

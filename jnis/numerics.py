@@ -107,3 +107,13 @@ def _normal_score_jvp(
     z = normal_score(*tails)
     change = jnp.where(tails[0] < tails[1], tangents[0], -tangents[1])
     return z, change * jnp.exp(z * z / 2 + LOG_ROOT_2PI)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product in full precision; accelerators round the factors by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def log_standard_normal(z: Array) -> Array:
+    """The log density of N(0, I) at points `(..., d, m)`."""
+    return -0.5 * (z * z).sum(-2) - z.shape[-2] * LOG_ROOT_2PI

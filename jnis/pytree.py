@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -125,4 +126,4 @@ def compiled(function: Function) -> Function:
 
 def take(stack: Any, index: Any) -> Any:
     """One member of a pytree whose leaves share a leading axis."""
-    return jax.tree.map(lambda leaf: leaf[index], stack)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stack)

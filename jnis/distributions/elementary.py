@@ -18,6 +18,12 @@ def between(low: Array, high: Array, lower: Array, upper: Array) -> Array:
     return jnp.clip(x, low + _gap(low, width, info), high - _gap(high, width, info))
 
 
+def at_ends(low: Array, high: Array, width: Array, lower: Array, upper: Array) -> Array:
+    """Where `between` has to move a point off an end."""
+    info = np.finfo(lower.dtype)
+    return (lower * width < _gap(low, width, info)) | (upper * width < _gap(high, width, info))
+
+
 def _gap(end: Array, width: Array, info: np.finfo) -> Array:
     return jnp.minimum(jnp.maximum(jnp.abs(end) * info.eps, info.tiny), width / 2)
 
@@ -47,11 +53,8 @@ class Uniform(Family):
         return self.low, self.high
 
     def _blurred(self, z: Array) -> Array:
-        gaps = (_gap(end, self.high - self.low, np.finfo(z.dtype)) for end in self._support())
-        below, above = (
-            p * (self.high - self.low) <= g for p, g in zip(normal_tails(z), gaps, strict=True)
-        )
-        return (below | above).any(-1) | super()._blurred(z)
+        near = at_ends(self.low, self.high, self.high - self.low, *normal_tails(z))
+        return near.any(-1) | super()._blurred(z)
 
 
 class Exponential(Family):

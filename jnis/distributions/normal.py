@@ -9,7 +9,7 @@ from jax import Array
 
 from jnis.distributions.family import Family, parameters
 from jnis.inputs import as_real, is_traced, require
-from jnis.numerics import LOG_ROOT_2PI, normal_score
+from jnis.numerics import LOG_ROOT_2PI, dot, normal_score
 
 
 class Normal(Family):
@@ -34,14 +34,14 @@ class Normal(Family):
     def cov(self) -> Array:
         """The covariance matrix."""
         root = self.std[:, None] * (jnp.eye(self.dim) if self.factor is None else self.factor)
-        return jnp.matmul(root, root.T, precision="highest")
+        return dot(root, root.T)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self._from_normal(normal_score(lower, upper))
 
     def _from_normal(self, z: Array) -> Array:
         if self.factor is not None:
-            z = jnp.matmul(z, self.factor.T, precision="highest")
+            z = dot(z, self.factor.T)
         return self.mean + self.std * z
 
     def _blurred(self, z: Array) -> Array:

@@ -1,6 +1,7 @@
 """The way from a public estimator into its compiled body, and back."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,12 @@ from jnis.engine.host import host_calls
 from jnis.pytree import compiled
 
 
+def entered(domain: Distribution) -> AbstractContextManager[None]:
+    """The context in which to trace and run functions that are defined on `domain`."""
+    return host_calls(lambda: domain.transform(np.full(domain.dim, 0.4)))
+
+
 def run(body: Callable[..., Estimate], domain: Distribution, *args: Any) -> Estimate:
-    """Compile `body(*args)` once, call it, and warn of trouble. `f` is defined on `domain`."""
-    with host_calls(lambda: domain.transform(np.full(domain.dim, 0.4))):
+    """Compile `body(*args)` once, call it, and warn of trouble."""
+    with entered(domain):
         return announce(compiled(body)(*args), stacklevel=4)

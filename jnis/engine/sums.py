@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.numerics import settle
+from jnis.numerics import dot, settle
 
 PEAKS = 64  # block maxima kept per replicate, from which the tail index is estimated
 
@@ -109,7 +109,7 @@ def summarize(batch: Batch, size: int, tracked: int, turn: Array) -> Sums:
     magnitudes *= unit
     blurred = False if batch.blurred is None else batch.blurred
     factors = jnp.stack(jnp.broadcast_arrays(1.0, jnp.abs(jnp.where(live, known, 0)), blurred), 1)
-    linear = jnp.matmul(magnitudes, factors.astype(dtype), precision="highest").T
+    linear = dot(magnitudes, factors.astype(dtype)).T
 
     terms = (terms * unit).reshape(len(terms), -1, size).sum(1)
     total = terms.sum(-1)
@@ -121,7 +121,7 @@ def summarize(batch: Batch, size: int, tracked: int, turn: Array) -> Sums:
         lost=jnp.zeros_like(total),
         sizes=jnp.stack([linear[0], (magnitudes**2).sum(-1), linear[1], linear[2]]),
         spread=(centred**2).sum(-1),
-        cross=jnp.matmul(centred, centred[len(terms) - tracked :].T, precision="highest"),
+        cross=dot(centred, centred[len(terms) - tracked :].T),
         peaks=(peaks * unit)[:, (np.arange(PEAKS) + 37 * turn) % PEAKS],
         faults=find_faults(batch),
     )

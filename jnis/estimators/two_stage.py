@@ -22,7 +22,7 @@ from jnis.points.sets import generate
 from jnis.polygon import layout
 from jnis.polygon.lbfp import fit_on_grid
 from jnis.polygon.rules import RULES, as_widths
-from jnis.polygon.tuning import defensive_share, pilot_sample, tuned_width
+from jnis.polygon.tuning import defensive_share, pilot_sample, pilot_shape, tuned_width
 from jnis.pytree import Static
 
 LEAST_N = 10
@@ -77,7 +77,7 @@ class TwoStage(NamedTuple):
             jnp.where(seen, end, own) for end, own in zip((low, high), supports[0], strict=True)
         )
         sample = pilot_sample(points, jnp.where(seen, weights, 1), low, high)
-        shape = layout.default_shape(self.problem.dim, len(points))
+        shape = pilot_shape(points)
         if not isinstance(bin_width, str):
             width = lax.stop_gradient(bin_width)
         elif bin_width == "tuned":

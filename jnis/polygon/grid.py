@@ -134,13 +134,17 @@ def surround(knots: Sequence[Array], x: Array) -> Corners:
     return corners_at(tuple(map(len, knots)), jnp.stack(cells), jnp.stack(fractions), ~outside)
 
 
-def node_volumes(knots: Sequence[Array]) -> Array:
-    """The volume under each node's hat function; 1 for nodes that are only padding."""
-    volume = jnp.ones((), knots[0].dtype)
-    for ends in knots:
-        areas = hat_areas(ends)
-        volume = volume[..., None] * settle(jnp.where(areas > 0, areas, 1))
-    return volume
+def hat_volumes(knots: Sequence[Array]) -> Array:
+    """The volume under each node's hat function."""
+    return functools.reduce(
+        lambda volume, ends: volume[..., None] * settle(hat_areas(ends)), knots, jnp.ones(())
+    )
+
+
+def per_volume(knots: Sequence[Array]) -> Array:
+    """The reciprocal of `hat_volumes`, and 0 at nodes that are only padding."""
+    volumes = hat_volumes(knots)
+    return settle(jnp.where(volumes > 0, 1 / jnp.where(volumes > 0, volumes, 1), 0))
 
 
 def bin_linearly(knots: Sequence[Array], corners: Corners, weights: Array) -> Array:

@@ -57,10 +57,10 @@ def check_shape(shape: tuple[float, ...]) -> tuple[int, ...]:
     return tuple(map(int, shape))
 
 
-def default_shape(dim: int, count: int) -> tuple[int, ...]:
+def default_shape(dim: int, count: int, per_point: int = 16) -> tuple[int, ...]:
     """Knots per axis when the data are traced, and only their number, `count`, is known."""
     check_dim(dim)
-    nodes = min(max(16 * count, 2**14), 2**18)
+    nodes = min(max(per_point * count, 2**14), 2**18)
     return (min(2049, max(4 if dim <= 9 else 3, round(nodes ** (1 / dim)) + (dim <= 6))),) * dim
 
 

@@ -133,7 +133,7 @@ def fit_on_grid(sample: layout.Sample, width: Array, shape: tuple[int, ...]) -> 
     width = jnp.maximum(width, layout.finest_width(sample, shape))
     knots, corners = layout.lay_out(sample, width, shape)
     mass = grid.bin_linearly(knots, corners, sample.weights)
-    return LBFP(knots, mass / mass.sum() / grid.node_volumes(knots))
+    return LBFP(knots, mass / mass.sum() * grid.per_volume(knots))
 
 
 @functools.partial(jax.jit, static_argnums=1)

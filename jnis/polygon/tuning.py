@@ -12,7 +12,6 @@ from jax import Array, lax
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.inputs import as_count
-from jnis.numerics import settle
 from jnis.polygon import grid, layout
 from jnis.polygon.inversion import lookup
 from jnis.polygon.layout import Sample
@@ -31,6 +30,11 @@ def pilot_sample(points: Array, weights: Array, low: Any, high: Any) -> Sample:
     return Sample(points, weights / weights.sum(), low, high)
 
 
+def pilot_shape(points: Array) -> tuple[int, ...]:
+    """The grid for a pilot `(m, d)`. Tuning sweeps it at every step, so it is kept small."""
+    return layout.default_shape(points.shape[1], len(points), per_point=2)
+
+
 def defensive_share(sample: Sample) -> Array:
     """The floor δ. It falls as fast as the polygon's error, and so keeps NIS's rate."""
     return jnp.minimum(0.7 * sample.ess ** (-4 / (sample.points.shape[1] + 4)), 0.5)
@@ -41,7 +45,7 @@ def _loss(width: Array, sample: Sample, trial_density: Array, shape: tuple[int, 
     width = jnp.maximum(width, layout.finest_width(sample, shape))
     knots, corners = layout.lay_out(sample, width, shape)
     weights, blend = sample.weights, corners.blend
-    per_volume = settle(1 / grid.node_volumes(knots).ravel())
+    per_volume = grid.per_volume(knots).ravel()
     mass = grid.bin_linearly(knots, corners, weights).ravel()
     # Each point is left out of its own density; otherwise the best width is 0.
     others = jnp.maximum(lookup(mass, corners.nodes) - weights * blend, 0)
@@ -108,7 +112,7 @@ def tuned_width(
 
 def _prepare(points: Array, weights: Array, trial: Distribution) -> tuple[Sample, Array, Any]:
     sample = pilot_sample(points, weights, *trial._support())
-    return sample, jnp.exp(trial._log_prob(points)), layout.default_shape(trial.dim, len(points))
+    return sample, jnp.exp(trial._log_prob(points)), pilot_shape(points)
 
 
 @compiled

@@ -1,0 +1,166 @@
+"""The pilot rounds' proposal, and how it learns from each round.
+
+It is a mixture of normals, the most flexible shape that is cheap to refit, so no mode is lost
+early. Nothing here depends on the integrand, so it compiles once for each dimension.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.adaptive.clusters import em_step, reseeded
+from jnis.adaptive.normals import Frames, NormalMixture, join
+from jnis.engine.pilot import effective_size
+from jnis.estimators.least_squares import fit_normal
+from jnis.inputs import real_dtype
+from jnis.numerics import dot, settle
+from jnis.pytree import take
+
+WINDOW = 4  # rounds whose points are kept
+_POWERS = np.append(0, 0.6 ** np.arange(40)[::-1])
+
+
+class Pool(NamedTuple):
+    """The last rounds' points, newest first, along the last two axes `(WINDOW, m)`."""
+
+    z: Array
+    log_proposal: Array
+    log_weights: Array  # of the target, with mean weight 1 in each round
+    weights: Array  # tempered, summing to 1 in each round
+    say: Array  # (WINDOW,): how much each round counts
+
+    def flat(self) -> tuple[Array, Array, Array]:
+        """Points `(d, M)`, tempered weights that sum to 1, and each point's share of the pool."""
+        say = self.say / jnp.maximum(self.say.sum(), np.finfo(self.say.dtype).tiny)
+        count = self.weights.shape[1]
+        weights = settle((self.weights * say[:, None]).ravel())
+        return self.z.reshape(len(self.z), -1), weights, jnp.repeat(say / count, count)
+
+
+class Explorer(NamedTuple):
+    """What the rounds so far have shown."""
+
+    clusters: NormalMixture  # the last component is one normal fitted to everything
+    regressed: Frames  # one normal, fitted to the log density by least squares
+    pool: Pool
+    informed: Array  # whether any round has had weight
+
+
+def cluster_count(dim: int, size: int) -> int:
+    """As many components as rounds of `size` points can support."""
+    most = 3 if dim == 1 else 16 if dim <= 3 else 10 if dim <= 8 else 4 if dim <= 128 else 1
+    return max(1, min(most, size // (6 * min(dim, 12) + 12)))
+
+
+def start(dim: int, size: int) -> Explorer:
+    """An explorer that draws from N(0, I)."""
+    count, dtype = cluster_count(dim, size), real_dtype()
+
+    def standard(count: int) -> Frames:
+        eye = np.tile(np.eye(dim, dtype=dtype), (count, 1, 1))
+        return Frames(np.zeros((count, dim), dtype), eye, eye, np.zeros(count, dtype))
+
+    zeros = np.zeros((WINDOW, size), dtype)
+    pool = Pool(np.zeros((dim, WINDOW, size), dtype), zeros, zeros - np.inf, zeros, zeros[:, 0])
+    weights = np.append(np.full(count, 1 / count), 0).astype(dtype)
+    return Explorer(NormalMixture(standard(count + 1), weights), standard(1), pool, np.False_)
+
+
+def proposal(explorer: Explorer) -> NormalMixture:
+    """The clusters, the two single normals, a wide copy of one, and N(0, I)."""
+    clusters, dim = explorer.clusters, len(explorer.pool.z)
+    count = len(clusters.weights) - 1
+    origin = Frames.diagonal(jnp.zeros((1, dim)), jnp.ones((1, dim)))
+    frames = join(
+        clusters.frames, explorer.regressed, take(clusters.frames, slice(-1, None)), origin
+    )
+    spread = np.append(np.full(count + 2, 1 + 0.4 / max(dim, 2)), [1 + 2 / dim**0.5, 1])
+    frames = frames.widened(jnp.where(explorer.informed, spread, 1))
+    # Light clusters get more than their share, so that a minor mode is refined and not dropped.
+    evened = jnp.sqrt(clusters.weights[:-1])
+    many = 0.6 if dim <= 8 else 0.35
+    others = (1 - many) * np.array([0.28, 0.28, 0.28, 0.16], evened.dtype)
+    weights = jnp.append(many * evened / evened.sum(), others)
+    # Until there is something to learn from, one component takes the whole, unbroken net.
+    return NormalMixture(frames, jnp.where(explorer.informed, weights, np.arange(count + 4) == 0))
+
+
+@jax.jit
+def draw(explorer: Explorer, u: Array) -> tuple[Array, Array]:
+    """The next round's points, and their log density."""
+    mixture = jax.tree.map(settle, proposal(explorer))
+    z = settle(mixture.draw(u))
+    return z, mixture.log_prob(z)
+
+
+def _tempered(log_weights: Array, wanted: float) -> tuple[Array, Array]:
+    """Weights raised to the largest power that keeps `wanted` effective points, and that power."""
+    live = log_weights > -jnp.inf
+    powers = _POWERS.astype(log_weights.dtype)
+    below = jnp.where(live, log_weights - log_weights.max(), 0)
+    weights = settle(jnp.where(live, jnp.exp(powers[:, None] * below), 0))
+    ess = effective_size(weights)
+    best = jnp.maximum((ess >= jnp.minimum(wanted, 0.5 * ess[0])).sum() - 1, 0)
+    return weights[best] / jnp.maximum(weights[best].sum(), 1), jnp.asarray(powers)[best]
+
+
+@functools.partial(jax.jit, static_argnames="regress")
+def learn(
+    explorer: Explorer,
+    z: Array,
+    log_proposal: Array,
+    log_weights: Array,
+    steps: int,
+    regress: bool = True,
+) -> Explorer:
+    """Take in a round whose target has these `log_weights`, with `steps` steps of EM."""
+    dim, size = z.shape
+    weights, power = _tempered(log_weights, min(max(0.12 * size, 60), 0.4 * size))
+    ess = effective_size(weights)
+    seen = ess > 0
+    level = jax.nn.logsumexp(log_weights) - np.log(size)
+    log_weights = jnp.where(seen, log_weights - level.astype(z.dtype), -jnp.inf)
+    # A round tempered less is nearer the target, and one with more effective points less noisy.
+    new = Pool(
+        z[:, None], log_proposal[None], log_weights[None], weights[None], (ess * power)[None]
+    )
+    old = explorer.pool._replace(say=explorer.pool.say * jnp.where(power < 1, 0.4, 1))
+    pool = Pool(
+        *(
+            jnp.concatenate([a, b[..., :-1, :]], -2)
+            for a, b in zip(new[:-1], old[:-1], strict=True)
+        ),
+        jnp.append(new.say + 1e-9 * ess, old.say[:-1]),
+    )
+    points, pooled, _ = pool.flat()
+    # Few hits among many points mean a small target, though they cannot show its shape.
+    zoom = jnp.where(seen, jnp.minimum(16 * ess / size, 1), 1) ** (2 / dim)
+    clusters = reseeded(explorer.clusters, points, pooled, ~explorer.informed)
+    clusters = lax.fori_loop(
+        0, steps, lambda i, mix: em_step(mix, points, pooled, jnp.where(i == 0, zoom, 1)), clusters
+    )
+    regressed = take(clusters.frames, slice(-1, None))
+    if regress:
+        regressed = _regressed(take(regressed, 0), pool, points, pooled)
+    kept = jax.tree.map(lambda a, b: jnp.where(seen, a, b), (clusters, regressed), explorer[:2])
+    return Explorer(*kept, pool, explorer.informed | seen)
+
+
+def _regressed(frame: Frames, pool: Pool, z: Array, weights: Array) -> Frames:
+    """A Newton-like step, which reaches a sharp peak in far fewer rounds than tempering alone."""
+    log_target = pool.log_weights + pool.log_proposal
+    # Each round has its own constant. While they are tempered, only the newest is used.
+    settled = jnp.abs(jnp.exp(pool.log_weights) / log_target.shape[1] - pool.weights).sum(1) < 1e-2
+    counted = jnp.where(settled & settled[0] | (np.arange(WINDOW) == 0), pool.say, 0)
+    weights = (jnp.sqrt(pool.weights) * counted[:, None]).ravel()
+    mean, axes, lengths = fit_normal(frame.whiten(z), log_target.ravel(), weights / weights.sum())
+    return Frames(
+        frame.place(mean[:, None]).T,
+        dot(frame.root, dot(axes * lengths, axes.T))[None],
+        dot(dot(axes / lengths, axes.T), frame.inverse)[None],
+        (frame.log_det + jnp.log(lengths).sum())[None],
+    )

@@ -1,0 +1,115 @@
+"""What is being estimated, as a function of normal scores."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jnis.distributions.base import Distribution
+from jnis.distributions.box import Box
+from jnis.engine.integrand import Integrand, Scalar
+from jnis.engine.options import Options
+from jnis.engine.pilot import centre, effective_size
+from jnis.engine.sums import Batch
+from jnis.estimators.target import Problem
+from jnis.numerics import log, log_standard_normal, normal_tails, settle
+from jnis.pytree import Node
+
+
+class Objective(Node, static=("differentiable",)):
+    """The mean of `f` under `base`, or its integral if that is a `Box`; times a likelihood, if any."""
+
+    f: Any
+    log_likelihood: Any
+    base: Distribution
+    args: Any
+    differentiable: bool  # whether a gradient could reach the parameters of `base`
+
+    @property
+    def self_normalized(self) -> bool:
+        """Whether there is a likelihood."""
+        return self.log_likelihood is not None
+
+    def trace(self) -> "Traced":
+        """Trace the user's functions."""
+        return Traced(self)
+
+
+class Traced:
+    """An objective ready to evaluate."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, dim = objective, objective.base.dim
+        self.f = Integrand(objective.f, objective.args, dim)
+        self.log_likelihood = None
+        if objective.self_normalized:
+            self.log_likelihood = Scalar(
+                objective.log_likelihood, objective.args, dim, "log_likelihood"
+            )
+
+    def locate(self, z: Array, log_proposal: Array) -> tuple[Array, Array]:
+        """The points `(m, d)` at normal scores `(d, m)`, and their log weights."""
+        base, held = self.objective.base, self.objective.base._held()
+        log_weights = log_standard_normal(z) - log_proposal
+        x = settle(held._from_normal(z.T))
+        if isinstance(base, Box):
+            log_weights += base.log_stretch(*normal_tails(z.T)).sum(-1)
+        elif self.objective.differentiable:
+            # This is 0, and its gradient is the score. The points stay where they are, so the
+            # gradient is right even where `f` jumps.
+            score = base._log_prob(x) - held._log_prob(x)
+            log_weights += jnp.where(jnp.isnan(score), 0, score)
+        return x, log_weights
+
+    def weigh(self, z: Array, log_proposal: Array) -> Batch:
+        """Evaluate the user's functions."""
+        base = self.objective.base
+        x, log_weights = self.locate(z, log_proposal)
+        values = self.f(x)
+        if self.log_likelihood is not None:
+            log_weights += self.log_likelihood(x)
+        elif isinstance(base, Box):
+            sign = base.orientation()
+            values = sign * jnp.where((sign == 0) & ~jnp.isfinite(values), 0, values)
+        return Batch(x, log_weights, values, blurred=lax.stop_gradient(base)._blurred(z.T))
+
+    def as_problem(self, options: Options) -> Problem:
+        """The same objective for a proposal in the user's coordinates."""
+        base = self.objective.base
+        box = isinstance(base, Box)
+
+        def log_target(x: Array) -> Array:
+            log_prior = base._log_prob(x)
+            log_prior = jnp.where(box & (log_prior > -jnp.inf), 0, log_prior)
+            if self.log_likelihood is None:
+                return log_prior
+            return jnp.where(
+                log_prior > -jnp.inf, log_prior + self.log_likelihood(x[None])[0], -jnp.inf
+            )
+
+        def signed(x: Array, *args: Any) -> Any:
+            sign = base.orientation() if isinstance(base, Box) else 1.0
+            return jax.tree.map(lambda value: sign * value, self.f.at_point(x))
+
+        plain = not box and self.log_likelihood is None
+        return Problem(signed, base if plain else log_target, base.dim, options)
+
+
+def guide(values: Array, log_weights: Array, self_normalized: bool) -> Array:
+    """The log weights of the density that the proposal should approach.
+
+    It is the one that serves all outputs best, `sqrt(Σ α_j f_j² p²)` (Tanadkithirun, Theorem 4.6),
+    with each output scaled to count equally. It is kept in logs so that tempering can see far.
+    """
+    if self_normalized:
+        mean, weights = centre(values, log_weights)
+        gaps = jnp.abs(values - mean[:, None])
+        gaps /= jnp.maximum((gaps * weights).mean(1, keepdims=True), jnp.finfo(gaps.dtype).tiny)
+        spread = 0.5 * jnp.log1p(0.3 * (jnp.minimum(gaps, 1e9) ** 2).mean(0))
+        return log_weights + jnp.where(effective_size(weights) > 50, spread, 0)
+    logs = log(jnp.abs(values)) + log_weights
+    if len(logs) == 1:
+        return logs[0]
+    sizes = jax.nn.logsumexp(logs, 1, keepdims=True)
+    return jax.nn.logsumexp(2 * (logs - jnp.where(sizes > -jnp.inf, sizes, 0)), 0) / 2

@@ -1,0 +1,79 @@
+"""How an automatic estimator spends its budget, and how its rounds run."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.adaptive.selection import REPLICATES
+from jnis.engine.options import Options
+from jnis.engine.plan import floor_power, make_plan
+from jnis.inputs import is_traced
+from jnis.points.designs import Design, Sobol
+
+FINAL_REPLICATES = 6
+_BATCHES = 18
+_MOST_ROUNDS = 24
+
+
+class Schedule(NamedTuple):
+    """Exploring `rounds` and one trial per candidate, all of `size` points, then the final stage."""
+
+    rounds: int
+    size: int
+    final: int
+    replicate: int  # points in one of the final stage's replicates
+
+
+def make_schedule(options: Options, candidates: int, least: int = 8) -> Schedule | None:
+    """About a quarter of the budget for the pilot, or None if that is too little to learn from."""
+    size = REPLICATES * min(max(floor_power(options.n // 512), least), 1024)
+    while 2 * _BATCHES * size > options.n:
+        size //= 2
+    if size < REPLICATES * 8:
+        return None
+    final = options.n - _BATCHES * size - 1
+    plan = make_plan(options, final, 1, FINAL_REPLICATES)
+    if isinstance(plan.design, Sobol):
+        final = plan.total
+    # One evaluation is always left over, for `from_numpy` to probe with.
+    rounds = min((options.n - final - 1) // size - candidates, _MOST_ROUNDS)
+    return Schedule(rounds, size, final, plan.total // plan.replicates)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def uniforms(design: Design, dim: int, size: int, key: Array, number: int, whole: bool) -> Array:
+    """Round `number`'s uniforms `(d, size)`: independent replicates, or one `whole` Sobol net."""
+    seeds, length = (
+        design.seeds(jax.random.fold_in(key, number), REPLICATES, dim),
+        size // REPLICATES,
+    )
+
+    def block(index: Array) -> Array:
+        seed, start = jnp.where(whole, 0, index), jnp.where(whole, index * length, 0)
+        return design.block(seeds[seed], length, dim, start, length)
+
+    return jax.vmap(block)(jnp.arange(REPLICATES, dtype=np.int32)).reshape(size, dim).T
+
+
+def run_rounds(
+    step: Callable[[Any, Any], tuple[Any, Any]], state: Any, count: int
+) -> tuple[Any, Any]:
+    """`lax.scan` of `step` over round numbers, but a Python loop when nothing is being traced.
+
+    The loop lets each part of a round compile by itself, so all that does not depend on the
+    integrand is compiled once and serves every later integrand.
+    """
+    numbers = np.arange(count, dtype=np.int32)
+    if is_traced(state):
+        return lax.scan(step, state, numbers)
+    outputs = []
+    for number in numbers:
+        state, output = step(state, number)
+        outputs.append(output)
+    stack: Any = jnp.stack if is_traced(outputs) else np.stack
+    return state, jax.tree.map(lambda *leaves: stack(leaves), *outputs)
