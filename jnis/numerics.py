@@ -1,7 +1,8 @@
 """Elementwise kernels, written so that XLA's CPU back end vectorizes them and runs them once."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -116,4 +117,14 @@ def dot(a: Array, b: Array) -> Array:
 
 def log_standard_normal(z: Array) -> Array:
     """The log density of N(0, I) at points `(..., d, m)`."""
-    return -0.5 * (z * z).sum(-2) - z.shape[-2] * LOG_ROOT_2PI
+    return -0.5 * fold(jnp.add, z * z, -2) - z.shape[-2] * LOG_ROOT_2PI
+
+
+def fold(combine: Callable[[Array, Array], Array], x: Array, axis: int = 0) -> Array:
+    """Reduce a leading axis with `jnp.add` or `jnp.maximum`.
+
+    On a CPU, a short one is many times faster as a chain of elementwise operations.
+    """
+    if x.shape[axis] > 24:
+        return (jnp.sum if combine is jnp.add else jnp.max)(x, axis)
+    return functools.reduce(combine, jnp.unstack(x, axis=axis))

@@ -81,12 +81,13 @@ def solve(
                     f"The automatic functions adapt in at most {MAX_DIM} dimensions, got "
                     f"{base.dim}. Pass a distribution as `proposal`, or use importance_sample."
                 )
-            choice, pilot, left = pipeline.learn(objective, options)
-            estimate = pipeline.finish(objective, choice, pilot, options.replace(n=left))
+            estimate = pipeline.finish(objective, pipeline.learn(objective, options), options)
         else:
             proposal = as_distribution(proposal, "proposal", base.dim)
             if isinstance(proposal, AdaptedProposal):
-                estimate = pipeline.finish(objective, proposal.choice, None, options)
+                estimate = pipeline.finish(
+                    objective, pipeline.Learned(proposal.choice, (), None), options
+                )
             else:
                 estimate = _from_proposal(objective, proposal, options)
         return announce(estimate, stacklevel=4)

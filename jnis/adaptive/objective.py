@@ -1,5 +1,6 @@
 """What is being estimated, as a function of normal scores."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,17 +9,18 @@ from jax import Array, lax
 
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
-from jnis.engine.integrand import Integrand, Scalar
+from jnis.engine.host import spent_on_probes
+from jnis.engine.integrand import Integrand, Layout, Scalar
 from jnis.engine.options import Options
 from jnis.engine.pilot import centre, effective_size
 from jnis.engine.sums import Batch
 from jnis.estimators.target import Problem
 from jnis.numerics import log, log_standard_normal, normal_tails, settle
-from jnis.pytree import Node
+from jnis.pytree import Node, compiled
 
 
 class Objective(Node, static=("differentiable",)):
-    """The mean of `f` under `base`, or its integral if that is a `Box`; times a likelihood, if any."""
+    """The mean of `f` under `base` and any likelihood, or its integral if `base` is a `Box`."""
 
     f: Any
     log_likelihood: Any
@@ -94,6 +96,30 @@ class Traced:
 
         plain = not box and self.log_likelihood is None
         return Problem(signed, base if plain else log_target, base.dim, options)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    """What tracing the user's functions shows."""
+
+    layout: Layout
+    captures: bool  # whether they close over traced values
+    probes: int
+
+
+@compiled
+def describe(objective: Objective) -> Facts:
+    """Trace the objective without evaluating it."""
+    traced = objective.trace()
+    captures = traced.f.captured or (traced.log_likelihood and traced.log_likelihood.captured)
+    return Facts(traced.f.layout, bool(captures), spent_on_probes())
+
+
+@compiled
+def weigh(objective: Objective, z: Array, log_proposal: Array) -> Batch:
+    """Evaluate the objective. This is all that compiles again for a new integrand."""
+    return objective.trace().weigh(z, log_proposal)
 
 
 def guide(values: Array, log_weights: Array, self_normalized: bool) -> Array:

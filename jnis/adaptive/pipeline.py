@@ -1,5 +1,6 @@
 """The automatic method: explore, fit candidates, try each, and measure with the best."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,150 +11,165 @@ from jax import Array, lax
 
 from jnis.adaptive import candidates, explorer, selection
 from jnis.adaptive.explorer import Explorer
-from jnis.adaptive.objective import Objective, guide
+from jnis.adaptive.objective import Objective, describe, guide, weigh
 from jnis.adaptive.proposal import AdaptedProposal
-from jnis.adaptive.schedule import FINAL_REPLICATES, Schedule, make_schedule, run_rounds, uniforms
-from jnis.adaptive.shapes import Choice, Standard
+from jnis.adaptive.schedule import (
+    FINAL_REPLICATES,
+    Schedule,
+    first_columns,
+    make_schedule,
+    pilot_key,
+    run_rounds,
+    uniforms,
+)
+from jnis.adaptive.shapes import Choice, unadapted
 from jnis.distributions.box import Box
 from jnis.engine.estimate import Estimate
-from jnis.engine.host import spent_on_probes
-from jnis.engine.loop import Stage, measure
+from jnis.engine.loop import can_step
 from jnis.engine.options import Options, require_budget
 from jnis.engine.pilot import Round, review, usable, with_pilot
-from jnis.engine.plan import make_plan
+from jnis.engine.plan import Plan, make_plan
 from jnis.engine.progress import progress_bar
+from jnis.engine.stage import Stage, measure
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch
-from jnis.inputs import real_dtype
+from jnis.inputs import is_traced
 from jnis.points.designs import Sobol
-from jnis.pytree import compiled
+from jnis.pytree import Static, compiled
 
 
-class Seen(NamedTuple):
-    """One pilot round, evaluated."""
+class Learned(NamedTuple):
+    """What the pilot hands to the final stage."""
 
-    summary: Round
-    signal: Array  # what the explorer learns from
-    trial: selection.Trial
+    choice: Choice
+    rounds: tuple[Round, ...]  # stacks of them
+    schedule: Schedule | None
 
 
-@compiled
-def evaluate(objective: Objective, z: Array, log_proposal: Array, control: Array) -> Seen:
-    """The only part of the pilot that calls the user's functions."""
-    batch = objective.trace().weigh(z, log_proposal)
+@functools.partial(jax.jit, static_argnums=2)
+def digest(batch: Batch, control: Array, normalized: bool) -> tuple[Round, Array, selection.Trial]:
+    """A round's own estimate, the log weights to learn from, and its merit as a trial."""
     values, log_weights = usable(batch)
-    normalized = objective.self_normalized
-    return Seen(
+    return (
         review(batch, normalized),
         guide(values, log_weights, normalized),
         selection.judge(values, log_weights, control, normalized),
     )
 
 
-def try_candidates(
-    choice: Choice,
-    state: Explorer,
-    look: Callable[[Array, Array, Array], Seen],
+def explore(
+    step: Callable[[Any, Array, Any], tuple[Any, Round]],
+    state: Any,
+    dim: int,
     schedule: Schedule,
     options: Options,
+) -> tuple[Any, Round]:
+    """Call `step(state, uniforms, number)` for each exploring round."""
+    report = progress_bar(options.progress, "pilot", schedule.rounds * schedule.size)
+
+    def one_round(state: Any, key: Array, number: Any) -> tuple[Any, Round]:
+        report((number + 1) * schedule.size, number == schedule.rounds - 1)
+        u = uniforms(Sobol(), dim, schedule.size, key, number, np.True_)
+        return step(state, first_columns(u, schedule.size), number)
+
+    return run_rounds(one_round, state, options.key, schedule.rounds)
+
+
+def try_candidates(
+    objective: Objective, choice: Choice, state: Explorer, schedule: Schedule, options: Options
 ) -> tuple[Choice, Round]:
     """Give each candidate one round, and return the choice of the best."""
-    dim = len(state.pool.z)
+    outskirts = selection.outskirts(state.pool, schedule.chunk)
 
-    def attempt(key: Array, index: Any) -> tuple[Array, Any]:
-        u = uniforms(options.design, dim, schedule.size, key, index + np.int32(100), np.False_)
-        z, log_proposal, control, on_pool = selection.draw(choice, index, u, state.pool)
-        seen = look(z, log_proposal, control)
-        return key, (seen.summary, seen.trial, on_pool)
+    def attempt(_: None, key: Array, index: Any) -> tuple[None, Any]:
+        candidate = choice.replace(index=index)
+        u = uniforms(
+            options.design, objective.base.dim, schedule.size, key, index + np.int32(100), np.False_
+        )
+        z = candidate.draw(u)
+        z, log_proposal, control = first_columns((z, *candidate.weigh(z)), schedule.size)
+        summary, _, trial = digest(
+            weigh(objective, z, log_proposal), control, objective.self_normalized
+        )
+        return None, (summary, trial, candidate.weigh(outskirts.z)[0])
 
-    key = options.key
-    (_, _), (rounds, trials, on_pool) = run_rounds(
-        lambda carry, index: (carry, attempt(carry[0], index)[1]),
-        (key, choice.index),
-        len(choice.shares),
-    )
+    _, (rounds, trials, outside) = run_rounds(attempt, None, options.key, len(choice.shares))
     growth = schedule.replicate * selection.REPLICATES / schedule.size
     rate = 1.5 if isinstance(options.design, Sobol) else 1.0
-    scores = selection.scores(trials, on_pool, state.pool, growth, rate)
-    return choice.replace(index=_best(scores, state.informed)), rounds
+    best = selection.best(trials, outside, outskirts, growth, rate, state.informed)
+    return choice.replace(index=best), rounds
 
 
-@jax.jit
-def _best(scores: Array, informed: Array) -> Array:
-    return jnp.where(informed, jnp.argmin(scores), 0).astype(np.int32)
-
-
-def learn(objective: Objective, options: Options) -> tuple[Choice, Any, int]:
-    """The final proposal, the pilot's rounds, and the evaluations left for the final stage."""
+def learn(objective: Objective, options: Options) -> Learned:
+    """The pilot of `integrate`, `expectation` and `posterior_expectation`."""
     dim = objective.base.dim
     schedule = make_schedule(options, len(candidates.names(dim)))
     if schedule is None:
-        return unadapted(), None, options.n
-    fixed = without_gradient(objective)
-    no_control = np.zeros(schedule.size, real_dtype())
-    report = progress_bar(options.progress, "pilot", schedule.rounds * schedule.size)
+        return Learned(unadapted(), (), None)
 
-    def explore(carry: tuple[Explorer, Array], number: Any) -> tuple[Any, Round]:
-        state, key = carry
-        u = uniforms(Sobol(), dim, schedule.size, key, number, np.True_)
+    def step(state: Explorer, u: Array, number: Any) -> tuple[Explorer, Round]:
         z, log_proposal = explorer.draw(state, u)
-        seen = evaluate(fixed, z, log_proposal, no_control)
-        last = number == schedule.rounds - 1
-        report((number + 1) * schedule.size, last)
-        steps = np.int32(2) + 2 * (number == 0) + 4 * last
-        return (explorer.learn(state, z, log_proposal, seen.signal, steps), key), seen.summary
+        batch = weigh(objective, z, log_proposal)
+        summary, log_weights, _ = digest(batch, log_proposal, objective.self_normalized)
+        steps = np.int32(1) + 3 * (number == 0) + (number < 5) + 4 * (number == schedule.rounds - 1)
+        return explorer.learn(state, z, log_proposal, log_weights, steps), summary
 
-    start = explorer.start(dim, schedule.size), traced_if_tracing(options.key)
-    (state, _), rounds = run_rounds(explore, start, schedule.rounds)
+    state, rounds = explore(step, explorer.start(dim, schedule.size), dim, schedule, options)
     choice, trials = try_candidates(
-        candidates.fit_candidates(state),
-        state,
-        lambda *drawn: evaluate(fixed, *drawn),
-        schedule,
-        options,
+        objective, candidates.fit_candidates(state), state, schedule, options
     )
-    return choice, (rounds, trials), schedule.final
+    return Learned(choice, (rounds, trials), schedule)
 
 
-@jax.jit
-def traced_if_tracing(key: Array) -> Array:
-    """The pilot's key. Under a caller's `jit` it comes back traced, even if it was a constant."""
-    return jax.random.fold_in(key, 2)
+def finish(objective: Objective, learned: Learned, options: Options) -> Estimate:
+    """The frozen final stage."""
+    choice, rounds, schedule = learned
+    facts = describe(objective)
+    if schedule is None:
+        require_budget(options.n, 2 + facts.probes)
+        budget = options.n - facts.probes
+    else:
+        budget = schedule.final
+        if options.chunk_size is None and schedule.chunk >= 512 and jax.default_backend() == "cpu":
+            # The trials have compiled the candidates' kernels for this size.
+            options = options.replace(chunk_size=schedule.chunk)
+    plan = make_plan(options, budget, 4 * objective.base.dim + facts.layout.width, FINAL_REPLICATES)
+    parts = (objective, choice, rounds, options)
+    if (
+        can_step(plan, options)
+        and not facts.captures
+        and not is_traced((*parts, pilot_key(options.key)))
+    ):
+        return _measure(*parts, plan, True)
+    return compiled(_measure)(*parts, Static(plan), Static(False))
 
 
-def without_gradient(objective: Objective) -> Objective:
-    """The objective for the pilot, which needs no score."""
-    return objective.replace(differentiable=False)
-
-
-def unadapted() -> Choice:
-    """N(0, I) itself."""
-    return Choice((Standard(np.zeros(1, np.int32)),), np.zeros(1, np.float32), np.int32(0))
-
-
-@compiled
-def finish(objective: Objective, choice: Choice, pilot: Any, options: Options) -> Estimate:
-    """The frozen final stage, which may spend `options.n` evaluations."""
-    traced, base = objective.trace(), objective.base
-    choice = lax.stop_gradient(choice)
+def _measure(
+    objective: Objective, choice: Choice, rounds: Any, options: Options, plan: Plan, stepwise: bool
+) -> Estimate:
+    base, layout = objective.base, describe(objective).layout
+    choice = choice if stepwise else lax.stop_gradient(choice)
 
     def kernel(u: Array) -> Batch:
         z = choice.draw(u.T)
         log_proposal, control = choice.weigh(z)
-        return traced.weigh(z, log_proposal)._replace(controls=control[None])
+        return weigh(objective, z, log_proposal)._replace(controls=control)
 
-    budget = options.n - (spent_on_probes() if pilot is None else 0)
-    require_budget(options.n, 2 + options.n - budget)
-    plan = make_plan(options, budget, 4 * base.dim + traced.f.width, FINAL_REPLICATES)
     proposal = AdaptedProposal(base, choice)
-    estimate = measure(
-        Stage(kernel, base.dim, traced.f, proposal, objective.self_normalized), plan, options
+    stage = Stage(kernel, base.dim, layout, proposal, objective.self_normalized, controls=1)
+    estimate = measure(stage, plan, options, stepwise)
+    if rounds:
+        estimate = with_pilot(estimate.replace(proposal=None), rounds, layout).replace(
+            proposal=proposal
+        )
+    return (
+        estimate.replace(status=_unless_empty(estimate.status, base))
+        if isinstance(base, Box)
+        else estimate
     )
-    if pilot is not None:
-        rounds = jax.tree.map(lambda *parts: jnp.concatenate(parts), *pilot)
-        estimate = with_pilot(estimate, rounds, traced.f)
-    if isinstance(base, Box):
-        # Over an empty domain, 0 is the exact answer.
-        empty = base.orientation() == 0
-        estimate = estimate.replace(status=jnp.where(empty, np.int32(Status.OK), estimate.status))
-    return estimate
+
+
+@jax.jit
+def _unless_empty(status: Array, box: Box) -> Array:
+    """Over an empty domain, 0 is the exact answer."""
+    return jnp.where(box.orientation() == 0, np.int32(Status.OK), status)

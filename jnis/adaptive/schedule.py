@@ -21,12 +21,17 @@ _MOST_ROUNDS = 24
 
 
 class Schedule(NamedTuple):
-    """Exploring `rounds` and one trial per candidate, all of `size` points, then the final stage."""
+    """Exploring `rounds` and a trial per candidate, all of `size` points, then the final stage."""
 
     rounds: int
     size: int
     final: int
     replicate: int  # points in one of the final stage's replicates
+
+    @property
+    def chunk(self) -> int:
+        """The power of two that `size` is drawn as, so that trials share the final stage's code."""
+        return self.size // REPLICATES * (REPLICATES + 1)
 
 
 def make_schedule(options: Options, candidates: int, least: int = 8) -> Schedule | None:
@@ -47,9 +52,9 @@ def make_schedule(options: Options, candidates: int, least: int = 8) -> Schedule
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def uniforms(design: Design, dim: int, size: int, key: Array, number: int, whole: bool) -> Array:
-    """Round `number`'s uniforms `(d, size)`: independent replicates, or one `whole` Sobol net."""
+    """Round `number`'s uniforms `(d, chunk)`: independent replicates, or one `whole` Sobol net."""
     seeds, length = (
-        design.seeds(jax.random.fold_in(key, number), REPLICATES, dim),
+        design.seeds(jax.random.fold_in(key, number), REPLICATES + 1, dim),
         size // REPLICATES,
     )
 
@@ -57,23 +62,35 @@ def uniforms(design: Design, dim: int, size: int, key: Array, number: int, whole
         seed, start = jnp.where(whole, 0, index), jnp.where(whole, index * length, 0)
         return design.block(seeds[seed], length, dim, start, length)
 
-    return jax.vmap(block)(jnp.arange(REPLICATES, dtype=np.int32)).reshape(size, dim).T
+    return jax.vmap(block)(jnp.arange(len(seeds), dtype=np.int32)).reshape(-1, dim).T
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def first_columns(tree: Any, count: int) -> Any:
+    """The first `count` points of every array in `tree`."""
+    return jax.tree.map(lambda leaf: leaf[..., :count], tree)
+
+
+@jax.jit
+def pilot_key(key: Array) -> Array:
+    """The pilot's own key. Under a caller's `jit` it is traced, even if `key` is a constant."""
+    return jax.random.fold_in(key, 2**31 - 1)
 
 
 def run_rounds(
-    step: Callable[[Any, Any], tuple[Any, Any]], state: Any, count: int
+    step: Callable[[Any, Array, Any], tuple[Any, Any]], state: Any, key: Array, count: int
 ) -> tuple[Any, Any]:
-    """`lax.scan` of `step` over round numbers, but a Python loop when nothing is being traced.
+    """`lax.scan` of `step(state, key, number)` over rounds, but a Python loop outside a trace.
 
     The loop lets each part of a round compile by itself, so all that does not depend on the
     integrand is compiled once and serves every later integrand.
     """
-    numbers = np.arange(count, dtype=np.int32)
-    if is_traced(state):
-        return lax.scan(step, state, numbers)
+    numbers, key = np.arange(count, dtype=np.int32), pilot_key(key)
+    if is_traced((state, key)):
+        return lax.scan(lambda state, number: step(state, key, number), state, numbers)
     outputs = []
     for number in numbers:
-        state, output = step(state, number)
+        state, output = step(state, key, number)
         outputs.append(output)
     stack: Any = jnp.stack if is_traced(outputs) else np.stack
     return state, jax.tree.map(lambda *leaves: stack(leaves), *outputs)

@@ -1,14 +1,14 @@
 """Choose a candidate by the variance that it shows between replicates."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jnis.adaptive.explorer import Pool
-from jnis.adaptive.shapes import Choice
 from jnis.engine.pilot import centre, relative_terms
 from jnis.numerics import dot
 
@@ -22,14 +22,24 @@ class Trial(NamedTuple):
     largest: Array  # the largest term
 
 
-@jax.jit
-def draw(choice: Choice, index: Array, u: Array, pool: Pool) -> tuple[Array, Array, Array, Array]:
-    """A candidate's trial points with their log density and control, and its density on the pool."""
-    choice = choice.replace(index=index)
-    z = choice.draw(u)
-    log_density, control = choice.weigh(jnp.concatenate([z, pool.z.reshape(len(z), -1)], 1))
-    count = u.shape[1]
-    return z, log_density[:count], control[:count], log_density[count:]
+class Outskirts(NamedTuple):
+    """The pool's points where its proposals were thinnest."""
+
+    z: Array
+    log_target: Array  # normalized
+    mass: Array  # over the length of a trial's replicate
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def outskirts(pool: Pool, count: int) -> Outskirts:
+    """A trial is too short to meet rare, large weights. These points, drawn more widely, do."""
+    z, _, shares = pool.flat()
+    log_weights, log_proposal = pool.log_weights.ravel(), pool.log_proposal.ravel()
+    mass = shares * jnp.exp(log_weights)
+    thinness = jnp.where(mass > 1e-9, -log_proposal, -jnp.inf)
+    chosen = lax.top_k(thinness.astype(np.float32), count)[1]
+    length = pool.z.shape[-1] / REPLICATES
+    return Outskirts(z[:, chosen], (log_weights + log_proposal)[chosen], mass[chosen] / length)
 
 
 def judge(values: Array, log_weights: Array, control: Array, self_normalized: bool) -> Trial:
@@ -43,25 +53,22 @@ def judge(values: Array, log_weights: Array, control: Array, self_normalized: bo
     centred = control - control.mean()
     slopes = dot(terms, centred) / ((centred**2).sum() + 1e-9)
     means = (terms - slopes[:, None] * control).reshape(len(terms), REPLICATES, -1).mean(-1)
-    # An output that this candidate never saw counts as wholly wrong.
-    variance = jnp.where(size[:, 0] > 0, means.var(1, ddof=1), 1e-30).mean()
-    unseen = (size == 0).mean()
-    return Trial(jnp.where(unseen == 1, 1e3, variance), jnp.sqrt((terms**2).mean(0).max()))
+    # Having seen nothing is no sign of a small variance.
+    variance = jnp.where(size.max() > 0, means.var(1, ddof=1).mean(), 1e3)
+    return Trial(variance, jnp.sqrt((terms**2).mean(0).max()))
 
 
 @jax.jit
-def scores(trials: Trial, log_densities: Array, pool: Pool, growth: float, rate: float) -> Array:
-    """Each candidate's predicted variance for replicates `growth` times as long as the trial's.
+def best(
+    trials: Trial, log_densities: Array, far: Outskirts, growth: float, rate: float, informed: Array
+) -> Array:
+    """The candidate of least predicted variance, in replicates `growth` times as long as a trial's.
 
-    A trial is too short to meet rare, large weights. The pool, drawn more widely, does meet them,
-    and they add variance that falls only as 1/n.
+    The trial's variance falls at the point set's `rate`. That of weights larger than any it met
+    falls only as 1/n.
     """
-    _, _, shares = pool.flat()
-    ratios = jnp.exp(
-        jnp.minimum((pool.log_weights + pool.log_proposal).ravel() - log_densities, 30)
-    )
+    ratios = jnp.exp(jnp.minimum(far.log_target - log_densities, 30))
     excess = jnp.maximum(ratios - trials.largest[:, None], 0)
-    mass = shares * jnp.exp(pool.log_weights.ravel())
-    risk = dot(excess**2 / jnp.maximum(ratios, 1e-9), mass) * REPLICATES / pool.z.shape[-1]
+    risk = dot(excess**2 / jnp.maximum(ratios, 1e-9), far.mass)
     total = trials.variance * growth**-rate + 0.5 * risk / growth
-    return jnp.where(jnp.isnan(total), np.inf, total)
+    return (jnp.argmin(jnp.where(jnp.isnan(total), np.inf, total)) * informed).astype(np.int32)

@@ -73,6 +73,7 @@ class Choice(Node):
 
         return lax.switch(kind, [branch(stack) for stack in self.kinds], argument)
 
+    @jax.jit
     def draw(self, u: Array) -> Array:
         """Points from uniforms. The defensive share is cut from the top of the first axis."""
         share, info = jnp.asarray(self.shares)[self.index], np.finfo(u.dtype)
@@ -82,8 +83,9 @@ class Choice(Node):
         u = settle(jnp.where(np.arange(len(u))[:, None] == 0, first, u))
         return settle(jnp.where(plain, normal_score(u, 1 - u), self._chosen("draw", u)))
 
+    @jax.jit
     def weigh(self, z: Array) -> tuple[Array, Array]:
-        """The log density, and a control variate of mean 0: the candidate's density over it, less 1.
+        """The log density, and a control of mean 0: the candidate's density over it, less 1.
 
         The control takes back the variance that the defensive share adds (Owen and Zhou).
         """
@@ -107,3 +109,8 @@ class Standard(Node):
     def log_prob(self, z: Array) -> Array:
         """The log density."""
         return log_standard_normal(z)
+
+
+def unadapted() -> Choice:
+    """The choice of N(0, I) alone."""
+    return Choice((Standard(np.zeros(1, np.int32)),), np.zeros(1, np.float32), np.int32(0))

@@ -41,14 +41,14 @@ def _hill_index(peaks: Array, n: Array) -> tuple[Array, Array]:
 def diagnose(replicates: Sums, columns: Columns, result: Result) -> Diagnosis:
     """Flag faults, empty outputs, dominant weights, heavy tails and lost precision."""
     sums = aligned(lax.stop_gradient(replicates))
-    k, judged = columns.outputs, columns.outputs + columns.self_normalized
+    k, judged = columns.layout.width, columns.layout.width + columns.self_normalized
     size, square, _, blurred = sums.sizes.sum(0)[:, :judged]
     peaks = jnp.moveaxis(sums.peaks[:, :judged], 0, 1).reshape(judged, -1)
     seen = size != 0
     ess = jnp.where(seen, size**2 / square, jnp.inf)
     tail, used = _hill_index(peaks, sums.size.sum())
     tail = jnp.where(seen & (used > 3), tail, 0)
-    found = seen[:k].reshape(1 + columns.paired, -1).any(0)
+    found = seen[:k].reshape(1 + columns.layout.is_complex, -1).any(0)
     few = (ess < LEAST_ESS) | (peaks.max(-1) > LARGEST_SHARE * size)
     faulty = sums.faults.number.sum() > 0
     lost = jnp.isinf(result.value) | (seen[:k] & (result.value == 0) & (result.stderr == 0))

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import Array
 
 from jnis.engine.diagnostics import flag
+from jnis.engine.statistics import student_quantile
 from jnis.engine.status import REMEDIES, EstimateWarning, Status
 from jnis.engine.sums import Faults
 from jnis.inputs import as_count, as_key, is_traced
@@ -125,11 +125,6 @@ class Estimate(Node, static=("dof",)):
         text = jax.tree.map(lambda v, e: _Text(_format_array(v, e)), self.value, self.stderr)
         trouble = Status(int(np.bitwise_or.reduce(np.ravel(self.status))))
         return f"{text!r}  [{trouble.name}]" if trouble else repr(text)
-
-
-def student_quantile(dof: int, level: float = 0.95) -> float:
-    """The half-width of a central interval, in standard errors."""
-    return float(scipy.special.stdtrit(dof, 0.5 + level / 2))
 
 
 def resampled(key: Array, log_weights: Array, n: int) -> Array:

@@ -1,66 +1,55 @@
 """A user's function of one point, as a batched function with real columns."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.inputs import real_dtype
+from jnis.inputs import is_traced, real_dtype
 from jnis.pytree import thaw
 
 MAX_OUTPUTS = 2**16
 
 
-class Integrand:
-    """Maps points `(m, d)` to columns `(k, m)`. A complex output takes two columns."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a function's output lies in a row of reals: real parts, then any imaginary parts."""
 
-    def __init__(self, f: Callable[..., Any], args: Any, dim: int, name: str = "f") -> None:
-        f = thaw(f)
-        if not callable(f):
-            raise TypeError(f"`{name}` must be a function of one point, got {type(f).__name__}.")
-        self.name = name
-        # The jit is for its cache: the user's Python runs once, however many stages call it.
-        self.at_point = jax.jit(lambda x: _as_arrays(f(x, *thaw(args)), name))
-        try:
-            outputs = self.at_point.eval_shape(jax.ShapeDtypeStruct((dim,), real_dtype()))
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            error.add_note(
-                f"jnis traces `{name}` with JAX. Write it with jax.numpy (jnp.where for branches), "
-                "or wrap a NumPy function of a batch of points in jnis.from_numpy."
-            )
-            raise
-        self.leaves, self.structure = jax.tree.flatten(outputs)
-        sizes = [math.prod(leaf.shape) for leaf in self.leaves]
-        self.size = sum(sizes)
-        if not 0 < self.size <= MAX_OUTPUTS:
-            raise ValueError(
-                f"`{name}` must return from 1 to {MAX_OUTPUTS:,} numbers, got {self.size:,}."
-            )
-        self.is_complex = any(_is_complex(leaf) for leaf in self.leaves)
-        self.width = self.size * (1 + self.is_complex)
-        self._splits = np.cumsum(sizes)[:-1]
-        floats = [leaf.dtype for leaf in self.leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-        self.eps = max(float(jnp.finfo(dtype).eps) for dtype in [real_dtype(), *floats])
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    complex_leaves: tuple[bool, ...]
+    eps: float  # the relative rounding of the coarsest output
 
-    def __call__(self, x: Array) -> Array:
-        return jax.vmap(lambda point: self.flatten(self.at_point(point)), out_axes=1)(x)
+    @property
+    def is_complex(self) -> bool:
+        """Whether any output is complex."""
+        return any(self.complex_leaves)
+
+    @property
+    def size(self) -> int:
+        """The number of outputs."""
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def width(self) -> int:
+        """The number of real columns."""
+        return self.size * (1 + self.is_complex)
 
     def flatten(self, output: Any) -> Array:
-        """One output, or anything of its shape, as `(k,)`: real parts, then imaginary parts."""
-        parts = self.structure.flatten_up_to(output)
+        """One output, or anything of its shape, as `(width,)`."""
+        parts = zip(self.structure.flatten_up_to(output), self.shapes, strict=True)
         flat = jnp.concatenate(
-            [
-                jnp.broadcast_to(jnp.asarray(part), leaf.shape).ravel()
-                for part, leaf in zip(parts, self.leaves, strict=True)
-            ]
+            [jnp.broadcast_to(jnp.asarray(a), shape).ravel() for a, shape in parts]
         )
-        return (jnp.concatenate([flat.real, flat.imag]) if self.is_complex else flat).astype(
-            real_dtype()
-        )
+        flat = jnp.concatenate([flat.real, flat.imag]) if self.is_complex else flat
+        return flat.astype(real_dtype())
 
     def restore(self, columns: Array, is_error: bool = False) -> Any:
         """Undo `flatten` along the last axis. The error of a complex value is its modulus."""
@@ -68,11 +57,53 @@ class Integrand:
         if self.is_complex:
             parts = jnp.split(columns, 2, axis=-1)
             flat = jnp.hypot(*parts) if is_error else jax.lax.complex(*parts)
-        pieces = [
-            (piece if _is_complex(leaf) else piece.real).reshape(flat.shape[:-1] + leaf.shape)
-            for piece, leaf in zip(jnp.split(flat, self._splits, -1), self.leaves, strict=True)
+        pieces = jnp.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1], -1)
+        leaves = [
+            (piece if keep else piece.real).reshape(flat.shape[:-1] + shape)
+            for piece, shape, keep in zip(pieces, self.shapes, self.complex_leaves, strict=True)
         ]
-        return jax.tree.unflatten(self.structure, pieces)
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+class Integrand:
+    """Maps points `(m, d)` to columns `(k, m)`."""
+
+    def __init__(self, f: Callable[..., Any], args: Any, dim: int, name: str = "f") -> None:
+        f = thaw(f)
+        if not callable(f):
+            raise TypeError(f"`{name}` must be a function of one point, got {type(f).__name__}.")
+        try:
+            self._jaxpr, outputs = jax.make_jaxpr(
+                lambda x, args: _as_arrays(f(x, *thaw(args)), name), return_shape=True
+            )(jax.ShapeDtypeStruct((dim,), real_dtype()), args)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            error.add_note(
+                f"jnis traces `{name}` with JAX, `args` included. Write it with jax.numpy (jnp.where "
+                "for branches), or wrap a NumPy function of a batch of points in jnis.from_numpy."
+            )
+            raise
+        self.args = args
+        self.captured = [value for value in self._jaxpr.consts if is_traced(value)]
+        leaves, structure = jax.tree.flatten(outputs)
+        floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+        self.layout = Layout(
+            structure,
+            tuple(leaf.shape for leaf in leaves),
+            tuple(bool(jnp.issubdtype(leaf.dtype, jnp.complexfloating)) for leaf in leaves),
+            max(float(jnp.finfo(dtype).eps) for dtype in [real_dtype(), *floats]),
+        )
+        if not 0 < self.layout.size <= MAX_OUTPUTS:
+            raise ValueError(
+                f"`{name}` must return from 1 to {MAX_OUTPUTS:,} numbers, got {self.layout.size:,}."
+            )
+
+    def at_point(self, x: Array) -> Any:
+        """The output at one point. The user's Python does not run again."""
+        leaves = jax.extend.core.jaxpr_as_fun(self._jaxpr)(x, *jax.tree.leaves(self.args))
+        return jax.tree.unflatten(self.layout.structure, leaves)
+
+    def __call__(self, x: Array) -> Array:
+        return jax.vmap(lambda point: self.layout.flatten(self.at_point(point)), out_axes=1)(x)
 
 
 class Scalar(Integrand):
@@ -80,16 +111,12 @@ class Scalar(Integrand):
 
     def __init__(self, f: Callable[..., Any], args: Any, dim: int, name: str) -> None:
         super().__init__(f, args, dim, name)
-        if self.width != 1:
-            found = ", ".join(f"{leaf.dtype}{list(leaf.shape)}" for leaf in self.leaves)
+        if self.layout.width != 1:
+            found = "complex values" if self.layout.is_complex else f"shapes {self.layout.shapes}"
             raise ValueError(f"`{name}` must return one real number for a point, got {found}.")
 
     def __call__(self, x: Array) -> Array:
         return super().__call__(x)[0]
-
-
-def _is_complex(leaf: Any) -> bool:
-    return bool(jnp.issubdtype(leaf.dtype, jnp.complexfloating))
 
 
 def _as_arrays(output: Any, name: str) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.engine.estimate import Estimate, History
-from jnis.engine.integrand import Integrand
+from jnis.engine.integrand import Layout
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch, Faults, find_faults
 
@@ -77,10 +77,15 @@ def review(batch: Batch, self_normalized: bool) -> Round:
     return Round(jnp.int32(count), value, stderr, effective_size(weights), find_faults(batch))
 
 
-def with_pilot(estimate: Estimate, rounds: Round, f: Integrand) -> Estimate:
-    """`estimate` with the cost, history and faults of the stacked `rounds` that came before it."""
+@jax.jit
+def with_pilot(estimate: Estimate, stacks: tuple[Round, ...], layout: Layout) -> Estimate:
+    """`estimate` with the cost, history and faults of the stacks of rounds before it."""
+    rounds = jax.tree.map(lambda *parts: jnp.concatenate(parts), *stacks)
     earlier = History(
-        rounds.n_evals, f.restore(rounds.value), f.restore(rounds.stderr, is_error=True), rounds.ess
+        rounds.n_evals,
+        layout.restore(rounds.value),
+        layout.restore(rounds.stderr, is_error=True),
+        rounds.ess,
     )
     faults = rounds.faults.pooled()
     faulty = faults.number > 0

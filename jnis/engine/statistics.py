@@ -5,21 +5,24 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array, lax
 
+from jnis.engine.integrand import Layout
 from jnis.engine.sums import Sums, aligned, scale_by
+from jnis.pytree import Node
 
 
-class Columns(NamedTuple):
+class Columns(Node, static=("layout", "self_normalized", "controls", "independent", "dof")):
     """What the columns of the sums are: outputs, the weight if self-normalized, then controls."""
 
-    outputs: int
-    self_normalized: bool = False
-    controls: int = 0
-    control_means: Array | None = None  # (controls,); 0 by default
-    offset: Array | None = None  # (outputs,), added to the result
-    paired: bool = False  # the outputs are real parts, then imaginary parts
-    eps: float = 0.0  # the outputs' relative rounding, if coarser than the working precision
+    layout: Layout
+    self_normalized: bool
+    controls: int
+    independent: bool  # whether the terms are, so that their own variance gives the error
+    dof: int
+    control_means: Array | None  # (controls,); 0 by default
+    offset: Array | None  # added to the outputs
 
     @property
     def tracked(self) -> int:
@@ -32,7 +35,6 @@ class Result(NamedTuple):
 
     value: Array
     stderr: Array
-    rounding: Array  # the part of `stderr` that more points would not remove
     log_evidence: Array | None
     log_evidence_stderr: Array | None
 
@@ -73,16 +75,16 @@ def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, 
     )
 
 
-def evaluate(replicates: Sums, columns: Columns, independent: bool) -> Result:
-    """The mean over replicates, with an error from their scatter or from `independent` points'."""
+def evaluate(replicates: Sums, columns: Columns) -> Result:
+    """The mean over replicates, with an error from their scatter or from independent points'."""
     sums = aligned(replicates)
-    count, k, exponent = len(sums.size), columns.outputs, sums.exponent[0]
+    count, k, exponent = len(sums.size), columns.layout.width, sums.exponent[0]
     n = sums.size.sum()
     means, spread, cross = _regress(sums, columns, (sums.total + sums.lost) / sums.size[:, None])
     mean = means.mean(0)
     size, _, log_size, blurred = sums.sizes.sum(0)[:, : len(mean)] / n
     eps = float(np.finfo(mean.dtype).eps)
-    rounding = (max(eps, columns.eps) + 3 * eps) * size + blurred
+    rounding = (max(eps, columns.layout.eps) + 3 * eps) * size + blurred
     # A log weight's rounding grows with its size. In a ratio, the common part cancels.
     drift = eps * log_size
     residuals = lax.stop_gradient(means - mean)
@@ -92,28 +94,33 @@ def evaluate(replicates: Sums, columns: Columns, independent: bool) -> Result:
         spread = spread - 2 * ratio * cross[:, 0] + ratio**2 * spread[k]
         drift = drift.at[:k].multiply(lax.rsqrt(n))
     variance = (residuals**2).sum(0) / (count * (count - 1))
-    if independent:
+    if columns.independent:
         # Where the pooled variance is lost to cancellation, the replicates' is still good.
         raw = sums.spread.sum(0)[: len(mean)]
         variance = jnp.where(spread > 1e3 * eps * raw, spread / n / (n - 1), variance)
     rounding += drift
-    errors = jnp.stack([jnp.sqrt(variance + rounding**2), rounding])
+    errors = jnp.sqrt(variance + rounding**2)
     log_evidence = log_evidence_stderr = None
     if columns.self_normalized:
         log_evidence = jnp.log(mean[k]) + exponent[k] * jnp.asarray(math.log(2), mean.dtype)
         errors /= lax.stop_gradient(mean[k])
-        log_evidence_stderr, mean, exponent = errors[0, k], mean / mean[k], exponent - exponent[k]
-    value, errors = scale_by(mean[:k], exponent[:k]), scale_by(errors[:, :k], exponent[:k])
+        log_evidence_stderr, mean, exponent = errors[k], mean / mean[k], exponent - exponent[k]
+    value, errors = scale_by(mean[:k], exponent[:k]), scale_by(errors[:k], exponent[:k])
     if columns.offset is not None:
         value += columns.offset
         errors += eps * jnp.abs(lax.stop_gradient(columns.offset))
-    return Result(value, errors[0], errors[1], log_evidence, log_evidence_stderr)
+    return Result(value, errors, log_evidence, log_evidence_stderr)
 
 
-def join_parts(per_column: Array, columns: Columns) -> Array:
-    """Combine the real and imaginary parts of each output, along the first axis."""
-    if not columns.paired:
-        return jnp.abs(per_column)
-    half = columns.outputs // 2
-    joined = jnp.hypot(per_column[:half], per_column[half : 2 * half])
-    return jnp.concatenate([joined, jnp.abs(per_column[2 * half :])])
+def within_tolerance(result: Result, columns: Columns, tolerance: tuple[Array, Array]) -> Array:
+    """Whether every output's 95% half-width is within `atol + rtol * abs(value)`."""
+    value, stderr = (
+        jnp.hypot(*jnp.split(part, 2)) if columns.layout.is_complex else jnp.abs(part)
+        for part in result[:2]
+    )
+    return jnp.all(student_quantile(columns.dof) * stderr <= tolerance[1] + tolerance[0] * value)
+
+
+def student_quantile(dof: int, level: float = 0.95) -> float:
+    """The half-width of a central interval, in standard errors."""
+    return float(scipy.special.stdtrit(dof, 0.5 + level / 2))

@@ -3,6 +3,7 @@
 Every column is held as a mantissa times its own power of two, so rescaling is exact.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ class Batch(NamedTuple):
     points: Array  # (g m, d)
     log_weights: Array  # (g m,)
     values: Array  # (k, g m)
-    controls: Array | None = None  # (j, m), unweighted, each with mean 0
+    controls: Array | None = None  # (j, m) or (m,), unweighted, each with mean 0
     blurred: Array | None = None  # (g m,): points that rounding has moved
 
 
@@ -84,6 +85,7 @@ def _exponent_of(size: Array) -> Array:
     )
 
 
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def summarize(batch: Batch, size: int, tracked: int, turn: Array) -> Sums:
     """The sums of one chunk of `size` uniforms. `turn` rotates its block maxima among the slots."""
     batch = batch._replace(log_weights=settle(batch.log_weights), values=settle(batch.values))
@@ -98,8 +100,9 @@ def summarize(batch: Batch, size: int, tracked: int, turn: Array) -> Sums:
     terms = values * jnp.exp(jnp.where((excess > 60) & (excess < jnp.inf), 60, excess))
     exponent = jnp.full(len(terms), shift, np.int32)
     if batch.controls is not None:
-        terms = jnp.concatenate([terms, jnp.pad(batch.controls, ((0, 0), (0, len(live) - size)))])
-        exponent = jnp.pad(exponent, (0, len(batch.controls)))
+        controls = jnp.atleast_2d(batch.controls)
+        terms = jnp.concatenate([terms, jnp.pad(controls, ((0, 0), (0, len(live) - size)))])
+        exponent = jnp.pad(exponent, (0, len(controls)))
 
     magnitudes = jnp.abs(lax.stop_gradient(terms))
     slots = jnp.pad(magnitudes, ((0, 0), (0, -len(live) % PEAKS))).reshape(len(terms), PEAKS, -1)
@@ -145,6 +148,7 @@ def _claim(sums: Sums) -> Array:
     return jnp.where(sums.sizes[..., 0, :] != 0, sums.exponent, -(2**30))
 
 
+@jax.jit
 def merge(first: Sums, second: Sums) -> Sums:
     """The sums over the terms of both, by Chan's update and compensated addition."""
     exponent = jnp.maximum(_claim(first), _claim(second))

@@ -13,9 +13,9 @@ from jnis.engine.entry import run
 from jnis.engine.estimate import Estimate
 from jnis.engine.host import spent_on_probes
 from jnis.engine.integrand import Integrand
-from jnis.engine.loop import Stage, measure
 from jnis.engine.options import Options, parse_options, require_budget
 from jnis.engine.plan import Plan, make_plan
+from jnis.engine.stage import Stage, measure
 from jnis.engine.sums import Batch
 from jnis.estimators.support import check_support, probe_count
 from jnis.estimators.target import Problem, as_target
@@ -85,7 +85,9 @@ def sample_from(
             batch = problem.draw(proposal, u)
             return batch._replace(log_weights=jnp.minimum(batch.log_weights, log_cap))
 
-    estimate = measure(Stage(kernel, proposal.dim, problem.f, proposal, normalize), plan, options)
+    estimate = measure(
+        Stage(kernel, proposal.dim, problem.f.layout, proposal, normalize), plan, options
+    )
     return check_support(estimate, problem, proposal, options.key, probes)
 
 
@@ -98,4 +100,4 @@ def _log_mean_weight(problem: Problem, proposal: Distribution, plan: Plan, optio
         return Batch(x, problem.log_density(x) - log_proposal, one(x))
 
     plain = options.replace(tolerance=None, control=None, keep_samples=False, progress=False)
-    return measure(Stage(kernel, problem.dim, one, None, True), plan, plain).log_evidence
+    return measure(Stage(kernel, problem.dim, one.layout, None, True), plan, plain).log_evidence

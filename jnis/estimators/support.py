@@ -57,15 +57,16 @@ def check_support(
     safe = lax.stop_gradient(proposal._transform(jnp.full(problem.dim, 0.4, x.dtype)))
     values, value = (
         lax.stop_gradient(f(jnp.where(missed[:, None], x, safe))),
-        f.flatten(known.value),
+        f.layout.flatten(known.value),
     )
     if known.log_evidence is not None:
         values, log_weights = values - value[:, None], log_weights - known.log_evidence
     terms = jnp.where(missed & jnp.isfinite(values), jnp.abs(values) * jnp.exp(log_weights), 0)
     lost = jnp.where(group == np.arange(5)[:, None], terms[:, None], 0).sum(-1).max(-1)
-    stderr = jax.tree.map(jnp.hypot, known.stderr, f.restore(lost, is_error=True))
+    stderr = jax.tree.map(jnp.hypot, known.stderr, f.layout.restore(lost, is_error=True))
     visible = lost > jnp.maximum(
-        1e-3 * jnp.abs(value), jnp.tile(f.flatten(known.stderr)[: f.size], 1 + f.is_complex)
+        1e-3 * jnp.abs(value),
+        jnp.tile(f.layout.flatten(known.stderr)[: f.layout.size], 1 + f.layout.is_complex),
     )
     return estimate.replace(stderr=stderr, n_evals=estimate.n_evals + count).flagged(
         visible, Status.MISSED_SUPPORT

@@ -33,7 +33,7 @@ class Problem:
     @property
     def width(self) -> int:
         """How many numbers a point takes."""
-        return self.dim + self.f.width
+        return self.dim + self.f.layout.width
 
     def weigh(self, x: Array, log_proposal: Array) -> Batch:
         """Evaluate `f` and the weights at points drawn with log density `log_proposal`."""

@@ -11,10 +11,11 @@ from jnis.distributions.base import Distribution
 from jnis.distributions.mixture import Mixture
 from jnis.engine.estimate import Estimate
 from jnis.engine.host import spent_on_probes
-from jnis.engine.loop import Kernel, Stage, measure
+from jnis.engine.loop import Kernel
 from jnis.engine.options import Options, require_budget
 from jnis.engine.pilot import review, with_pilot
 from jnis.engine.plan import Plan, make_plan
+from jnis.engine.stage import Stage, measure
 from jnis.engine.sums import Batch
 from jnis.estimators.support import check_support, probe_count
 from jnis.estimators.target import Problem
@@ -46,6 +47,7 @@ class TwoStage(NamedTuple):
     pilot: Batch
     plan: Plan
     probes: int
+    cost: int
     options: Options
 
     @classmethod
@@ -56,14 +58,20 @@ class TwoStage(NamedTuple):
         require_budget(options.n, LEAST_N)
         probes = 0 if problem.distribution else probe_count(problem, trial, options.n)
         budget = options.n - probes - spent_on_probes()
-        most = max(2**12, min(2**17, _PILOT_NUMBERS // (2**problem.dim + problem.f.width)))
+        most = max(2**12, min(2**17, _PILOT_NUMBERS // (2**problem.dim + problem.f.layout.width)))
         wanted = min(max(2, round(fraction * budget)), budget - 2 * cost, most)
         plan = make_plan(options, (budget - wanted) // cost, problem.width + 2**problem.dim)
         pilot_key, key = jax.random.split(options.key)
         size = min(budget - cost * plan.total, max(most, wanted))
         u = generate(options.design, pilot_key, size, problem.dim)
         return cls(
-            problem, trial, problem.draw_pilot(trial, u), plan, probes, options.replace(key=key)
+            problem,
+            trial,
+            problem.draw_pilot(trial, u),
+            plan,
+            probes,
+            cost,
+            options.replace(key=key),
         )
 
     def learn(self, weights: Array, bin_width: Any) -> Mixture:
@@ -94,8 +102,10 @@ class TwoStage(NamedTuple):
     def finish(self, kernel: Kernel, proposal: Mixture, self_normalized: bool = False) -> Estimate:
         """Run the final stage, and account for the pilot."""
         problem = self.problem
-        stage = Stage(kernel, problem.dim, problem.f, proposal, self_normalized)
+        stage = Stage(
+            kernel, problem.dim, problem.f.layout, proposal, self_normalized, cost=self.cost
+        )
         estimate = measure(stage, self.plan, self.options)
         estimate = check_support(estimate, problem, self.trial, self.options.key, self.probes)
         rounds = jax.tree.map(lambda a: a[None], review(self.pilot, self_normalized))
-        return with_pilot(estimate, rounds, problem.f)
+        return with_pilot(estimate, (rounds,), problem.f.layout)

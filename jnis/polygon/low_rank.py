@@ -3,13 +3,15 @@
 Points are columns here: shape `(d, m)`.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jnis.distributions.mixture import pick
-from jnis.numerics import log, settle
+from jnis.numerics import fold, log, settle
 from jnis.polygon.inversion import (
     IN_RANGE,
     cumulative,
@@ -61,7 +63,7 @@ class LowRankPolygon(Node):
 
 
 def place(knots: Array, v: Array) -> tuple[Array, Array]:
-    """Each coordinate's left knot, as an index into all axes' knots, and its fraction of the cell."""
+    """Each coordinate's left knot, indexing all axes' knots, and its fraction of the cell."""
     cell, fraction = jax.vmap(locate)(knots, v)
     return settle(cell + knots.shape[1] * np.arange(len(v), dtype=np.int32)[:, None]), settle(
         fraction
@@ -72,15 +74,18 @@ def _log_products(heights: Array, node: Array, fraction: Array) -> Array:
     """Every product's log density, `(R, m)`."""
     rows, fraction = heights.reshape(-1, heights.shape[-1]), fraction[..., None]
     factors = (1 - fraction) * lookup(rows, node) + fraction * lookup(rows, node + 1)
-    return settle(log(settle(factors))).sum(0).T
+    # Four factors at a time stay within the range of float32, and save three logarithms.
+    groups = jnp.pad(factors, ((0, -len(node) % 4), (0, 0), (0, 0)), constant_values=1)
+    products = settle(functools.reduce(jnp.multiply, (groups[i::4] for i in range(4))))
+    return settle(fold(jnp.add, settle(log(products)))).T
 
 
 def log_blend(log_terms: Array, weights: Array) -> tuple[Array, Array]:
     """The log of a weighted sum of R terms `(R, m)`, and each term's share of it."""
     logs = settle(log_terms + jnp.log(weights)[:, None])
-    top = jnp.maximum(logs.max(0), np.finfo(logs.dtype).min)
+    top = settle(jnp.maximum(fold(jnp.maximum, logs), np.finfo(logs.dtype).min))
     terms = jnp.exp(logs - top)
-    total = terms.sum(0)
+    total = settle(fold(jnp.add, terms))
     return top + log(total), terms / jnp.maximum(total, 1)
 
 

@@ -1,0 +1,117 @@
+"""A final stage, from its kernel to its `Estimate`."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.engine.diagnostics import diagnose, flag
+from jnis.engine.estimate import Estimate, History, Samples
+from jnis.engine.integrand import Integrand, Layout
+from jnis.engine.loop import Kernel, Outcome, accumulate, accumulate_stepwise
+from jnis.engine.options import Options
+from jnis.engine.plan import Plan
+from jnis.engine.statistics import Columns, evaluate, within_tolerance
+from jnis.engine.status import Status
+from jnis.engine.sums import Batch
+from jnis.pytree import thaw
+
+MAX_CONTROLS = 256
+
+
+class Stage(NamedTuple):
+    """What a final stage measures."""
+
+    kernel: Kernel
+    dim: int
+    layout: Layout
+    proposal: Any
+    self_normalized: bool = False
+    controls: int = 0  # rows of the kernel's `Batch.controls`
+    cost: int = 1  # points evaluated for each uniform
+    offset: Array | None = None  # added to the result
+    stratified: bool = False  # the kernel makes independent uniforms dependent
+
+
+def known_means(control: Integrand, mean: Any) -> Array:
+    """A control function's known mean, as columns."""
+    try:
+        return control.layout.flatten(thaw(mean))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "The mean in `control` must be shaped like its function's output."
+        ) from error
+
+
+def measure(stage: Stage, plan: Plan, options: Options, stepwise: bool = False) -> Estimate:
+    """Run a final stage, with columns added for self-normalization and the user's controls."""
+    control, means, expected = None, np.zeros(0), None
+    if options.control is not None:
+        control = Integrand(options.control[0], options.args, stage.dim, "control")
+        means = known_means(control, options.control[1])
+        expected = None if stage.self_normalized else jnp.pad(means, (0, stage.controls))
+    count = len(means) + stage.controls
+    if count > MAX_CONTROLS:
+        raise ValueError(f"At most {MAX_CONTROLS} control variates fit, got {count}.")
+
+    def kernel(u: Array) -> Batch:
+        batch = stage.kernel(u)
+        rows = [batch.values]
+        if stage.self_normalized:
+            rows.append(np.ones(batch.values.shape[1], batch.values.dtype)[None])
+        if control is not None:
+            rows.append(
+                (control(batch.points) - means[:, None] * stage.self_normalized) / stage.cost
+            )
+        return batch._replace(values=jnp.concatenate(rows)) if len(rows) > 1 else batch
+
+    independent = plan.independent and not stage.stratified
+    dof = (plan.total if independent else plan.replicates) - 1
+    columns = Columns(
+        stage.layout, stage.self_normalized, count, independent, dof, expected, stage.offset
+    )
+    outcome = (accumulate_stepwise if stepwise else accumulate)(
+        kernel, stage.dim, columns, plan, options
+    )
+    return _conclude(outcome, columns, options.tolerance, plan, stage.cost).replace(
+        proposal=stage.proposal
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _conclude(
+    outcome: Outcome, columns: Columns, tolerance: Any, plan: Plan, cost: int
+) -> Estimate:
+    sums, least, kept = outcome
+    result = evaluate(sums, columns)
+    stderr = result.stderr if least is None else jnp.maximum(result.stderr, least)
+    known = lax.stop_gradient(result._replace(stderr=stderr))
+    status, ess, tail_index = diagnose(sums, columns, known)
+    if tolerance:
+        status |= flag(~within_tolerance(known, columns, tolerance), Status.TOLERANCE_NOT_MET)
+    chunks = jnp.round(lax.stop_gradient(sums.size[0]) / plan.size).astype(np.int32)
+    n_evals = chunks * (plan.size * plan.replicates * cost)
+    if kept is not None:
+        log_weights = kept.log_weights.ravel() - jnp.log(n_evals / cost)
+        log_weights -= result.log_evidence if columns.self_normalized else 0
+        kept = Samples(kept.points.reshape(len(log_weights), -1), log_weights)
+    value = columns.layout.restore(result.value)
+    stderr = columns.layout.restore(known.stderr, is_error=True)
+    return Estimate(
+        value=value,
+        stderr=stderr,
+        n_evals=n_evals,
+        ess=ess,
+        tail_index=tail_index,
+        status=status,
+        proposal=None,
+        history=jax.tree.map(lambda a: a[None], History(n_evals, value, stderr, ess)),
+        log_evidence=result.log_evidence,
+        log_evidence_stderr=known.log_evidence_stderr,
+        samples=kept,
+        faults=sums.faults.pooled(),
+        dof=columns.dof,
+    )
