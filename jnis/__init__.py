@@ -1,39 +1,74 @@
 """Nonparametric importance sampling for JAX."""
 
-from jnis import points
+from jnis import paths, plot, points, queueing
 from jnis.adaptive.automatic import expectation, integrate, posterior_expectation
-from jnis.distributions.elementary import Exponential, Uniform
+from jnis.adaptive.simultaneous import simultaneous_expectations
+from jnis.distributions.elementary import Cauchy, Exponential, Gumbel, HalfCauchy, Uniform, Weibull
+from jnis.distributions.incomplete import Beta, Gamma, StudentT
+from jnis.distributions.independent import Independent
 from jnis.distributions.mixture import Mixture
-from jnis.distributions.normal import LogNormal, Normal
+from jnis.distributions.normal import LogNormal, Normal, TruncatedNormal
+from jnis.distributions.partition import Partition
 from jnis.engine.estimate import Estimate
 from jnis.engine.host import from_numpy
 from jnis.engine.status import EstimateWarning, Status
+from jnis.estimators.biasing import scale, tilt, translate
+from jnis.estimators.efficient import efficient_sample
 from jnis.estimators.importance import importance_sample
+from jnis.estimators.multiple import multiple_importance_sample
 from jnis.estimators.nis import nis
 from jnis.estimators.nsis import nsis
+from jnis.estimators.positivized import positivized_sample
+from jnis.estimators.sequential import sequential_importance_sample
 from jnis.polygon.lbfp import LBFP
 from jnis.polygon.tuning import bin_width_loss, tune_bin_width
+from jnis.rare.probability import probability
+from jnis.storage import load, save
 
 __version__ = "0.1.0"
 
 __all__ = [
     "LBFP",
+    "Beta",
+    "Cauchy",
     "Estimate",
     "EstimateWarning",
     "Exponential",
+    "Gamma",
+    "Gumbel",
+    "HalfCauchy",
+    "Independent",
     "LogNormal",
     "Mixture",
     "Normal",
+    "Partition",
     "Status",
+    "StudentT",
+    "TruncatedNormal",
     "Uniform",
+    "Weibull",
     "bin_width_loss",
+    "efficient_sample",
     "expectation",
     "from_numpy",
     "importance_sample",
     "integrate",
+    "load",
+    "multiple_importance_sample",
     "nis",
     "nsis",
+    "paths",
+    "plot",
     "points",
+    "positivized_sample",
     "posterior_expectation",
+    "probability",
+    "queueing",
+    "save",
+    "scale",
+    "sequential_importance_sample",
+    "simultaneous_expectations",
+    "tilt",
+    "translate",
     "tune_bin_width",
 ]

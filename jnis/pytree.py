@@ -127,3 +127,8 @@ def compiled(function: Function) -> Function:
 def take(stack: Any, index: Any) -> Any:
     """One member of a pytree whose leaves share a leading axis."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stack)
+
+
+def stacked(tree: Any) -> Any:
+    """`tree` as a stack of one."""
+    return jax.tree.map(lambda leaf: leaf[None], tree)

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jnis.adaptive import pipeline
 from jnis.adaptive.objective import Objective
 from jnis.adaptive.proposal import AdaptedProposal
@@ -32,14 +34,15 @@ def integrate(
         proposal: an earlier `Estimate.proposal`, to skip the pilot.
         **options: see docs/api.md.
     """
-    return solve(f, None, Box(*as_bounds(bounds, ordered=False)), proposal, key, options)
+    return announce(solve(f, None, Box(*as_bounds(bounds, ordered=False)), proposal, key, options))
 
 
 def expectation(
     f: Callable[..., Any], distribution: Any, *, key: Any, proposal: Any = None, **options: Any
 ) -> Estimate:
     """The mean of `f(X)` for X from `distribution`. The other arguments are as in `integrate`."""
-    return solve(f, None, as_distribution(distribution, "distribution"), proposal, key, options)
+    base = as_distribution(distribution, "distribution")
+    return announce(solve(f, None, base, proposal, key, options))
 
 
 def posterior_expectation(
@@ -59,7 +62,7 @@ def posterior_expectation(
     if not callable(log_likelihood):
         raise TypeError("`log_likelihood` must be a function of one point.")
     base = as_distribution(prior, "prior") if is_distribution(prior) else Box(*as_bounds(prior))
-    return solve(f, log_likelihood, base, proposal, key, options)
+    return announce(solve(f, log_likelihood, base, proposal, key, options))
 
 
 def solve(
@@ -70,6 +73,7 @@ def solve(
     key: Any,
     given: dict[str, Any],
     kind: type[Objective] = Objective,
+    learn: Callable[[Objective, Options], pipeline.Learned] = pipeline.learn,
 ) -> Estimate:
     """Learn a proposal, unless there is one, and measure with it."""
     options = parse_options(key, given)
@@ -81,7 +85,7 @@ def solve(
                     f"The automatic functions adapt in at most {MAX_DIM} dimensions, got "
                     f"{base.dim}. Pass a distribution as `proposal`, or use importance_sample."
                 )
-            estimate = pipeline.finish(objective, pipeline.learn(objective, options), options)
+            estimate = pipeline.finish(objective, learn(objective, options), options)
         else:
             proposal = as_distribution(proposal, "proposal", base.dim)
             if isinstance(proposal, AdaptedProposal):
@@ -90,7 +94,7 @@ def solve(
                 )
             else:
                 estimate = _from_proposal(objective, proposal, options)
-        return announce(estimate, stacklevel=4)
+        return jax.block_until_ready(estimate)
 
 
 @compiled

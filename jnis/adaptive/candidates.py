@@ -14,7 +14,7 @@ from jnis.numerics import dot, settle
 from jnis.polygon import grid
 from jnis.polygon.lbfp import LBFP
 from jnis.polygon.low_rank import LowRankPolygon, fit_low_rank
-from jnis.pytree import take
+from jnis.pytree import stacked, take
 
 DEFENSIVE_SHARE = 1 / 64
 _STEPS = 6
@@ -34,9 +34,23 @@ def names(dim: int) -> tuple[str, ...]:
     )
 
 
-def stacked(tree: object) -> object:
-    """`tree` as a stack of one."""
-    return jax.tree.map(lambda leaf: leaf[None], tree)
+def knot_count(dim: int, count: int) -> int:
+    """Knots per axis for a pool of `count` points."""
+    return min(65 if dim <= 2 else 33, max(9, count // 56 + 1))
+
+
+def aligned_frame(whole: Frames) -> Frames:
+    """A frame on the coordinate axes, no narrower than N(0, I), so that its tails are safe."""
+    std = jnp.sqrt((whole.root**2).sum(1))
+    return Frames.diagonal(whole.mean, jnp.where(std > 1, std**1.25, 1))
+
+
+def cluster_mixture(clusters: NormalMixture) -> NormalMixture:
+    """The explorer's clusters, a little wider."""
+    frames = take(clusters.frames, slice(-1))
+    return NormalMixture(
+        frames.widened(1 + 0.3 / max(frames.mean.shape[1], 2)), clusters.weights[:-1]
+    )
 
 
 def principal(frame: Frames) -> Frames:
@@ -53,13 +67,19 @@ def principal(frame: Frames) -> Frames:
 
 
 def fit_polygon(
-    frame: Frames, shares: Array, z: Array, weights: Array, log_scale: Array, size: int
+    frame: Frames,
+    shares: Array,
+    z: Array,
+    weights: Array,
+    log_scale: Array,
+    size: int,
+    screen: bool,
 ) -> FramedPolygon:
     """A rank-R polygon in `frame`, on adaptive knots."""
     knots = adaptive_knots(settle(frame.whiten(z)), weights, size)
     v, log_normal = cube_scores(frame, z)
     return FramedPolygon(
-        frame, fit_low_rank(knots, v, weights, log_scale + log_normal, shares, _STEPS)
+        frame, fit_low_rank(knots, v, weights, log_scale + log_normal, shares, _STEPS, screen)
     )
 
 
@@ -92,12 +112,10 @@ def fit_candidates(explorer: Explorer) -> Choice:
     z, weights, log_scale = pool_points(explorer)
     dim, count = z.shape
     rank = 8 if "low rank" in names(dim) else 1
-    size = min(65 if dim <= 2 else 33, max(9, count // 56 + 1))
+    size = knot_count(dim, count)
     clusters, whole = explorer.clusters, take(explorer.clusters.frames, -1)
 
-    # No narrower than N(0, I) on any axis, so that these polygons need no defensive share.
-    std = jnp.sqrt((whole.root**2).sum(1))
-    aligned = Frames.diagonal(whole.mean, jnp.where(std > 1, std**1.25, 1))
+    aligned = aligned_frame(whole)
     frames = [aligned, principal(whole).widened(1 + 0.3 / max(dim, 2))]
     shares = [jnp.broadcast_to((np.arange(rank) == 0)[:, None], (rank, count)).astype(z.dtype)] * 2
     if rank > 1:
@@ -105,7 +123,7 @@ def fit_candidates(explorer: Explorer) -> Choice:
         frames.append(aligned)
         shares.append(dot(folded.astype(z.dtype), responsibilities(clusters, z)))
     polygons = lax.map(
-        lambda start: fit_polygon(*start, z, weights, log_scale, size),
+        lambda start: fit_polygon(*start, z, weights, log_scale, size, dim > 12),
         (join(*map(stacked, frames)), jnp.stack(shares)),
     )
 
@@ -117,10 +135,7 @@ def fit_candidates(explorer: Explorer) -> Choice:
         explorer.regressed.widened(1 + 0.2 / max(dim, 2)),
     )
     flat = FramedPolygon(normals, LowRankPolygon(even, ones, ones * even[..., None], first))
-    mixture = NormalMixture(
-        take(clusters.frames, slice(-1)).widened(1 + 0.3 / max(dim, 2)), clusters.weights[:-1]
-    )
-    kinds = [join(flat, polygons), stacked(mixture)]
+    kinds = [join(flat, polygons), stacked(cluster_mixture(clusters))]
     if dim == 2:
         kinds.append(stacked(_fit_grid(take(polygons, -1), z, weights, log_scale)))
     narrow = np.isin(names(dim), ("normal", "whitened", "mixture"))

@@ -7,23 +7,23 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.adaptive.normals import Frames, NormalMixture
-from jnis.engine.pilot import effective_size
 from jnis.numerics import dot, settle
 from jnis.polygon.low_rank import log_blend
 from jnis.pytree import take
+from jnis.weights import effective_size
 
 
-def _shrunk(deviation: Array, noise: Array) -> Array:
+def shrunk(deviation: Array, noise: Array) -> Array:
     """The non-negative garrote: 0 within the noise, and hardly changed far outside it."""
     return jnp.where(deviation**2 > noise, deviation - noise / deviation, 0)
 
 
-def screened(mean: Array, cov: Array, ess: Array, least: float = 0.0) -> Frames:
+def screened(mean: Array, cov: Array, ess: Array) -> Frames:
     """Frames for a stack of moments, with what lies within their sampling noise removed.
 
     Means and variances go back to 0 and 1, and the correlation matrix's eigenvalues inside the
     Marchenko-Pastur band are levelled. The root is symmetric, so an axis that does not matter stays
-    a coordinate axis. No eigenvalue of the correlations ends below `least`.
+    a coordinate axis.
     """
     dim, eps = mean.shape[-1], np.finfo(mean.dtype).eps
     ess = jnp.maximum(ess, 1)[:, None]
@@ -33,11 +33,11 @@ def screened(mean: Array, cov: Array, ess: Array, least: float = 0.0) -> Frames:
     band = 1.15 * jnp.sqrt((dim - 1) / ess)
     bulk = jnp.abs(jnp.sqrt(jnp.maximum(values, 0)) - 1) < band
     level = (values * bulk).sum(-1, keepdims=True) / jnp.maximum(bulk.sum(-1, keepdims=True), 1)
-    lengths = settle(jnp.sqrt(jnp.maximum(jnp.where(bulk, level, values), max(least, 30 * eps))))
+    lengths = settle(jnp.sqrt(jnp.maximum(jnp.where(bulk, level, values), 30 * eps)))
     strictness = 2 * math.log(max(dim / 8, 1))
-    std = settle(jnp.exp(_shrunk(jnp.log(variance), 2 * strictness / ess) / 2))
+    std = settle(jnp.exp(shrunk(jnp.log(variance), 2 * strictness / ess) / 2))
     return Frames(
-        _shrunk(mean, strictness * variance / ess),
+        shrunk(mean, strictness * variance / ess),
         dot(vectors * lengths[:, None], vectors.mT) * std[..., None],
         dot(vectors / lengths[:, None], vectors.mT) / std[:, None],
         jnp.log(lengths * std).sum(-1),

@@ -14,14 +14,13 @@ from jax import Array, lax
 
 from jnis.adaptive.clusters import em_step, reseeded
 from jnis.adaptive.normals import Frames, NormalMixture, join
-from jnis.engine.pilot import effective_size
 from jnis.estimators.least_squares import fit_normal
 from jnis.inputs import real_dtype
 from jnis.numerics import dot, settle
 from jnis.pytree import take
+from jnis.weights import effective_size, tempered
 
 WINDOW = 4  # rounds whose points are kept
-_POWERS = np.append(0, 0.6 ** np.arange(40)[::-1])
 
 
 class Pool(NamedTuple):
@@ -97,17 +96,6 @@ def draw(explorer: Explorer, u: Array) -> tuple[Array, Array]:
     return z, mixture.log_prob(z)
 
 
-def _tempered(log_weights: Array, wanted: float) -> tuple[Array, Array]:
-    """Weights raised to the largest power that keeps `wanted` effective points, and that power."""
-    live = log_weights > -jnp.inf
-    powers = _POWERS.astype(log_weights.dtype)
-    below = jnp.where(live, log_weights - log_weights.max(), 0)
-    weights = settle(jnp.where(live, jnp.exp(powers[:, None] * below), 0))
-    ess = effective_size(weights)
-    best = jnp.maximum((ess >= jnp.minimum(wanted, 0.5 * ess[0])).sum() - 1, 0)
-    return weights[best] / jnp.maximum(weights[best].sum(), 1), jnp.asarray(powers)[best]
-
-
 @functools.partial(jax.jit, static_argnames="regress")
 def learn(
     explorer: Explorer,
@@ -119,7 +107,7 @@ def learn(
 ) -> Explorer:
     """Take in a round whose target has these `log_weights`, with `steps` steps of EM."""
     dim, size = z.shape
-    weights, power = _tempered(log_weights, min(max(0.12 * size, 60), 0.4 * size))
+    weights, power = tempered(log_weights, min(max(0.12 * size, 60), 0.4 * size))
     ess = effective_size(weights)
     seen = ess > 0
     level = jax.nn.logsumexp(log_weights) - np.log(size)

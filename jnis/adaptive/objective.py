@@ -12,11 +12,11 @@ from jnis.distributions.box import Box
 from jnis.engine.host import spent_on_probes
 from jnis.engine.integrand import Integrand, Layout, Scalar
 from jnis.engine.options import Options
-from jnis.engine.pilot import centre, effective_size
 from jnis.engine.sums import Batch
 from jnis.estimators.target import Problem
-from jnis.numerics import log, log_standard_normal, normal_tails, settle
+from jnis.numerics import log_standard_normal, normal_tails, settle
 from jnis.pytree import Node, compiled
+from jnis.weights import centre, effective_size, joint_log_weights
 
 
 class Objective(Node, static=("differentiable",)):
@@ -35,15 +35,15 @@ class Objective(Node, static=("differentiable",)):
 
     def trace(self) -> "Traced":
         """Trace the user's functions."""
-        return Traced(self)
+        return Traced(self, Integrand(self.f, self.args, self.base.dim))
 
 
 class Traced:
     """An objective ready to evaluate."""
 
-    def __init__(self, objective: Objective) -> None:
+    def __init__(self, objective: Objective, f: Integrand) -> None:
         self.objective, dim = objective, objective.base.dim
-        self.f = Integrand(objective.f, objective.args, dim)
+        self.f = f
         self.log_likelihood = None
         if objective.self_normalized:
             self.log_likelihood = Scalar(
@@ -92,7 +92,7 @@ class Traced:
 
         def signed(x: Array, *args: Any) -> Any:
             sign = base.orientation() if isinstance(base, Box) else 1.0
-            return jax.tree.map(lambda value: sign * value, self.f.at_point(x))
+            return self.f.layout.restore(sign * self.f(x[None])[:, 0])
 
         plain = not box and self.log_likelihood is None
         return Problem(signed, base if plain else log_target, base.dim, options)
@@ -125,8 +125,7 @@ def weigh(objective: Objective, z: Array, log_proposal: Array) -> Batch:
 def guide(values: Array, log_weights: Array, self_normalized: bool) -> Array:
     """The log weights of the density that the proposal should approach.
 
-    It is the one that serves all outputs best, `sqrt(Σ α_j f_j² p²)` (Tanadkithirun, Theorem 4.6),
-    with each output scaled to count equally. It is kept in logs so that tempering can see far.
+    For a posterior that is `p`, widened where `f` is far from its mean.
     """
     if self_normalized:
         mean, weights = centre(values, log_weights)
@@ -134,8 +133,4 @@ def guide(values: Array, log_weights: Array, self_normalized: bool) -> Array:
         gaps /= jnp.maximum((gaps * weights).mean(1, keepdims=True), jnp.finfo(gaps.dtype).tiny)
         spread = 0.5 * jnp.log1p(0.3 * (jnp.minimum(gaps, 1e9) ** 2).mean(0))
         return log_weights + jnp.where(effective_size(weights) > 50, spread, 0)
-    logs = log(jnp.abs(values)) + log_weights
-    if len(logs) == 1:
-        return logs[0]
-    sizes = jax.nn.logsumexp(logs, 1, keepdims=True)
-    return jax.nn.logsumexp(2 * (logs - jnp.where(sizes > -jnp.inf, sizes, 0)), 0) / 2
+    return joint_log_weights(values, log_weights)

@@ -31,7 +31,6 @@ from jnis.engine.pilot import Round, review, usable, with_pilot
 from jnis.engine.plan import Plan, make_plan
 from jnis.engine.progress import progress_bar
 from jnis.engine.stage import Stage, measure
-from jnis.engine.status import Status
 from jnis.engine.sums import Batch
 from jnis.inputs import is_traced
 from jnis.points.designs import Sobol
@@ -44,6 +43,7 @@ class Learned(NamedTuple):
     choice: Choice
     rounds: tuple[Round, ...]  # stacks of them
     schedule: Schedule | None
+    status: Array | int = 0
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -123,7 +123,7 @@ def learn(objective: Objective, options: Options) -> Learned:
 
 def finish(objective: Objective, learned: Learned, options: Options) -> Estimate:
     """The frozen final stage."""
-    choice, rounds, schedule = learned
+    choice, rounds, schedule, status = learned
     facts = describe(objective)
     if schedule is None:
         require_budget(options.n, 2 + facts.probes)
@@ -134,7 +134,7 @@ def finish(objective: Objective, learned: Learned, options: Options) -> Estimate
             # The trials have compiled the candidates' kernels for this size.
             options = options.replace(chunk_size=schedule.chunk)
     plan = make_plan(options, budget, 4 * objective.base.dim + facts.layout.width, FINAL_REPLICATES)
-    parts = (objective, choice, rounds, options)
+    parts = (objective, choice, rounds, status, options)
     if (
         can_step(plan, options)
         and not facts.captures
@@ -145,7 +145,13 @@ def finish(objective: Objective, learned: Learned, options: Options) -> Estimate
 
 
 def _measure(
-    objective: Objective, choice: Choice, rounds: Any, options: Options, plan: Plan, stepwise: bool
+    objective: Objective,
+    choice: Choice,
+    rounds: Any,
+    status: Any,
+    options: Options,
+    plan: Plan,
+    stepwise: bool,
 ) -> Estimate:
     base, layout = objective.base, describe(objective).layout
     choice = choice if stepwise else lax.stop_gradient(choice)
@@ -162,14 +168,12 @@ def _measure(
         estimate = with_pilot(estimate.replace(proposal=None), rounds, layout).replace(
             proposal=proposal
         )
-    return (
-        estimate.replace(status=_unless_empty(estimate.status, base))
-        if isinstance(base, Box)
-        else estimate
-    )
+    box = base if isinstance(base, Box) else None
+    return estimate.replace(status=_final_status(estimate.status, status, box))
 
 
 @jax.jit
-def _unless_empty(status: Array, box: Box) -> Array:
-    """Over an empty domain, 0 is the exact answer."""
-    return jnp.where(box.orientation() == 0, np.int32(Status.OK), status)
+def _final_status(status: Array, of_pilot: Array, box: Box | None) -> Array:
+    status = status | jnp.asarray(of_pilot, np.int32)
+    # Over an empty domain, 0 is the exact answer.
+    return status if box is None else jnp.where(box.orientation() == 0, 0, status)

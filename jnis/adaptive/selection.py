@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.adaptive.explorer import Pool
-from jnis.engine.pilot import centre, relative_terms
 from jnis.numerics import dot
+from jnis.weights import centre, relative_terms
 
 REPLICATES = 7
 

@@ -111,6 +111,11 @@ class Standard(Node):
         return log_standard_normal(z)
 
 
+def standard() -> Standard:
+    """A stack of one `Standard`."""
+    return Standard(np.zeros(1, np.int32))
+
+
 def unadapted() -> Choice:
     """The choice of N(0, I) alone."""
-    return Choice((Standard(np.zeros(1, np.int32)),), np.zeros(1, np.float32), np.int32(0))
+    return Choice((standard(),), np.zeros(1, np.float32), np.int32(0))

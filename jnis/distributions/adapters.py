@@ -1,4 +1,4 @@
-"""Accept users' own distribution classes wherever ours go."""
+"""Accept users' own distribution classes, NumPyro's and SciPy's wherever ours go."""
 
 from typing import Any, Self
 
@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jnis.distributions.base import Distribution
+from jnis.distributions.foreign import from_numpyro, from_scipy
 from jnis.inputs import as_count
 from jnis.pytree import freeze, thaw
 
@@ -51,6 +52,10 @@ def as_distribution(value: Any, name: str, dim: int | None = None) -> Distributi
         distribution = value
     elif all(hasattr(value, member) for member in ("dim", "transform", "log_prob")):
         distribution = Custom(freeze(value), as_count(value.dim, f"{name}.dim"))
+    elif hasattr(value, "ppf"):
+        distribution = from_scipy(value, name)
+    elif hasattr(value, "icdf") and hasattr(value, "batch_shape"):
+        distribution = from_numpyro(value, name)
     else:
         raise TypeError(
             f"`{name}` must be a distribution, with `dim`, `transform` and `log_prob`; "

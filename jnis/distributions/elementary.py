@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import xlogy
 
 from jnis.distributions.family import Family, minus_log, parameters
 from jnis.inputs import require
@@ -74,3 +75,86 @@ class Exponential(Family):
 
     def _log_density(self, x: Array) -> Array:
         return jnp.log(self.rate) - self.rate * x
+
+
+class Weibull(Family):
+    """`P(X > x) = exp(-(x / scale) ** shape)`."""
+
+    shape: Array
+    scale: Array
+    lowest: ClassVar[float | None] = 0.0
+
+    def __init__(self, shape: Any, scale: Any = 1.0) -> None:
+        super().__init__(**parameters(("shape", "scale"), shape=shape, scale=scale))
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self.scale * minus_log(upper, lower) ** (1 / self.shape)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        hazard = (x / self.scale) ** self.shape
+        return -jnp.expm1(-hazard), jnp.exp(-hazard)
+
+    def _log_density(self, x: Array) -> Array:
+        t = x / self.scale
+        return jnp.log(self.shape / self.scale) + xlogy(self.shape - 1, t) - t**self.shape
+
+
+class Gumbel(Family):
+    """The distribution of maxima: `P(X <= x) = exp(-exp(-(x - loc) / scale))`."""
+
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        super().__init__(**parameters(("scale",), loc=loc, scale=scale))
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self.loc - self.scale * jnp.log(minus_log(lower, upper))
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        rate = jnp.exp((self.loc - x) / self.scale)
+        return jnp.exp(-rate), -jnp.expm1(-rate)
+
+    def _log_density(self, x: Array) -> Array:
+        t = (self.loc - x) / self.scale
+        return t - jnp.exp(t) - jnp.log(self.scale)
+
+
+class Cauchy(Family):
+    """Cauchy, with median `loc` and quartiles `scale` from it."""
+
+    loc: Array
+    scale: Array
+
+    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+        super().__init__(**parameters(("scale",), loc=loc, scale=scale))
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        angle = np.pi * jnp.where(lower < upper, -lower, upper)
+        return self.loc + self.scale * jnp.cos(angle) / jnp.sin(angle)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        t = (x - self.loc) / self.scale
+        return jnp.arctan2(1, -t) / np.pi, jnp.arctan2(1, t) / np.pi
+
+    def _log_density(self, x: Array) -> Array:
+        return -jnp.log(np.pi * self.scale) - 2 * jnp.log(jnp.hypot(1, (x - self.loc) / self.scale))
+
+
+class HalfCauchy(Family):
+    """`abs(X)` for `X ~ Cauchy(0, scale)`."""
+
+    scale: Array
+    lowest: ClassVar[float | None] = 0.0
+
+    def __init__(self, scale: Any = 1.0) -> None:
+        super().__init__(**parameters(("scale",), scale=scale))
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        return self.scale * jnp.sin(np.pi / 2 * lower) / jnp.sin(np.pi / 2 * upper)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return jnp.arctan2(x, self.scale) * (2 / np.pi), jnp.arctan2(self.scale, x) * (2 / np.pi)
+
+    def _log_density(self, x: Array) -> Array:
+        return -jnp.log(np.pi / 2 * self.scale) - 2 * jnp.log(jnp.hypot(1, x / self.scale))

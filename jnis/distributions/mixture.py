@@ -65,7 +65,7 @@ class Mixture(Distribution):
 
     def _transform(self, u: Array) -> Array:
         index, rest = pick(self.weights, u[..., 0])
-        return _select(index, [c._transform(u.at[..., 0].set(rest)) for c in self.components])
+        return select(index, [c._transform(u.at[..., 0].set(rest)) for c in self.components])
 
     def _log_terms(self, x: Array) -> Array:
         """Each component's log density, along a new first axis."""
@@ -117,11 +117,11 @@ class Mixture(Distribution):
 
     def _from_normal(self, z: Array) -> Array:
         index, z = self._split(z)
-        return _select(index, [component._from_normal(z) for component in self.components])
+        return select(index, [component._from_normal(z) for component in self.components])
 
     def _blurred(self, z: Array) -> Array:
         index, z = self._split(z)
-        return _select(index, [c._blurred(z)[..., None] for c in self.components])[..., 0]
+        return select(index, [c._blurred(z)[..., None] for c in self.components])[..., 0]
 
     def _reweighted(self, x: Array, log_ratio: Callable[[Array], Array]) -> Array:
         before, after = self._neighbours()
@@ -137,7 +137,8 @@ class Mixture(Distribution):
         return self._blend(jnp.stack(terms))
 
 
-def _select(index: Array, choices: list[Array]) -> Array:
+def select(index: Array, choices: list[Array]) -> Array:
+    """For each point, its row of the choice that `index` names."""
     chosen = choices[0]
     for j, choice in enumerate(choices[1:], 1):
         chosen = jnp.where(index[..., None] == j, choice, chosen)

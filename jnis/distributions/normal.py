@@ -9,7 +9,7 @@ from jax import Array
 
 from jnis.distributions.family import Family, parameters
 from jnis.inputs import as_real, is_traced, require
-from jnis.numerics import LOG_ROOT_2PI, dot, normal_score
+from jnis.numerics import LOG_ROOT_2PI, dot, normal_score, normal_tails
 
 
 class Normal(Family):
@@ -99,3 +99,55 @@ class LogNormal(Family):
         safe = jnp.where(x == 0, 1, x)
         log_density = -0.5 * self._to_normal(safe) ** 2 - jnp.log(safe) - jnp.log(self.std)
         return jnp.where(x == 0, -jnp.inf, log_density - LOG_ROOT_2PI)
+
+
+class TruncatedNormal(Family):
+    """`Normal(mean, std)` given that it lies between `low` and `high`, which may be infinite."""
+
+    mean: Array
+    std: Array
+    low: Array
+    high: Array
+    lowest: ClassVar[float | None] = None
+    edges: ClassVar[tuple[str, ...]] = ("low", "high")
+
+    def __init__(
+        self, mean: Any = 0.0, std: Any = 1.0, low: Any = -np.inf, high: Any = np.inf
+    ) -> None:
+        super().__init__(**parameters(("std",), self.edges, mean=mean, std=std, low=low, high=high))
+        require(np.less, "`low` must be below `high` on every axis.", self.low, self.high)
+        reach = 36 if self.mean.dtype == np.float64 else 12
+        require(
+            lambda mean, std, low, high: np.maximum(low - mean, mean - high) < reach * std,
+            f"`low` to `high` must come within {reach} standard deviations of `mean`.",
+            self.mean, self.std, self.low, self.high,
+        )  # fmt: skip
+
+    def _outer(self, x: Array) -> tuple[Array, Array]:
+        """The untruncated tails at `x`."""
+        finite = jnp.where(jnp.isinf(x), self.mean, x)
+        lower, upper = normal_tails((finite - self.mean) / self.std)
+        return jnp.where(jnp.isinf(x), x > 0, lower), jnp.where(jnp.isinf(x), x < 0, upper)
+
+    def _mass(self, start: Array, end: Array) -> Array:
+        (below_start, above_start), (below_end, above_end) = self._outer(start), self._outer(end)
+        return jnp.where(start > self.mean, above_start - above_end, below_end - below_start)
+
+    def _quantile(self, lower: Array, upper: Array) -> Array:
+        mass = self._mass(self.low, self.high)
+        below, above = (
+            self._outer(self.low)[0] + lower * mass,
+            self._outer(self.high)[1] + upper * mass,
+        )
+        return jnp.clip(self.mean + self.std * normal_score(below, above), self.low, self.high)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        mass = self._mass(self.low, self.high)
+        return self._mass(self.low, x) / mass, self._mass(x, self.high) / mass
+
+    def _log_density(self, x: Array) -> Array:
+        constant = jnp.log(self.std * self._mass(self.low, self.high)) + LOG_ROOT_2PI
+        return -0.5 * ((x - self.mean) / self.std) ** 2 - constant
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.low, self.high

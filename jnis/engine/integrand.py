@@ -65,6 +65,9 @@ class Layout:
         return jax.tree.unflatten(self.structure, leaves)
 
 
+SCALAR = Layout(jax.tree.structure(0), ((),), (False,), 0.0)
+
+
 class Integrand:
     """Maps points `(m, d)` to columns `(k, m)`."""
 
@@ -78,16 +81,16 @@ class Integrand:
             )(jax.ShapeDtypeStruct((dim,), real_dtype()), args)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             error.add_note(
-                f"jnis traces `{name}` with JAX, `args` included. Write it with jax.numpy (jnp.where "
-                "for branches), or wrap a NumPy function of a batch of points in jnis.from_numpy."
+                f"jnis traces `{name}` with JAX, `args` included. Write it with jax.numpy "
+                "(jnp.where for branches), or wrap a batched NumPy function in jnis.from_numpy."
             )
             raise
         self.args = args
         self.captured = [value for value in self._jaxpr.consts if is_traced(value)]
-        leaves, structure = jax.tree.flatten(outputs)
+        leaves, self._structure = jax.tree.flatten(outputs)
         floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
         self.layout = Layout(
-            structure,
+            self._structure,
             tuple(leaf.shape for leaf in leaves),
             tuple(bool(jnp.issubdtype(leaf.dtype, jnp.complexfloating)) for leaf in leaves),
             max(float(jnp.finfo(dtype).eps) for dtype in [real_dtype(), *floats]),
@@ -100,7 +103,7 @@ class Integrand:
     def at_point(self, x: Array) -> Any:
         """The output at one point. The user's Python does not run again."""
         leaves = jax.extend.core.jaxpr_as_fun(self._jaxpr)(x, *jax.tree.leaves(self.args))
-        return jax.tree.unflatten(self.layout.structure, leaves)
+        return jax.tree.unflatten(self._structure, leaves)
 
     def __call__(self, x: Array) -> Array:
         return jax.vmap(lambda point: self.layout.flatten(self.at_point(point)), out_axes=1)(x)

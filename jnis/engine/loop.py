@@ -87,7 +87,7 @@ def accumulate_stepwise(
 
 
 def accumulate(kernel: Kernel, dim: int, columns: Columns, plan: Plan, options: Options) -> Outcome:
-    """Run every replicate one chunk further at each step, until the plan ends or a tolerance is met."""
+    """Take every replicate a chunk further at each step, to the plan's end or the tolerance."""
     count, tolerance = plan.replicates, options.tolerance
     seeds = _seeds(plan, dim, options.key)
     # With more devices than replicates, a step takes several chunks of each.

@@ -11,6 +11,7 @@ from jnis.engine.estimate import Estimate, History
 from jnis.engine.integrand import Layout
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch, Faults, find_faults
+from jnis.weights import centre, effective_size, joint_weights, relative_terms
 
 
 class Round(NamedTuple):
@@ -28,39 +29,6 @@ def usable(batch: Batch) -> tuple[Array, Array]:
     values, log_weights = lax.stop_gradient((batch.values, batch.log_weights))
     good = jnp.isfinite(values).all(0) & jnp.isfinite(log_weights)
     return jnp.where(good, values, 0), jnp.where(good, log_weights, -jnp.inf)
-
-
-def relative_terms(values: Array, log_weights: Array) -> tuple[Array, Array]:
-    """Values times weights, each row over its largest, and the log of that largest."""
-    logs = jnp.log(jnp.abs(values)) + log_weights
-    top = logs.max(-1, keepdims=True)
-    top = jnp.where(top > -jnp.inf, top, 0)
-    return jnp.sign(values) * jnp.exp(logs - top), top[..., 0]
-
-
-def effective_size(weights: Array) -> Array:
-    """Kish's effective sample size along the last axis; 0 if there is no weight."""
-    square = (weights**2).sum(-1)
-    return weights.sum(-1) ** 2 / jnp.where(square > 0, square, 1)
-
-
-def centre(values: Array, log_weights: Array) -> tuple[Array, Array]:
-    """The self-normalized means, and the weights scaled to have mean 1."""
-    weights, _ = relative_terms(jnp.ones_like(log_weights), log_weights)
-    weights /= jnp.maximum(weights.mean(), np.finfo(weights.dtype).tiny)
-    return (values * weights).mean(-1), weights
-
-
-def joint_weights(terms: Array) -> Array:
-    """Weights for the one proposal that serves all rows of `terms` best.
-
-    That is `sqrt(Σ α_j t_j²)` (Tanadkithirun, Theorem 4.6). With `α_j = 1 / (E|t_j|)²`, every
-    output counts by its relative error, and small ones are not starved.
-    """
-    if len(terms) == 1:
-        return jnp.abs(terms[0])
-    size = jnp.abs(terms).mean(-1, keepdims=True)
-    return jnp.sqrt(((terms / jnp.where(size > 0, size, 1)) ** 2).sum(0))
 
 
 def review(batch: Batch, self_normalized: bool) -> Round:

@@ -17,7 +17,7 @@ from jnis.engine.plan import Plan
 from jnis.engine.statistics import Columns, evaluate, within_tolerance
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch
-from jnis.pytree import thaw
+from jnis.pytree import stacked, thaw
 
 MAX_CONTROLS = 256
 
@@ -30,6 +30,7 @@ class Stage(NamedTuple):
     layout: Layout
     proposal: Any
     self_normalized: bool = False
+    point_dim: int | None = None  # if the points have other axes than the uniforms
     controls: int = 0  # rows of the kernel's `Batch.controls`
     cost: int = 1  # points evaluated for each uniform
     offset: Array | None = None  # added to the result
@@ -50,7 +51,9 @@ def measure(stage: Stage, plan: Plan, options: Options, stepwise: bool = False) 
     """Run a final stage, with columns added for self-normalization and the user's controls."""
     control, means, expected = None, np.zeros(0), None
     if options.control is not None:
-        control = Integrand(options.control[0], options.args, stage.dim, "control")
+        control = Integrand(
+            options.control[0], options.args, stage.point_dim or stage.dim, "control"
+        )
         means = known_means(control, options.control[1])
         expected = None if stage.self_normalized else jnp.pad(means, (0, stage.controls))
     count = len(means) + stage.controls
@@ -108,7 +111,7 @@ def _conclude(
         tail_index=tail_index,
         status=status,
         proposal=None,
-        history=jax.tree.map(lambda a: a[None], History(n_evals, value, stderr, ess)),
+        history=stacked(History(n_evals, value, stderr, ess)),
         log_evidence=result.log_evidence,
         log_evidence_stderr=known.log_evidence_stderr,
         samples=kept,

@@ -18,6 +18,8 @@ class Status(enum.IntFlag):
     TOLERANCE_NOT_MET = 16
     MISSED_SUPPORT = 32
     PRECISION = 64
+    LEVEL_NOT_REACHED = 128
+    CUT_SHORT = 256
 
 
 REMEDIES = {
@@ -48,5 +50,13 @@ REMEDIES = {
         "much of the result lies beyond floating point's reach: at a singular bound, far in a "
         "tail, or outside the range of floats. The integral may diverge. Move a singular end to 0, "
         "rescale, or enable float64."
+    ),
+    Status.LEVEL_NOT_REACHED: (
+        "the pilot's level of `g` never reached 0, so the event is impossible or was not found. "
+        "Raise `n`, or write `g` so that it falls steadily towards the event."
+    ),
+    Status.CUT_SHORT: (
+        "some busy periods neither ended nor overflowed within the limit on events. The queue is "
+        "too close to balance for this level: lower `level`, or raise `max_events`."
     ),
 }

@@ -13,11 +13,12 @@ from jnis.distributions.mixture import Mixture
 from jnis.engine.entry import run
 from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options, parse_options
-from jnis.engine.pilot import joint_weights, relative_terms, usable
+from jnis.engine.pilot import usable
 from jnis.estimators.positivized import draw_parts
 from jnis.estimators.target import Problem, as_target
 from jnis.estimators.two_stage import TwoStage, checked_settings
 from jnis.pytree import Static, take
+from jnis.weights import joint_weights, relative_terms
 
 
 def nis(

@@ -1,14 +1,64 @@
 """Positivization (Owen and Zhou): a proposal each for the positive and negative parts."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
+from jnis.distributions.mixture import Mixture
+from jnis.engine.entry import run
+from jnis.engine.estimate import Estimate
+from jnis.engine.host import spent_on_probes
 from jnis.engine.integrand import Integrand
+from jnis.engine.options import Options, parse_options, require_budget
+from jnis.engine.plan import make_plan
+from jnis.engine.stage import Stage, known_means, measure
 from jnis.engine.sums import Batch
-from jnis.estimators.target import Problem
+from jnis.estimators.support import check_support, probe_count
+from jnis.estimators.target import Problem, as_target
+from jnis.inputs import as_real, require
+
+
+def positivized_sample(
+    f: Callable[..., Any],
+    target: Any,
+    positive: Any,
+    negative: Any,
+    *,
+    key: Any,
+    control: Any = None,
+    smoothing: Any = None,
+    **options: Any,
+) -> Estimate:
+    """Estimate `E[f] = E[h] + E[(f - h)+] - E[(f - h)-]`, with half the points for each part.
+
+    Args:
+        f, target, key, **options: as in `importance_sample`.
+        positive, negative: the proposals for the two parts.
+        control: `(h, E[h])`, with `h` shaped like `f`; by default `h` is 0.
+        smoothing: η of the smooth split `z/2 ± sqrt(η + z²/4)`, which suits Sobol points. Neither
+            part is then 0 anywhere, so both proposals must cover the target.
+    """
+    positive = as_distribution(positive, "positive")
+    parts = positive, as_distribution(negative, "negative", positive.dim)
+    if smoothing is not None:
+        smoothing = as_real(smoothing, "smoothing")
+        require(
+            lambda s: s.ndim == 0 and s >= 0, "`smoothing` must be a number, at least 0.", smoothing
+        )
+    settings = parse_options(key, options | {"control": control})
+    return run(_sample, positive, f, as_target(target, positive.dim), parts, smoothing, settings)
+
+
+def _part(z: Array, sign: Any, smoothing: Array | None) -> Array:
+    if smoothing is None:
+        return sign * jnp.maximum(sign * z, 0)
+    return z / 2 + sign * jnp.sqrt(smoothing + z**2 / 4)
 
 
 def draw_parts(
@@ -22,7 +72,28 @@ def draw_parts(
     drawn = zip(*(proposal._held()._draw(u) for proposal in proposals), strict=True)
     batch = problem.weigh(*map(jnp.concatenate, drawn))
     z = batch.values if control is None else batch.values - control(batch.points)
-    sign = jnp.repeat(jnp.array([1.0, -1.0]), len(u))
-    if smoothing is None:
-        return batch._replace(values=sign * jnp.maximum(sign * z, 0))
-    return batch._replace(values=z / 2 + sign * jnp.sqrt(smoothing + z**2 / 4))
+    return batch._replace(values=_part(z, jnp.repeat(jnp.array([1.0, -1.0]), len(u)), smoothing))
+
+
+def _sample(f: Any, target: Any, parts: Any, smoothing: Any, options: Options) -> Estimate:
+    problem = Problem(f, target, parts[0].dim, options)
+    layout, control, offset = problem.f.layout, None, None
+    if options.control is not None:
+        control = Integrand(options.control[0], options.args, problem.dim, "control")
+        if control.layout.width != layout.width:
+            raise ValueError("The function in `control` must return the same shapes as `f`.")
+        offset = known_means(control, options.control[1])
+    probes = [probe_count(problem, part, options.n) for part in parts]
+    require_budget(options.n, 4 + spent_on_probes())
+    plan = make_plan(options, (options.n - sum(probes) - spent_on_probes()) // 2, 2 * problem.width)
+    kernel = functools.partial(draw_parts, problem, parts, control=control, smoothing=smoothing)
+    stage = Stage(kernel, problem.dim, layout, Mixture(parts), cost=2, offset=offset)
+    estimate = measure(stage, plan, options.replace(control=None))
+
+    def part_at(sign: int, x: Array) -> Array:
+        return _part(problem.f(x) - (0 if control is None else control(x)), sign, smoothing)
+
+    for sign, part, count in zip((1, -1), parts, probes, strict=True):
+        values = jax.tree_util.Partial(part_at, sign)
+        estimate = check_support(estimate, problem, part, options.key, count, values)
+    return estimate

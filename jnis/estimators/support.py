@@ -1,5 +1,7 @@
 """Look for mass that a proposal can never reach."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,9 +45,17 @@ def _probes(problem: Problem, proposal: Distribution, key: Array, count: int) ->
 
 
 def check_support(
-    estimate: Estimate, problem: Problem, proposal: Distribution, key: Array, count: int
+    estimate: Estimate,
+    problem: Problem,
+    proposal: Distribution,
+    key: Array,
+    count: int,
+    part: Callable[[Array], Array] | None = None,
 ) -> Estimate:
-    """Spend `count` evaluations outside `proposal`. A small miss widens the error bar."""
+    """Spend `count` evaluations outside `proposal`. A small miss widens the error bar.
+
+    `part` stands in for `f` when the proposal answers for only a part of it.
+    """
     if not count:
         return estimate
     f, known = problem.f, lax.stop_gradient(estimate)
@@ -56,7 +66,7 @@ def check_support(
     # `f` need not be defined where the target is 0.
     safe = lax.stop_gradient(proposal._transform(jnp.full(problem.dim, 0.4, x.dtype)))
     values, value = (
-        lax.stop_gradient(f(jnp.where(missed[:, None], x, safe))),
+        lax.stop_gradient((part or f)(jnp.where(missed[:, None], x, safe))),
         f.layout.flatten(known.value),
     )
     if known.log_evidence is not None:

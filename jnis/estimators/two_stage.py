@@ -24,7 +24,7 @@ from jnis.polygon import layout
 from jnis.polygon.lbfp import fit_on_grid
 from jnis.polygon.rules import RULES, as_widths
 from jnis.polygon.tuning import defensive_share, pilot_sample, pilot_shape, tuned_width
-from jnis.pytree import Static
+from jnis.pytree import Static, stacked
 
 LEAST_N = 10
 _PILOT_NUMBERS = 2**21  # the pilot is in memory at once, with each point's corners and outputs
@@ -107,5 +107,5 @@ class TwoStage(NamedTuple):
         )
         estimate = measure(stage, self.plan, self.options)
         estimate = check_support(estimate, problem, self.trial, self.options.key, self.probes)
-        rounds = jax.tree.map(lambda a: a[None], review(self.pilot, self_normalized))
+        rounds = stacked(review(self.pilot, self_normalized))
         return with_pilot(estimate, (rounds,), problem.f.layout)

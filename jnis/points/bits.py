@@ -1,8 +1,9 @@
 """From random 32-bit words to uniforms."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jnis.inputs import real_dtype
 
@@ -26,3 +27,10 @@ def mix(words: Array) -> Array:
     words = (words ^ (words >> 16)) * np.uint32(0x85EBCA6B)
     words = (words ^ (words >> 13)) * np.uint32(0xC2B2AE35)
     return words ^ (words >> 16)
+
+
+def key_from(key: Array, u: Array) -> Array:
+    """A key of its own for a chunk of uniforms `(m, d)`, for kernels that need more randomness."""
+    words = lax.bitcast_convert_type(u[:64], np.uint32).ravel()
+    salted = mix(words + mix(jnp.arange(len(words), dtype=np.uint32)))
+    return jax.random.fold_in(key, salted.sum(dtype=np.uint32))

@@ -90,7 +90,13 @@ def log_blend(log_terms: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def fit_low_rank(
-    knots: Array, v: Array, weights: Array, log_scale: Array, shares: Array, steps: int
+    knots: Array,
+    v: Array,
+    weights: Array,
+    log_scale: Array,
+    shares: Array,
+    steps: int,
+    screen: bool,
 ) -> LowRankPolygon:
     """Fit to points `(d, m)` whose `weights` sum to 1, starting from each term's `shares` `(R, m)`.
 
@@ -127,9 +133,9 @@ def fit_low_rank(
     mass = binned(shares * weights)
     ess = 1 / jnp.maximum((weights**2).sum(), 1 / len(weights))
     floor = 0.2 / (ess * steps)
-    # Among many axes, those that a χ² test cannot tell from flat are kept flat: fitting adds noise.
+    # Screening keeps flat the axes that a χ² test cannot tell from flat: fitting adds noise.
     misfit = (mass.sum(-1, keepdims=True) - volumes) ** 2 / (volumes + 1 / ess)
-    active = (ess * misfit.sum(1, keepdims=True) > 1.5 * size) | (dim <= 12)
+    active = (ess * misfit.sum(1, keepdims=True) > 1.5 * size) | (not screen)
     start = floored(mass / jnp.maximum(volumes, tiny**2)), mass[0].sum(0)
     heights, masses = lax.fori_loop(0, steps, improve, start)
     return LowRankPolygon.of(

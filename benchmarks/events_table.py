@@ -1,0 +1,106 @@
+"""Rare events `g(Z) <= 0` for Z ~ N(0, I), with exact probabilities.
+
+Each `g` takes an array module and points `(..., d)`, so JAX and the NumPy peers share it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import integrate, stats
+
+import jnis
+
+tail = stats.norm.sf
+
+
+class Event(NamedTuple):
+    """A limit-state function, and the probability that it is at most 0."""
+
+    dim: int
+    exact: float
+    function: Callable[[Any, Any], Any]
+
+    def estimator(self) -> Callable[..., jnis.Estimate]:
+        """jnis on this problem, waiting for `key` and options."""
+        return partial(
+            jnis.probability, partial(self.function, jnp), jnis.Normal(np.zeros(self.dim))
+        )
+
+
+def plane(dim: int, distance: float) -> Event:
+    """A half-space, tilted equally to every axis."""
+    return Event(dim, tail(distance), lambda xp, z: distance - z.sum(-1) / dim**0.5)
+
+
+def _four_branch(xp: Any, z: Any) -> Any:
+    s, t = (z[..., 0] + z[..., 1]) / 2**0.5, (z[..., 0] - z[..., 1]) / 2**0.5
+    return xp.minimum(3 + 0.2 * t**2 - abs(s), 7 / 2**0.5 - 2**0.5 * abs(t))
+
+
+def _parabola(xp: Any, z: Any) -> Any:
+    return 2.5 - z.sum(-1) / 2**0.5 + 0.1 * (z[..., 0] - z[..., 1]) ** 2
+
+
+FIRST = {
+    "four-branch-2": Event(2, 2.22279506619e-3, _four_branch),
+    "parabola-2": Event(2, 4.2073055113e-3, _parabola),
+    "hyperbola-2": Event(2, 8.03508596496e-7, lambda xp, z: 12.5 - abs(z[..., 0] * z[..., 1])),
+    "plane-10": plane(10, 5),
+    "detector-24": Event(24, tail(24**0.5), lambda xp, z: 1 - z.mean(-1)),
+    "sphere-5": Event(5, 9.49810899863e-7, lambda xp, z: 36 - (z**2).sum(-1)),
+    "deep-3": plane(3, 8),
+}
+
+
+def _axes(dim: int, count: int) -> Any:
+    """Orthonormal directions at no special angle to the coordinates."""
+    return np.linalg.qr(np.random.default_rng(dim).normal(size=(dim, count)))[0]
+
+
+def _half_spaces(dim: int, distances: list[float], union: bool) -> Event:
+    axes, chances = _axes(dim, len(distances)), tail(distances)
+
+    def g(xp: Any, z: Any) -> Any:
+        margins = np.array(distances) - z @ axes
+        return margins.min(-1) if union else margins.max(-1)
+
+    return Event(dim, -np.expm1(np.log1p(-chances).sum()) if union else chances.prod(), g)
+
+
+def _mean_of(f: Callable[[float], float], distribution: Any) -> float:
+    ends = distribution.ppf(1e-16), distribution.isf(1e-16)
+    return float(
+        integrate.quad(lambda t: f(t) * distribution.pdf(t), *ends, epsabs=0, limit=400)[0]
+    )
+
+
+def _band(dim: int, curve: Callable[[Any, Any], Any], width: float) -> Event:
+    """Within `width` of a curve in one plane."""
+    axes = _axes(dim, 2)
+    exact = _mean_of(lambda t: tail(curve(np, t) - width) - tail(curve(np, t) + width), stats.norm)
+    return Event(dim, exact, lambda xp, z: abs(z @ axes[:, 0] - curve(xp, z @ axes[:, 1])) - width)
+
+
+def _paraboloid(dim: int, distance: float, curved: int, curvature: float) -> Event:
+    axes = _axes(dim, curved + 1)
+    exact = _mean_of(lambda s: tail(distance + curvature * s), stats.chi2(curved))
+
+    def g(xp: Any, z: Any) -> Any:
+        return distance - z @ axes[:, 0] + curvature * ((z @ axes[:, 1:]) ** 2).sum(-1)
+
+    return Event(dim, exact, g)
+
+
+# Other families, kept out of the choice of defaults.
+SECOND = {
+    "intersection-2": _half_spaces(2, [3, 3], union=False),
+    "intersection-10": _half_spaces(10, [2, 2.5, 3], union=False),
+    "union-5": _half_spaces(5, [4.5, 4.6, 4.8], union=True),
+    "union-24": _half_spaces(24, [4, 4.2], union=True),
+    "parabolic-band-2": _band(2, lambda xp, t: 4 + 0.3 * t**2, 0.05),
+    "wavy-band-3": _band(3, lambda xp, t: 4.5 + 0.4 * xp.sin(2 * t), 0.1),
+    "paraboloid-100": _paraboloid(100, 4, 3, 0.1),
+}

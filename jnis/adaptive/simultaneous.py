@@ -1,0 +1,46 @@
+"""Several integrals under different targets, from one sample (Tanadkithirun, chapter 4)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jnis.adaptive.automatic import solve
+from jnis.distributions.mixture import Mixture, as_components
+from jnis.engine.estimate import Estimate, announce
+from jnis.pytree import Node, thaw
+
+
+class _Reweighted(Node):
+    """Each function, times its target's density over the mixture's."""
+
+    functions: tuple[Any, ...]
+    mixture: Mixture
+
+    def __call__(self, x: Array, *args: Any) -> Any:
+        log_terms = self.mixture._log_terms(x)
+        ratios = jnp.exp(log_terms - self.mixture._blend(log_terms))
+        outputs = [f(x, *args) for f in thaw(self.functions)]
+
+        def weighted(*values: Any) -> Array:
+            pairs = zip(ratios, values if len(values) > 1 else values * len(ratios), strict=True)
+            return jnp.stack([jnp.where(ratio > 0, value, 0) * ratio for ratio, value in pairs])
+
+        return jax.tree.map(weighted, *outputs)
+
+
+def simultaneous_expectations(
+    f: Any, targets: Sequence[Any], *, key: Any, proposal: Any = None, **options: Any
+) -> Estimate:
+    """The mean of `f` under each of `targets`, stacked along a new first axis.
+
+    `f` is one function, or a list with one for each target. They share one proposal, learned
+    towards `sqrt(Σ α_j f_j² p_j²)` unless given. The other arguments are as in `integrate`.
+    """
+    mixture = Mixture(as_components(targets, "targets"))
+    functions = tuple(f) if isinstance(f, list | tuple) else (f,)
+    if len(functions) not in (1, len(targets)):
+        raise ValueError(f"`f` must be one function or {len(targets)}, got {len(functions)}.")
+    return announce(solve(_Reweighted(functions, mixture), None, mixture, proposal, key, options))

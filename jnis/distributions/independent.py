@@ -1,0 +1,71 @@
+"""Distributions side by side."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnis.distributions.adapters import as_distribution
+from jnis.distributions.base import Distribution
+
+
+class Independent(Distribution):
+    """Independent blocks of axes: our distributions, NumPyro's, or frozen `scipy.stats` ones."""
+
+    parts: tuple[Distribution, ...]
+
+    def __init__(self, parts: Sequence[Any]) -> None:
+        if not isinstance(parts, Sequence) or not parts:
+            raise ValueError("`Independent` takes a list of one or more distributions.")
+        super().__init__(
+            tuple(as_distribution(part, f"parts[{i}]") for i, part in enumerate(parts))
+        )
+
+    @property
+    def dim(self) -> int:
+        return sum(part.dim for part in self.parts)
+
+    def _split(self, x: Any) -> list[Any]:
+        ends = np.cumsum([0, *(part.dim for part in self.parts)])
+        return [x[..., start:end] for start, end in itertools.pairwise(ends)]
+
+    def _each(self, method: str, x: Array) -> list[Array]:
+        return [
+            getattr(part, method)(own) for part, own in zip(self.parts, self._split(x), strict=True)
+        ]
+
+    def _transform(self, u: Array) -> Array:
+        return jnp.concatenate(self._each("_transform", u), -1)
+
+    def _log_prob(self, x: Array) -> Array:
+        return jnp.stack(self._each("_log_prob", x), -1).sum(-1)
+
+    def _support(self) -> tuple[Any, Any]:
+        lows, highs = zip(*(part._support() for part in self.parts), strict=True)
+        return jnp.concatenate(lows), jnp.concatenate(highs)
+
+    def _covers(self, other: Distribution | None) -> bool:
+        return all(part._covers(None) for part in self.parts)
+
+    def _held(self) -> Self:
+        return self.replace(parts=tuple(part._held() for part in self.parts))
+
+    def _from_normal(self, z: Array) -> Array:
+        return jnp.concatenate(self._each("_from_normal", z), -1)
+
+    def _blurred(self, z: Array) -> Array:
+        return jnp.stack(self._each("_blurred", z), -1).any(-1)
+
+    def _reweighted(self, x: Array, log_ratio: Callable[[Array], Array]) -> Array:
+        pieces = self._split(x)
+
+        def rest(scores: list[Array]) -> Array:
+            if len(scores) == len(pieces):
+                return log_ratio(jnp.concatenate(scores, -1))
+            done = len(scores)
+            return self.parts[done]._reweighted(pieces[done], lambda z: rest([*scores, z]))
+
+        return rest([])

@@ -1,0 +1,29 @@
+"""Refuse a gradient that would otherwise be silently wrong."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _guard(message: str, leaves: list[Any]) -> Any:
+    return jnp.zeros(())
+
+
+def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+    if any(not isinstance(tangent, SymbolicZero) for tangent in tangents[0]):
+        raise NotImplementedError(message)
+    return jnp.zeros(()), jnp.zeros(())
+
+
+_guard.defjvp(_refuse, symbolic_zeros=True)
+
+
+def zero_unless_differentiated(tree: Any, message: str) -> Any:
+    """0, to be added to a result. Differentiating anything in `tree` raises `message`."""
+    return _guard(
+        message, [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
+    )

@@ -1,0 +1,69 @@
+"""The probability of an event, however rare."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.adaptive import pipeline
+from jnis.adaptive.automatic import solve
+from jnis.adaptive.objective import Objective
+from jnis.adaptive.schedule import make_schedule
+from jnis.adaptive.shapes import unadapted
+from jnis.distributions.adapters import as_distribution
+from jnis.engine.estimate import Estimate, announce
+from jnis.engine.options import Options
+from jnis.engine.pilot import Round
+from jnis.engine.status import Status
+from jnis.rare import candidates, levels
+from jnis.rare.event import Event, margins
+
+
+def probability(
+    g: Callable[..., Any], distribution: Any, *, key: Any, proposal: Any = None, **options: Any
+) -> Estimate:
+    """`P(g(X) <= 0)` for X from `distribution`.
+
+    Args:
+        g: `g(x, *args)` for one point, giving one real number. It does best when it falls steadily
+            towards the event, but may be stepped or binary (False counts as 0: the event).
+        distribution: of the inputs.
+        key: a JAX key or an int.
+        proposal: an earlier `Estimate.proposal`, to skip the pilot.
+        **options: see docs/api.md.
+    """
+    base = as_distribution(distribution, "distribution")
+    estimate = solve(g, None, base, proposal, key, options, Event, _learn)
+    return announce(estimate.replace(value=_at_most_one(estimate.value)))
+
+
+@jax.jit
+def _at_most_one(value: Array) -> Array:
+    return value + lax.stop_gradient(jnp.clip(value, 0, 1) - value)
+
+
+def _learn(event: Objective, options: Options) -> pipeline.Learned:
+    dim = event.base.dim
+    schedule = make_schedule(options, len(candidates.NAMES), least=128 if dim > 32 else 64)
+    if schedule is None:
+        return pipeline.Learned(unadapted(), (), None)
+
+    def step(descent: levels.Descent, u: Array, number: Any) -> tuple[levels.Descent, Round]:
+        z, log_proposal = levels.draw(descent, u, number)
+        steps = np.int32(3) + 3 * (number == schedule.rounds - 1)
+        return levels.learn(descent, z, log_proposal, margins(event, z, log_proposal), steps)
+
+    descent, rounds = pipeline.explore(
+        step, levels.start(dim, schedule.size), dim, schedule, options
+    )
+    choice = candidates.fit_candidates(descent)
+    choice, trials = pipeline.try_candidates(event, choice, descent.explorer, schedule, options)
+    return pipeline.Learned(choice, (rounds, trials), schedule, _status(descent.level))
+
+
+@jax.jit
+def _status(level: Array) -> Array:
+    return jnp.where(level > 0, Status.LEVEL_NOT_REACHED.value, 0).astype(np.int32)
