@@ -109,7 +109,7 @@ def slice2d(
 
 
 def convergence(estimate: Estimate, *, output: int = 0) -> Any:
-    """Each round's own estimate of one flattened `output`, its error, and its share of effective points."""
+    """By round: the estimate of one flattened `output`, its error, and the effective share."""
     history = estimate.history
     value, stderr = (
         np.asarray(jax.vmap(lambda row: ravel_pytree(row)[0][output])(part)).real

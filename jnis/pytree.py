@@ -1,15 +1,11 @@
-"""Immutable pytree classes, and a `jit` that accepts any mix of arrays and Python objects."""
+"""Immutable pytree classes, and pytrees that mix arrays with Python objects."""
 
-import functools
 import inspect
-from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar, cast
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Node:
@@ -101,27 +97,6 @@ def thaw(tree: Any) -> Any:
         tree,
         is_leaf=lambda leaf: isinstance(leaf, Static | Node),
     )
-
-
-@functools.lru_cache(maxsize=64)
-def _jitted(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
-    # One jit per structure, so that evicting an entry frees the user's closures and their code.
-    def call(leaves: list[Any]) -> Any:
-        return function(*thaw(jax.tree.unflatten(structure, leaves)))
-
-    call.__name__ = function.__name__
-    return jax.jit(call)
-
-
-def compiled(function: Function) -> Function:
-    """`jit` that traces numbers and arrays, and holds functions and other objects static."""
-
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(freeze(args))
-        return _jitted(function, structure)(leaves)
-
-    return cast(Function, call)
 
 
 def take(stack: Any, index: Any) -> Any:

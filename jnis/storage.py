@@ -111,8 +111,15 @@ def load(path: str | os.PathLike[str]) -> Distribution:
                     raise TypeError("it holds no distribution")
                 return loaded
         except (
-            zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, ValueError, RuntimeError,
-        ) as error:  # fmt: skip
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            KeyError,
+            TypeError,
+            ValueError,
+            RuntimeError,
+        ) as error:
             raise ValueError(
                 f"{path} is damaged, or was not written by jnis.save: {error}"
             ) from error

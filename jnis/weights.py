@@ -42,7 +42,7 @@ def joint_weights(terms: Array) -> Array:
 
 
 def joint_log_weights(values: Array, log_weights: Array) -> Array:
-    """The log of `joint_weights`, up to a constant, for weights too far apart to leave log space."""
+    """The log of `joint_weights`, up to a constant, for weights too far apart for floats."""
     logs = log(jnp.abs(values)) + log_weights
     if len(logs) == 1:
         return logs[0]

@@ -8,6 +8,7 @@ import jax
 from jnis.adaptive import pipeline
 from jnis.adaptive.objective import Objective
 from jnis.adaptive.proposal import AdaptedProposal
+from jnis.compiling import compiled
 from jnis.distributions.adapters import as_distribution, is_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
@@ -16,7 +17,7 @@ from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import Options, parse_options
 from jnis.estimators.importance import sample_from
 from jnis.inputs import as_bounds, is_traced
-from jnis.pytree import compiled, freeze
+from jnis.pytree import freeze
 
 MAX_DIM = 512
 

@@ -1,6 +1,5 @@
 """Fit every candidate proposal to the pilot's pool."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,6 +9,7 @@ from jnis.adaptive.explorer import Explorer
 from jnis.adaptive.knots import adaptive_knots
 from jnis.adaptive.normals import Frames, NormalMixture, join
 from jnis.adaptive.shapes import Choice, FramedPolygon, FullGrid, cube_scores
+from jnis.compiling import jit
 from jnis.numerics import dot, settle
 from jnis.polygon import grid
 from jnis.polygon.lbfp import LBFP
@@ -106,7 +106,7 @@ def pool_points(explorer: Explorer) -> tuple[Array, Array, Array]:
     return z, weights, jnp.log(shares) - explorer.pool.log_proposal.ravel()
 
 
-@jax.jit
+@jit
 def fit_candidates(explorer: Explorer) -> Choice:
     """The candidates of `names`."""
     z, weights, log_scale = pool_points(explorer)

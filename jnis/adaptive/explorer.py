@@ -4,7 +4,6 @@ It is a mixture of normals, the most flexible shape that is cheap to refit, so n
 early. Nothing here depends on the integrand, so it compiles once for each dimension.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,23 +13,22 @@ from jax import Array, lax
 
 from jnis.adaptive.clusters import em_step, reseeded
 from jnis.adaptive.normals import Frames, NormalMixture, join
+from jnis.compiling import jit, jit_with_static
 from jnis.estimators.least_squares import fit_normal
 from jnis.inputs import real_dtype
 from jnis.numerics import dot, settle
 from jnis.pytree import take
 from jnis.weights import effective_size, tempered
 
-WINDOW = 4  # rounds whose points are kept
-
 
 class Pool(NamedTuple):
-    """The last rounds' points, newest first, along the last two axes `(WINDOW, m)`."""
+    """The last rounds' points, newest first, along the last two axes `(window, m)`."""
 
     z: Array
     log_proposal: Array
     log_weights: Array  # of the target, with mean weight 1 in each round
     weights: Array  # tempered, summing to 1 in each round
-    say: Array  # (WINDOW,): how much each round counts
+    say: Array  # (window,): how much each round counts
 
     def flat(self) -> tuple[Array, Array, Array]:
         """Points `(d, M)`, tempered weights that sum to 1, and each point's share of the pool."""
@@ -55,16 +53,16 @@ def cluster_count(dim: int, size: int) -> int:
     return max(1, min(most, size // (6 * min(dim, 12) + 12)))
 
 
-def start(dim: int, size: int) -> Explorer:
-    """An explorer that draws from N(0, I)."""
+def start(dim: int, size: int, window: int = 4) -> Explorer:
+    """An explorer that draws from N(0, I), and keeps the points of `window` rounds."""
     count, dtype = cluster_count(dim, size), real_dtype()
 
     def standard(count: int) -> Frames:
         eye = np.tile(np.eye(dim, dtype=dtype), (count, 1, 1))
         return Frames(np.zeros((count, dim), dtype), eye, eye, np.zeros(count, dtype))
 
-    zeros = np.zeros((WINDOW, size), dtype)
-    pool = Pool(np.zeros((dim, WINDOW, size), dtype), zeros, zeros - np.inf, zeros, zeros[:, 0])
+    zeros = np.zeros((window, size), dtype)
+    pool = Pool(np.zeros((dim, window, size), dtype), zeros, zeros - np.inf, zeros, zeros[:, 0])
     weights = np.append(np.full(count, 1 / count), 0).astype(dtype)
     return Explorer(NormalMixture(standard(count + 1), weights), standard(1), pool, np.False_)
 
@@ -88,7 +86,7 @@ def proposal(explorer: Explorer) -> NormalMixture:
     return NormalMixture(frames, jnp.where(explorer.informed, weights, np.arange(count + 4) == 0))
 
 
-@jax.jit
+@jit
 def draw(explorer: Explorer, u: Array) -> tuple[Array, Array]:
     """The next round's points, and their log density."""
     mixture = jax.tree.map(settle, proposal(explorer))
@@ -96,14 +94,14 @@ def draw(explorer: Explorer, u: Array) -> tuple[Array, Array]:
     return z, mixture.log_prob(z)
 
 
-@functools.partial(jax.jit, static_argnames="regress")
+@jit_with_static(5)
 def learn(
     explorer: Explorer,
     z: Array,
     log_proposal: Array,
     log_weights: Array,
     steps: int,
-    regress: bool = True,
+    regress: bool,
 ) -> Explorer:
     """Take in a round whose target has these `log_weights`, with `steps` steps of EM."""
     dim, size = z.shape
@@ -143,7 +141,7 @@ def _regressed(frame: Frames, pool: Pool, z: Array, weights: Array) -> Frames:
     log_target = pool.log_weights + pool.log_proposal
     # Each round has its own constant. While they are tempered, only the newest is used.
     settled = jnp.abs(jnp.exp(pool.log_weights) / log_target.shape[1] - pool.weights).sum(1) < 1e-2
-    counted = jnp.where(settled & settled[0] | (np.arange(WINDOW) == 0), pool.say, 0)
+    counted = jnp.where(settled & settled[0] | (np.arange(len(settled)) == 0), pool.say, 0)
     weights = (jnp.sqrt(pool.weights) * counted[:, None]).ravel()
     mean, axes, lengths = fit_normal(frame.whiten(z), log_target.ravel(), weights / weights.sum())
     return Frames(

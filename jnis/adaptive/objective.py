@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jnis.compiling import compiled
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
 from jnis.engine.host import spent_on_probes
@@ -15,7 +16,7 @@ from jnis.engine.options import Options
 from jnis.engine.sums import Batch
 from jnis.estimators.target import Problem
 from jnis.numerics import log_standard_normal, normal_tails, settle
-from jnis.pytree import Node, compiled
+from jnis.pytree import Node
 from jnis.weights import centre, effective_size, joint_log_weights
 
 

@@ -1,6 +1,5 @@
 """The automatic method: explore, fit candidates, try each, and measure with the best."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,11 +17,11 @@ from jnis.adaptive.schedule import (
     Schedule,
     first_columns,
     make_schedule,
-    pilot_key,
     run_rounds,
     uniforms,
 )
 from jnis.adaptive.shapes import Choice, unadapted
+from jnis.compiling import compiled, is_staging, jit, jit_with_static
 from jnis.distributions.box import Box
 from jnis.engine.estimate import Estimate
 from jnis.engine.loop import can_step
@@ -32,9 +31,8 @@ from jnis.engine.plan import Plan, make_plan
 from jnis.engine.progress import progress_bar
 from jnis.engine.stage import Stage, measure
 from jnis.engine.sums import Batch
-from jnis.inputs import is_traced
 from jnis.points.designs import Sobol
-from jnis.pytree import Static, compiled
+from jnis.pytree import Static
 
 
 class Learned(NamedTuple):
@@ -46,7 +44,7 @@ class Learned(NamedTuple):
     status: Array | int = 0
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit_with_static(2)
 def digest(batch: Batch, control: Array, normalized: bool) -> tuple[Round, Array, selection.Trial]:
     """A round's own estimate, the log weights to learn from, and its merit as a trial."""
     values, log_weights = usable(batch)
@@ -112,7 +110,7 @@ def learn(objective: Objective, options: Options) -> Learned:
         batch = weigh(objective, z, log_proposal)
         summary, log_weights, _ = digest(batch, log_proposal, objective.self_normalized)
         steps = np.int32(1) + 3 * (number == 0) + (number < 5) + 4 * (number == schedule.rounds - 1)
-        return explorer.learn(state, z, log_proposal, log_weights, steps), summary
+        return explorer.learn(state, z, log_proposal, log_weights, steps, True), summary
 
     state, rounds = explore(step, explorer.start(dim, schedule.size), dim, schedule, options)
     choice, trials = try_candidates(
@@ -135,11 +133,7 @@ def finish(objective: Objective, learned: Learned, options: Options) -> Estimate
             options = options.replace(chunk_size=schedule.chunk)
     plan = make_plan(options, budget, 4 * objective.base.dim + facts.layout.width, FINAL_REPLICATES)
     parts = (objective, choice, rounds, status, options)
-    if (
-        can_step(plan, options)
-        and not facts.captures
-        and not is_traced((*parts, pilot_key(options.key)))
-    ):
+    if can_step(plan, options) and not facts.captures and not is_staging(parts):
         return _measure(*parts, plan, True)
     return compiled(_measure)(*parts, Static(plan), Static(False))
 
@@ -172,7 +166,7 @@ def _measure(
     return estimate.replace(status=_final_status(estimate.status, status, box))
 
 
-@jax.jit
+@jit
 def _final_status(status: Array, of_pilot: Array, box: Box | None) -> Array:
     status = status | jnp.asarray(of_pilot, np.int32)
     # Over an empty domain, 0 is the exact answer.

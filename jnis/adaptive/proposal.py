@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jnis.adaptive.shapes import Choice
+from jnis.compiling import compiled
 from jnis.distributions.base import Distribution
 from jnis.numerics import log_standard_normal
-from jnis.pytree import compiled
 
 
 class AdaptedProposal(Distribution):

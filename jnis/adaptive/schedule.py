@@ -1,6 +1,5 @@
 """How an automatic estimator spends its budget, and how its rounds run."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.adaptive.selection import REPLICATES
+from jnis.compiling import is_staging, jit, jit_with_static
 from jnis.engine.options import Options
 from jnis.engine.plan import floor_power, make_plan
 from jnis.inputs import is_traced
@@ -50,7 +50,7 @@ def make_schedule(options: Options, candidates: int, least: int = 8) -> Schedule
     return Schedule(rounds, size, final, plan.total // plan.replicates)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@jit_with_static(0, 1, 2)
 def uniforms(design: Design, dim: int, size: int, key: Array, number: int, whole: bool) -> Array:
     """Round `number`'s uniforms `(d, chunk)`: independent replicates, or one `whole` Sobol net."""
     seeds, length = (
@@ -65,15 +65,15 @@ def uniforms(design: Design, dim: int, size: int, key: Array, number: int, whole
     return jax.vmap(block)(jnp.arange(len(seeds), dtype=np.int32)).reshape(-1, dim).T
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jit_with_static(1)
 def first_columns(tree: Any, count: int) -> Any:
     """The first `count` points of every array in `tree`."""
     return jax.tree.map(lambda leaf: leaf[..., :count], tree)
 
 
-@jax.jit
+@jit
 def pilot_key(key: Array) -> Array:
-    """The pilot's own key. Under a caller's `jit` it is traced, even if `key` is a constant."""
+    """The pilot's own key."""
     return jax.random.fold_in(key, 2**31 - 1)
 
 
@@ -86,7 +86,7 @@ def run_rounds(
     integrand is compiled once and serves every later integrand.
     """
     numbers, key = np.arange(count, dtype=np.int32), pilot_key(key)
-    if is_traced((state, key)):
+    if is_staging((state, key)):
         return lax.scan(lambda state, number: step(state, key, number), state, numbers)
     outputs = []
     for number in numbers:

@@ -1,14 +1,13 @@
 """Choose a candidate by the variance that it shows between replicates."""
 
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jnis.adaptive.explorer import Pool
+from jnis.compiling import jit, jit_with_static
 from jnis.numerics import dot
 from jnis.weights import centre, relative_terms
 
@@ -30,7 +29,7 @@ class Outskirts(NamedTuple):
     mass: Array  # over the length of a trial's replicate
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jit_with_static(1)
 def outskirts(pool: Pool, count: int) -> Outskirts:
     """A trial is too short to meet rare, large weights. These points, drawn more widely, do."""
     z, _, shares = pool.flat()
@@ -58,7 +57,7 @@ def judge(values: Array, log_weights: Array, control: Array, self_normalized: bo
     return Trial(variance, jnp.sqrt((terms**2).mean(0).max()))
 
 
-@jax.jit
+@jit
 def best(
     trials: Trial, log_densities: Array, far: Outskirts, growth: float, rate: float, informed: Array
 ) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.adaptive.normals import Frames
+from jnis.compiling import jit
 from jnis.numerics import log, log_standard_normal, normal_score, normal_tails, settle
 from jnis.polygon.lbfp import LBFP
 from jnis.pytree import Node, take
@@ -73,7 +74,7 @@ class Choice(Node):
 
         return lax.switch(kind, [branch(stack) for stack in self.kinds], argument)
 
-    @jax.jit
+    @jit
     def draw(self, u: Array) -> Array:
         """Points from uniforms. The defensive share is cut from the top of the first axis."""
         share, info = jnp.asarray(self.shares)[self.index], np.finfo(u.dtype)
@@ -83,7 +84,7 @@ class Choice(Node):
         u = settle(jnp.where(np.arange(len(u))[:, None] == 0, first, u))
         return settle(jnp.where(plain, normal_score(u, 1 - u), self._chosen("draw", u)))
 
-    @jax.jit
+    @jit
     def weigh(self, z: Array) -> tuple[Array, Array]:
         """The log density, and a control of mean 0: the candidate's density over it, less 1.
 

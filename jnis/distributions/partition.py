@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.compiling import compiled
 from jnis.distributions.base import Distribution
 from jnis.distributions.partition_axis import Axis
 from jnis.distributions.partition_fit import Recipe, fit_cells
 from jnis.inputs import as_bounds, as_count, as_real, require
-from jnis.pytree import Static, compiled
+from jnis.pytree import Static
 
 MAX_CELLS = 2**22
 TAILS = ("auto", "exponential", "polynomial", "pareto")

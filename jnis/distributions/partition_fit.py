@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jnis.compiling import compiled
 from jnis.distributions.box import Box
 from jnis.distributions.partition_axis import Axis
 from jnis.numerics import normal_tails
-from jnis.pytree import compiled
 from jnis.weights import deviation_weights, joint_log_weights
 
 _REFINEMENTS = 8

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jnis.compiling import compiled
 from jnis.distributions.base import Distribution
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.host import host_calls
-from jnis.pytree import compiled
 
 
 def entered(domain: Distribution) -> AbstractContextManager[None]:

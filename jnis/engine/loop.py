@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.compiling import jit_with_static
 from jnis.engine.diagnostics import diagnose
 from jnis.engine.estimate import Samples
 from jnis.engine.options import Options
@@ -40,12 +41,12 @@ class Outcome(NamedTuple):
     kept: Samples | None = None
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit_with_static(0, 1)
 def _seeds(plan: Plan, dim: int, key: Array) -> Array:
     return plan.design.seeds(key, plan.replicates, dim)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jit_with_static(0, 1)
 def _uniforms(plan: Plan, dim: int, seeds: Array, replicate: Any, chunk: Any) -> Array:
     length = plan.chunks * plan.size
     return settle(plan.design.block(seeds[replicate], length, dim, chunk * plan.size, plan.size))

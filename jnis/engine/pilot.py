@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.compiling import jit
 from jnis.engine.estimate import Estimate, History
 from jnis.engine.integrand import Layout
 from jnis.engine.status import Status
@@ -45,7 +46,7 @@ def review(batch: Batch, self_normalized: bool) -> Round:
     return Round(jnp.int32(count), value, stderr, effective_size(weights), find_faults(batch))
 
 
-@jax.jit
+@jit
 def with_pilot(estimate: Estimate, stacks: tuple[Round, ...], layout: Layout) -> Estimate:
     """`estimate` with the cost, history and faults of the stacks of rounds before it."""
     rounds = jax.tree.map(lambda *parts: jnp.concatenate(parts), *stacks)

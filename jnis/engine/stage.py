@@ -1,13 +1,12 @@
 """A final stage, from its kernel to its `Estimate`."""
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.compiling import jit_with_static
 from jnis.engine.diagnostics import diagnose, flag
 from jnis.engine.estimate import Estimate, History, Samples
 from jnis.engine.integrand import Integrand, Layout
@@ -84,7 +83,7 @@ def measure(stage: Stage, plan: Plan, options: Options, stepwise: bool = False) 
     )
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@jit_with_static(3, 4)
 def _conclude(
     outcome: Outcome, columns: Columns, tolerance: Any, plan: Plan, cost: int
 ) -> Estimate:

@@ -3,7 +3,6 @@
 Every column is held as a mantissa times its own power of two, so rescaling is exact.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.compiling import jit, jit_with_static
 from jnis.numerics import dot, settle
 
 PEAKS = 64  # block maxima kept per replicate, from which the tail index is estimated
@@ -85,7 +85,7 @@ def _exponent_of(size: Array) -> Array:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@jit_with_static(1, 2)
 def summarize(batch: Batch, size: int, tracked: int, turn: Array) -> Sums:
     """The sums of one chunk of `size` uniforms. `turn` rotates its block maxima among the slots."""
     batch = batch._replace(log_weights=settle(batch.log_weights), values=settle(batch.values))
@@ -148,7 +148,7 @@ def _claim(sums: Sums) -> Array:
     return jnp.where(sums.sizes[..., 0, :] != 0, sums.exponent, -(2**30))
 
 
-@jax.jit
+@jit
 def merge(first: Sums, second: Sums) -> Sums:
     """The sums over the terms of both, by Chan's update and compensated addition."""
     exponent = jnp.maximum(_claim(first), _claim(second))

@@ -1,19 +1,18 @@
 """Whole point sets, and the names by which estimators take them."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.compiling import jit_with_static
 from jnis.inputs import as_count, as_key
 from jnis.points import designs, digital_net
 from jnis.points.bits import inside
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+@jit_with_static(0, 2, 3)
 def generate(design: designs.Design, key: Array, n: int, d: int) -> Array:
     """All `n` points of one copy of `design`."""
     size = 1 << (n - 1).bit_length() if isinstance(design, designs.Sobol) else n

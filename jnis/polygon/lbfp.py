@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.compiling import jit_with_static
 from jnis.distributions.base import Distribution
 from jnis.inputs import as_bounds, as_count, is_traced, require
 from jnis.numerics import log
@@ -116,7 +117,7 @@ class LBFP(Distribution):
         return jnp.stack([k[0] for k in self.knots]), jnp.stack([k[-1] for k in self.knots])
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@jit_with_static(5)
 def _measure(
     points: Array, weights: Array, low: Array, high: Array, width: Any, rule: str | None
 ) -> tuple[layout.Sample, Array, Array]:
@@ -127,7 +128,7 @@ def _measure(
     return sample, width, (end - start) / width
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@jit_with_static(2)
 def fit_on_grid(sample: layout.Sample, width: Array, shape: tuple[int, ...]) -> LBFP:
     """The polygon of `sample` on a grid of static `shape`, with `width` raised to fit it."""
     width = jnp.maximum(width, layout.finest_width(sample, shape))
@@ -136,7 +137,7 @@ def fit_on_grid(sample: layout.Sample, width: Array, shape: tuple[int, ...]) -> 
     return LBFP(knots, mass / mass.sum() * grid.per_volume(knots))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jit_with_static(1)
 def _marginal(polygon: LBFP, axes: tuple[int, ...]) -> LBFP:
     dropped = [axis for axis in range(polygon.dim) if axis not in axes]
     heights = jnp.transpose(polygon.heights, [*axes, *dropped])

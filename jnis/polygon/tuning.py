@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jnis.compiling import compiled, jit
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.inputs import as_count
@@ -16,7 +17,6 @@ from jnis.polygon import grid, layout
 from jnis.polygon.inversion import lookup
 from jnis.polygon.layout import Sample
 from jnis.polygon.rules import as_widths, reference_width
-from jnis.pytree import compiled
 
 STEPS = 24
 _LADDER = 2.0 ** np.arange(-4, 2.1, 0.5)  # multiples of the reference width
@@ -122,7 +122,7 @@ def _scaled_loss(width: Array, points: Array, weights: Array, trial: Distributio
 
 @functools.lru_cache(maxsize=16)
 def _tuner(optimizer: Any, steps: int) -> Any:
-    return jax.jit(lambda *pilot: tuned_width(*_prepare(*pilot), optimizer, steps))
+    return jit(lambda *pilot: tuned_width(*_prepare(*pilot), optimizer, steps))
 
 
 def bin_width_loss(bin_width: Any, samples: Any, weights: Any, trial: Any) -> Array:

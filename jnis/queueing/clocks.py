@@ -38,7 +38,7 @@ class Clock(Node, static=("biased",)):
         return cls(table, None, None, biased).with_heights(heights, 0.02)
 
     def with_heights(self, heights: Array, floor: Array | float) -> "Clock":
-        """Polygons in proportion to `heights`, with a share `floor` spread evenly over all scores."""
+        """Polygons in proportion to `heights`, with a share `floor` spread over all scores."""
         knots = jnp.asarray(_knots(heights.shape[1]), heights.dtype)
         heights = heights / dot(heights, hat_areas(knots))[:, None]
         heights = (1 - floor) * heights + floor / (HIGHEST - LOWEST)

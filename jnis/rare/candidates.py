@@ -19,6 +19,7 @@ from jnis.adaptive.candidates import (
 from jnis.adaptive.clusters import responsibilities, screened, shrunk
 from jnis.adaptive.normals import Frames, NormalMixture, join
 from jnis.adaptive.shapes import Choice, FramedPolygon, standard
+from jnis.compiling import jit
 from jnis.estimators.least_squares import regress
 from jnis.numerics import dot, log_standard_normal, settle
 from jnis.pytree import stacked, take
@@ -45,7 +46,7 @@ def _group(clusters: NormalMixture, most: int) -> Array:
 
 
 def _fit_margin(features: Array, margin: Array, near: Array) -> tuple[Array, Array]:
-    """The slopes of `g` on `features`, and the variance of a slope on a feature of unit variance."""
+    """The slopes of `g` on `features`, and a slope's variance for a feature of unit variance."""
     slopes = regress(features, margin, near)
     residual = jnp.where(near > 0, margin, 0) - dot(slopes, features)
     residual -= dot(residual, near)
@@ -87,13 +88,13 @@ def _mode_frame(z: Array, weights: Array, margin: Array, near: Array) -> BentFra
     return BentFrames(**vars(flat), lean=lean, bend=bend)
 
 
-@jax.jit
+@jit
 def fit_candidates(descent: Descent) -> Choice:
     """The candidates of `NAMES`."""
     state = descent.explorer
     z, weights, log_scale = pool_points(state)
     (dim, count), clusters, margin = z.shape, state.clusters, descent.margins.ravel()
-    size, most = knot_count(dim, count), min(len(clusters.weights) - 1, 8)
+    size, most = knot_count(dim, count // 2), min(len(clusters.weights) - 1, 8)
     shares = settle(dot(_group(clusters, most), responsibilities(clusters, z)))
     masses = dot(shares, weights)
     in_use = (masses > 1e-6) & (np.arange(most) < (shares.max(1) > 0).sum())
@@ -117,7 +118,7 @@ def fit_candidates(descent: Descent) -> Choice:
     def fit(start: tuple[Frames, Array]) -> FramedPolygon:
         own = start[1] * weights
         return fit_polygon(
-            start[0], jnp.ones((1, count)), z, own / own.sum(), log_scale, size, dim > 2
+            start[0], jnp.ones((1, count)), z, own / own.sum(), log_scale, size, True
         )
 
     frames = join(lax.map(mode_frame, shares), *plain)

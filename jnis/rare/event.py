@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jnis.adaptive.objective import Objective, Traced
+from jnis.compiling import compiled
 from jnis.engine.integrand import SCALAR, Scalar
 from jnis.engine.refusal import zero_unless_differentiated
-from jnis.pytree import compiled
 
 _REFUSAL = (
     "`probability` has no gradient in a parameter of `g`, or in one that moves the distribution's "

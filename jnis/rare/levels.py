@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.adaptive import explorer
-from jnis.adaptive.explorer import WINDOW, Explorer
+from jnis.adaptive.explorer import Explorer
 from jnis.adaptive.normals import Frames, NormalMixture, join
+from jnis.compiling import jit
 from jnis.engine.pilot import Round, review
 from jnis.engine.sums import Batch
 from jnis.estimators.least_squares import regress
@@ -18,6 +19,7 @@ from jnis.numerics import dot, settle
 from jnis.pytree import take
 from jnis.rare.event import indicate
 
+WINDOW = 8  # rounds whose points are kept
 ELITE = 0.12  # the share of a round's points that sets the next level
 
 
@@ -35,11 +37,11 @@ def start(dim: int, size: int) -> Descent:
     dtype = real_dtype()
     margins = np.full((WINDOW, size), np.inf, dtype)
     return Descent(
-        explorer.start(dim, size), np.array(np.inf, dtype), margins, np.zeros(dim, dtype)
+        explorer.start(dim, size, WINDOW), np.array(np.inf, dtype), margins, np.zeros(dim, dtype)
     )
 
 
-@jax.jit
+@jit
 def draw(descent: Descent, u: Array, number: Array) -> tuple[Array, Array]:
     """The next round's points, and their log density.
 
@@ -80,7 +82,7 @@ def _next_level(margin: Array, level: Array) -> Array:
     return jnp.where(stuck, level, jnp.clip(chosen, 0, level))
 
 
-@jax.jit
+@jit
 def learn(
     descent: Descent, z: Array, log_proposal: Array, seen: tuple[Array, Array, Array], steps: Array
 ) -> tuple[Descent, Round]:
@@ -94,9 +96,7 @@ def learn(
     # Rounds aimed at a higher level no longer describe the target.
     pool = state.pool._replace(say=state.pool.say * jnp.where(level < descent.level, 1e-3, 1))
     targets = jnp.where(hit, log_weights, -jnp.inf)
-    state = explorer.learn(
-        state._replace(pool=pool), z, log_proposal, targets, steps, regress=False
-    )
+    state = explorer.learn(state._replace(pool=pool), z, log_proposal, targets, steps, False)
 
     whole = take(state.clusters.frames, -1).mean
     near = jnp.isfinite(margin) * jnp.exp(

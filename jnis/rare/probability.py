@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +12,7 @@ from jnis.adaptive.automatic import solve
 from jnis.adaptive.objective import Objective
 from jnis.adaptive.schedule import make_schedule
 from jnis.adaptive.shapes import unadapted
+from jnis.compiling import jit
 from jnis.distributions.adapters import as_distribution
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import Options
@@ -40,7 +40,7 @@ def probability(
     return announce(estimate.replace(value=_at_most_one(estimate.value)))
 
 
-@jax.jit
+@jit
 def _at_most_one(value: Array) -> Array:
     return value + lax.stop_gradient(jnp.clip(value, 0, 1) - value)
 
@@ -64,6 +64,6 @@ def _learn(event: Objective, options: Options) -> pipeline.Learned:
     return pipeline.Learned(choice, (rounds, trials), schedule, _status(descent.level))
 
 
-@jax.jit
+@jit
 def _status(level: Array) -> Array:
     return jnp.where(level > 0, Status.LEVEL_NOT_REACHED.value, 0).astype(np.int32)

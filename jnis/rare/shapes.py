@@ -2,13 +2,13 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jnis.adaptive.normals import Frames
 from jnis.adaptive.shapes import FramedPolygon
+from jnis.compiling import jit
 from jnis.distributions.mixture import pick
 from jnis.numerics import LOG_ROOT_2PI, log, normal_score, settle
 from jnis.points.bits import mix, to_uniform
@@ -91,7 +91,7 @@ class Radial(Node):
         return self.log_radius.log_prob(log_radius) - log_shell
 
 
-@jax.jit
+@jit
 def polar(z: Array) -> tuple[Array, Array]:
     """The log radius `(1, m)`, and the log of the volume per unit of it."""
     dim = len(z)

@@ -1,0 +1,77 @@
+"""How jnis compiles: quickly, and once for each function and shape."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+
+from jnis.inputs import is_traced
+from jnis.pytree import freeze, thaw
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# These halve the compile time on a CPU, and leave the run time about as it was.
+_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_constant = jax.jit(lambda: 0)
+
+
+def is_staging(tree: Any = None) -> bool:
+    """Whether a call with `tree` would be traced, rather than run now."""
+    return is_traced((_constant(), tree))
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any] | None:
+    """Those of `_QUICK` that this XLA knows."""
+    if jax.default_backend() != "cpu":
+        return None
+    known = {}
+    for name, value in _QUICK.items():
+        try:
+            _constant.lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+def jit(function: Function, static_argnums: tuple[int, ...] = ()) -> Function:
+    """`jax.jit`, with the quick options. Inside a caller's trace, the options are the caller's."""
+    nested = jax.jit(function, static_argnums=static_argnums)
+
+    @functools.cache
+    def outermost() -> Callable[..., Any]:
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=_quick_options())
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        return (nested if is_staging(args) else outermost())(*args)
+
+    return cast(Function, call)
+
+
+def jit_with_static(*positions: int) -> Callable[[Function], Function]:
+    """`jit`, with the arguments at `positions` held static."""
+    return lambda function: jit(function, positions)
+
+
+@functools.lru_cache(maxsize=192)
+def _jitted(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    # One jit per structure, so that evicting an entry frees the user's closures and their code.
+    def call(leaves: list[Any]) -> Any:
+        return function(*thaw(jax.tree.unflatten(structure, leaves)))
+
+    call.__name__ = function.__name__
+    return jit(call)
+
+
+def compiled(function: Function) -> Function:
+    """`jit` that traces numbers and arrays, and holds functions and other objects static."""
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(freeze(args))
+        return _jitted(function, structure)(leaves)
+
+    return cast(Function, call)

@@ -1,0 +1,35 @@
+"""Statistical assertions. Each would fail by chance less than once in 10,000 runs."""
+
+import jax
+import numpy as np
+import scipy.stats
+
+
+def assert_right(estimate, exact, within):
+    """Unflagged, consistent with `exact`, and with an error bar below `within` (relative)."""
+    assert np.all(estimate.ok), estimate.message
+    allowed = scipy.stats.t.isf(5e-6, estimate.dof)
+    pairs = zip(jax.tree.leaves(estimate.value), jax.tree.leaves(estimate.stderr), strict=True)
+    wanted = jax.tree.structure(estimate.value).flatten_up_to(exact)
+    for (value, stderr), truth in zip(pairs, wanted, strict=True):
+        error, scale = np.abs(value - np.asarray(truth)), np.where(np.abs(truth), np.abs(truth), 1)
+        assert np.all(error <= allowed * stderr + 1e-11 * scale), (value, stderr, truth)
+        assert np.all(stderr <= within * scale), (stderr / scale, within)
+        assert np.all(error <= 6 * within * scale), (value, truth)
+
+
+def coverage(estimates, exact, level=0.95):
+    """The share of a batch's intervals that hold `exact`."""
+    low, high = estimates.interval(level)
+    return np.mean((low <= exact) & (exact <= high))
+
+
+def over_keys(estimator, runs):
+    """A batch of estimates, for the keys 0 to `runs - 1`."""
+    return jax.jit(lambda: jax.lax.map(estimator, np.arange(runs)))()
+
+
+def assert_portable(function, *args):
+    """Lowers for accelerators, so it has no host callback or CPU-only operation."""
+    exported = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(*args)
+    assert "callback" not in exported.mlir_module()
