@@ -143,7 +143,6 @@ def weights(estimate: Estimate) -> Any:
     carried.loglog(rank, rank / len(rank), "--", color="0.5", label="equal weights")
     carried.set(xlabel="largest weights", ylabel="share of the sum")
     carried.legend()
-    figure.suptitle(
-        f"effective sample size {float(estimate.ess):,.0f}, tail index {float(estimate.tail_index):.2f}"
-    )
+    ess, tail = float(estimate.ess), float(estimate.tail_index)
+    figure.suptitle(f"effective sample size {ess:,.0f}, tail index {tail:.2f}")
     return figure

@@ -1,0 +1,82 @@
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jnis
+from benchmarks.events_table import FIRST, plane
+from tests.checks import assert_portable, assert_right
+
+PAIR = jnis.Normal([0, 0])
+probability = partial(jnis.probability, key=0, n=2**15)
+_FORMS = [
+    lambda g: g,
+    jnp.ceil,
+    lambda g: 1.0 * (g > 0),
+    lambda g: jnp.sqrt(g),
+    lambda g: 1 + g * g,
+]
+
+
+def margin(z, distance, form):
+    return jax.lax.switch(form, _FORMS, distance - z.sum() / 2**0.5)
+
+
+@pytest.mark.parametrize(("distance", "form"), [(8, 0), (0, 0), (-2, 0), (-50, 0), (5, 1), (5, 2)])
+def test_deep_likely_certain_stepped_and_binary(distance, form):
+    estimate = probability(margin, PAIR, args=(float(distance), form))
+    assert_right(estimate, stats.norm.sf(distance), 3e-3)
+    assert estimate.value <= 1
+
+
+def test_nan_and_impossible_events_are_flagged():
+    with pytest.warns(jnis.EstimateWarning, match="NaN"):
+        assert np.isnan(probability(margin, PAIR, args=(4.0, 3)).value)
+    with pytest.warns(jnis.EstimateWarning, match="never reached 0"):
+        assert probability(margin, PAIR, args=(4.0, 4)).value == 0
+
+
+@pytest.mark.parametrize("name", ["four-branch-2", "hyperbola-2"])
+def test_several_modes_cover(name):
+    estimator, exact = FIRST[name].estimator(), FIRST[name].exact
+    runs = [estimator(key=key, n=2**15) for key in range(30)]
+    assert np.mean([e.interval()[0] <= exact <= e.interval()[1] for e in runs]) >= 0.7
+    assert np.median([e.stderr for e in runs]) < 3e-3 * exact
+
+
+def test_a_plane_in_a_hundred_dimensions():
+    assert_right(plane(100, 5).estimator()(key=0, n=2**15), stats.norm.sf(5), 3e-3)
+
+
+def test_other_distributions_and_a_ring():
+    inputs = jnis.Independent([stats.expon(), jnis.Gamma(2)])
+    assert_right(probability(lambda x: 25 - x.sum(), inputs), stats.gamma(3).sf(25), 5e-3)
+    ring = probability(lambda z: 36 - (z * z).sum(), PAIR)
+    assert_right(ring, np.exp(-18), 1e-3)
+    z = ring.proposal.sample(0, 4096)
+    weights = ((z * z).sum(1) >= 36) * np.exp(PAIR.log_prob(z) - ring.proposal.log_prob(z))
+    assert weights.mean() == pytest.approx(np.exp(-18), rel=0.05)
+
+
+def test_gradients_are_right_or_refused():
+    run = partial(probability, margin)
+    slope = jax.grad(lambda mean: run(jnis.Normal(mean), args=(5.0, 0)).value)(jnp.zeros(2))
+    np.testing.assert_allclose(slope, stats.norm.pdf(5) / 2**0.5, rtol=0.01)
+    small = partial(probability, n=64)
+    for value in (
+        lambda t: small(margin, PAIR, args=(t, 2)).value,
+        lambda t: small(lambda z: z[0] < t, PAIR).value,
+        lambda t: small(lambda x: x[0] - 0.5, jnis.Uniform(0, t)).value,
+    ):
+        with pytest.raises(NotImplementedError, match="no gradient"):
+            jax.grad(value)(1.0)
+
+
+def test_jit_and_vmap_in_float32(float32):
+    run = jax.jit(jax.vmap(lambda t: probability(lambda z: t - z[0], jnis.Normal())))
+    levels = np.array([6, 8], np.float32)
+    assert_right(run(levels), stats.norm.sf([6, 8]), 2e-3)
+    assert_portable(run, levels)

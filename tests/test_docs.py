@@ -1,0 +1,47 @@
+"""The code in the README, the docs and the examples runs."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jnis
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec("".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
+    assert "±" in capsys.readouterr().out
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (ROOT / "docs/api.md").read_text()
+    assert [name for name in jnis.__all__ if f"`{name}" not in reference] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("eight_schools_nsis", r"evidence +-31\.31"), ("calibration", r"volatility 0\.3(10|09)")],
+)
+def test_example(name, expected, capsys):
+    runpy.run_module(f"examples.{name}", run_name="__main__")
+    assert re.search(expected, capsys.readouterr().out)
+
+
+def test_example_with_a_table(tmp_path, monkeypatch, capsys):
+    np.savetxt(tmp_path / "t.csv", np.arange(1, 300) ** 0.5, header="time", comments="")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["", "t.csv", "time"])
+    runpy.run_module("examples.fit_column", run_name="__main__")
+    assert "299 values" in capsys.readouterr().out and (tmp_path / "polygon.png").exists()
