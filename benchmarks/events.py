@@ -41,13 +41,20 @@ def run_peer(problem: Event, peer: str, quantile: float, size: int, seed: int) -
     return algorithm.getResult().getProbabilityEstimate(), sum(spent)
 
 
-def best_of_peer(problem: Event, peer: str, runs: int) -> tuple[float, float]:
-    """A peer's error and time. A short run first counts its levels, to divide the budget."""
+def best_of_peer(
+    problem: Event, peer: str, runs: int, rival: float = np.inf
+) -> tuple[float, float]:
+    """A peer's error and time. A short run first counts its levels, to divide the budget.
+
+    Slow NAIS stops after three seeds if each is further off than three times its `rival`'s error.
+    """
     found = []
     for quantile in QUANTILES if peer != "NAIS" else QUANTILES[:1]:
         levels = min(run_peer(problem, peer, quantile, 1000, 99)[1] // 1000, 32)
         run = partial(run_peer, problem, peer, quantile, N // max(levels, 1))
-        results, _, seconds = harness.repeat(run, runs)
+        results, _, seconds = harness.repeat(run, 3)
+        if min(abs(value / problem.exact - 1) for value, _ in results) < 3 * rival:
+            results += [run(seed) for seed in range(3, runs)]
         found.append((harness.rmse((value for value, _ in results), problem.exact), seconds))
     return min(found)
 
@@ -71,7 +78,9 @@ def compare(problems: dict[str, Event], runs: int) -> None:
             lambda seed, run=estimator: run(key=seed, n=N), runs
         )
         ours = harness.rmse(estimates, problem.exact)
-        errors, seconds = zip(*(best_of_peer(problem, peer, runs) for peer in PEERS), strict=True)
+        found = [best_of_peer(problem, peer, runs) for peer in PEERS[:2]]
+        found.append(best_of_peer(problem, PEERS[2], runs, min(found)[0]))
+        errors, seconds = zip(*found, strict=True)
         gains.append((min(errors) / ours) ** 2)
         flagged = sum(not estimate.ok for estimate in estimates)
         harness.row([name, ours, *errors, gains[-1], first, warm * 1e3, seconds[-1] * 1e3, flagged])

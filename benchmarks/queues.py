@@ -53,7 +53,8 @@ def compare(
             exact = exact_one_server(rate, service, level) if servers == 1 else None
             seen = estimate.value > 0
             harness.row([
-                name, servers, level, method, f"{estimate.value:.4g}", f"{exact:.4g}" if exact else "",
+                name, servers, level, method, f"{estimate.value:.4g}",
+                f"{exact:.4g}" if exact else "",
                 estimate.stderr / estimate.value if seen else "none seen", seconds,
             ])  # fmt: skip
 

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.extend
 
 from jnis.inputs import is_traced
 from jnis.pytree import freeze, thaw
 
+Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # These halve the compile time on a CPU, and leave the run time about as it was.
@@ -19,6 +21,15 @@ _constant = jax.jit(lambda: 0)
 def is_staging(tree: Any = None) -> bool:
     """Whether a call with `tree` would be traced, rather than run now."""
     return is_traced((_constant(), tree))
+
+
+def _in_any_trace() -> bool:
+    return type(jax.extend.core.find_top_trace(())).__name__ != "EvalTrace"
+
+
+def detached(tree: Tree) -> Tree:
+    """`tree` with no gradient. Under a bare `jax.grad` it is then no longer traced at all."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
 @functools.cache
@@ -36,8 +47,11 @@ def _quick_options() -> dict[str, Any] | None:
     return known
 
 
-def jit(function: Function, static_argnums: tuple[int, ...] = ()) -> Function:
-    """`jax.jit`, with the quick options. Inside a caller's trace, the options are the caller's."""
+def jit(function: Function, static_argnums: tuple[int, ...] = (), closed: bool = True) -> Function:
+    """`jax.jit`, with the quick options. Inside a caller's trace, the options are the caller's.
+
+    A function that is not `closed` may capture traced values that its arguments do not show.
+    """
     nested = jax.jit(function, static_argnums=static_argnums)
 
     @functools.cache
@@ -46,7 +60,8 @@ def jit(function: Function, static_argnums: tuple[int, ...] = ()) -> Function:
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (nested if is_staging(args) else outermost())(*args)
+        inside = is_staging(args) if closed else _in_any_trace()
+        return (nested if inside else outermost())(*args)
 
     return cast(Function, call)
 
@@ -63,7 +78,7 @@ def _jitted(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
         return function(*thaw(jax.tree.unflatten(structure, leaves)))
 
     call.__name__ = function.__name__
-    return jit(call)
+    return jit(call, closed=False)
 
 
 def compiled(function: Function) -> Function:

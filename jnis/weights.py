@@ -51,13 +51,13 @@ def joint_log_weights(values: Array, log_weights: Array) -> Array:
 
 
 def deviation_weights(values: Array, log_weights: Array) -> Array:
-    """Weights for the best self-normalized proposal, `|f - I| p`, with a tenth of `p` added.
+    """Weights for the best self-normalized proposal, `|f - I| p`, with a little of `p` added.
 
     Without that, it would vanish where `f = I`, and the evidence would have infinite variance.
     """
     mean, weights = centre(values, log_weights)
     best = joint_weights(relative_terms(values - mean[:, None], log_weights)[0])
-    return best / jnp.where(best.mean() > 0, best.mean(), 1) + 0.1 * weights
+    return best / jnp.where(best.mean() > 0, best.mean(), 1) + 0.03 * weights
 
 
 def tempered(log_weights: Array, wanted: float) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax
 from jnis.adaptive import pipeline
 from jnis.adaptive.objective import Objective
 from jnis.adaptive.proposal import AdaptedProposal
-from jnis.compiling import compiled
+from jnis.compiling import compiled, detached
 from jnis.distributions.adapters import as_distribution, is_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
@@ -86,7 +86,7 @@ def solve(
                     f"The automatic functions adapt in at most {MAX_DIM} dimensions, got "
                     f"{base.dim}. Pass a distribution as `proposal`, or use importance_sample."
                 )
-            estimate = pipeline.finish(objective, learn(objective, options), options)
+            estimate = pipeline.finish(objective, learn(detached(objective), options), options)
         else:
             proposal = as_distribution(proposal, "proposal", base.dim)
             if isinstance(proposal, AdaptedProposal):

@@ -36,7 +36,8 @@ def names(dim: int) -> tuple[str, ...]:
 
 def knot_count(dim: int, count: int) -> int:
     """Knots per axis for a pool of `count` points."""
-    return min(65 if dim <= 2 else 33, max(9, count // 56 + 1))
+    most, per_knot = (129, 20) if dim == 1 else (65 if dim == 2 else 33, 56)
+    return min(most, max(9, count // per_knot + 1))
 
 
 def aligned_frame(whole: Frames) -> Frames:

@@ -21,7 +21,7 @@ from jnis.adaptive.schedule import (
     uniforms,
 )
 from jnis.adaptive.shapes import Choice, unadapted
-from jnis.compiling import compiled, is_staging, jit, jit_with_static
+from jnis.compiling import compiled, detached, is_staging, jit, jit_with_static
 from jnis.distributions.box import Box
 from jnis.engine.estimate import Estimate
 from jnis.engine.loop import can_step
@@ -87,7 +87,7 @@ def try_candidates(
         z = candidate.draw(u)
         z, log_proposal, control = first_columns((z, *candidate.weigh(z)), schedule.size)
         summary, _, trial = digest(
-            weigh(objective, z, log_proposal), control, objective.self_normalized
+            detached(weigh(objective, z, log_proposal)), control, objective.self_normalized
         )
         return None, (summary, trial, candidate.weigh(outskirts.z)[0])
 
@@ -107,7 +107,7 @@ def learn(objective: Objective, options: Options) -> Learned:
 
     def step(state: Explorer, u: Array, number: Any) -> tuple[Explorer, Round]:
         z, log_proposal = explorer.draw(state, u)
-        batch = weigh(objective, z, log_proposal)
+        batch = detached(weigh(objective, z, log_proposal))
         summary, log_weights, _ = digest(batch, log_proposal, objective.self_normalized)
         steps = np.int32(1) + 3 * (number == 0) + (number < 5) + 4 * (number == schedule.rounds - 1)
         return explorer.learn(state, z, log_proposal, log_weights, steps, True), summary

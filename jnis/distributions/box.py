@@ -79,7 +79,7 @@ class Box(Family):
         low, high, below, above = self._ends()
         lower, upper = normal_tails(z)
         near = at_ends(low, high, jnp.where(below | above, 1, high - low), lower, upper)
-        return (near | (jnp.minimum(lower, upper) <= self._reach(z))).any(-1)
+        return (near | (jnp.minimum(lower, upper) <= 1e3 * self._reach(z))).any(-1)
 
     def _held(self) -> Self:
         return self

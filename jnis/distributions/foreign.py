@@ -98,7 +98,7 @@ class FromNumPyro(Distribution):
 
     def _transform(self, u: Array) -> Array:
         info = np.finfo(u.dtype)
-        return self.source.icdf(jnp.clip(u, info.eps**2, 1 - info.epsneg)).astype(u.dtype)
+        return self.source.icdf(jnp.clip(u, info.eps, 1 - info.eps)).astype(u.dtype)
 
     def _log_prob(self, x: Array) -> Array:
         inside = self.source.support(x)

@@ -16,34 +16,37 @@ from jnis.numerics import normal_score
 Tail = Callable[..., tuple[Array, Array]]
 
 
-def _invert(tail: Tail, sign: Any, probability: Array, start: Array, *shapes: Array) -> Array:
+def _invert(
+    tail: Tail, sign: Any, probability: Array, start: Array, centre: Array, *shapes: Array
+) -> Array:
     """Solve `tail(y) = probability`, where the tail rises in y if `sign` is 1 and falls if -1.
 
     The log of each tail here is concave in y, so Newton's method on it converges from anywhere.
     """
     info = np.finfo(start.dtype)
 
-    def newton(y: Array, probability: Array, *shapes: Array) -> Array:
+    def newton(y: Array, probability: Array, *shapes: Array) -> tuple[Array, Array]:
         value, log_slope = tail(y, *shapes)
         log_value = jnp.log(jnp.maximum(value, info.tiny))
-        return sign * (jnp.log(probability) - log_value) * jnp.exp(log_value - log_slope)
+        return sign * (jnp.log(probability) - log_value) * jnp.exp(log_value - log_slope), value
 
     fixed = lax.stop_gradient((probability, *shapes))
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        y, last, count = state
-        move = jnp.clip(newton(y, *fixed), -3 - abs(y), 3 + abs(y))
+        y, _, count = state
+        move, value = newton(y, *fixed)
+        move = jnp.clip(move, -3 - abs(y), 3 + abs(y))
         # Where the tail has underflowed, go back towards the bulk.
-        lost = ~(tail(y, *fixed[1:])[0] > 0) | jnp.isnan(move)
-        move = jnp.where(lost, jnp.where(count == 0, sign * 0.1, sign * abs(last) / 2), move)
+        lost = ~(value > 0) | jnp.isnan(move)
+        move = jnp.where(lost, (centre - y) / 2, move)
         return y + move, move, count + 1
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (abs(state[1]) > info.eps**0.6 * (1 + abs(state[0]))).any() & (state[2] < 40)
+        return (abs(state[1]) > info.eps**0.6 * (1 + abs(state[0]))).any() & (state[2] < 60)
 
-    start = lax.stop_gradient(start)
+    start, centre = lax.stop_gradient((start, centre))
     y = lax.while_loop(unfinished, step, (start, jnp.ones_like(start), jnp.int32(0)))[0]
-    return _with_slope(y, lambda *parts: newton(y, *parts), probability, *shapes)
+    return _with_slope(y, lambda *parts: newton(y, *parts)[0], probability, *shapes)
 
 
 def _with_slope(y: Array, newton: Callable[..., Array], *parts: Array) -> Array:
@@ -100,7 +103,15 @@ def _beta_logit(a: Array, b: Array, lower: Array, upper: Array) -> Array:
     y = jnp.where(
         far < floor,
         far,
-        _invert(tail, 1, jnp.where(far < floor, 0.5, p), jnp.where(far < floor, 0, start), a, b),
+        _invert(
+            tail,
+            1,
+            jnp.where(far < floor, 0.5, p),
+            jnp.where(far < floor, 0, start),
+            jnp.log(a / b),
+            a,
+            b,
+        ),
     )
     return jnp.where(flip, -y, y)
 
@@ -123,7 +134,9 @@ def _gamma_log(a: Array, lower: Array, upper: Array) -> Array:
     depth = -jnp.log(upper)
     start = jnp.minimum(bulk, jnp.log(a + depth + jnp.sqrt(2 * depth * jnp.maximum(a - 1, 0))))
     start = jnp.maximum(start, (jnp.log(lower) + special.gammaln(a + 1)) / a)
-    y = _invert(tail, jnp.where(rising, 1, -1), jnp.minimum(lower, upper), start, a + 0 * lower)
+    y = _invert(
+        tail, jnp.where(rising, 1, -1), jnp.minimum(lower, upper), start, jnp.log(a), a + 0 * lower
+    )
     return jnp.where(exact, far, y)
 
 

@@ -78,6 +78,8 @@ def _refined(edges: Array, mass: Array, cutoff: Any, reach: Array) -> Array:
         jnp.where(kept, need + 0.1 * _neighbour_max(need, 0) + 0.01 * need.mean(), 0)
         + 1e-9 * need.max()
     )
+    # A wide cell's mid-point says little, so a part of the edges is spread evenly.
+    need += 0.4 * need.sum() * kept * widths / (kept * widths).sum()
     # An end cell that still has mass grows outwards.
     grow = jnp.where(mass[jnp.array([0, -1])] > 3 * cutoff, 0.5 * widths[jnp.array([0, -1])], 0)
     edges = jnp.clip(edges.at[0].add(-grow[0]).at[-1].add(grow[1]), -reach[0], reach[1])

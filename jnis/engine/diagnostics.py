@@ -57,7 +57,7 @@ def diagnose(replicates: Sums, columns: Columns, result: Result) -> Diagnosis:
         | flag(few, Status.FEW_WEIGHTS)
         # The variance is infinite from 1/2; the margin is about two standard errors of the index.
         | flag(tail > 0.5 + used**-0.5, Status.HEAVY_TAIL)
-        | flag(jnp.any(lost) | jnp.any(blurred > 0.01 * size), Status.PRECISION)
+        | flag(jnp.any(lost) | jnp.any(blurred > 1e-3 * size), Status.PRECISION)
     )
     ess = ess[-1] if columns.self_normalized else ess.min()
     return Diagnosis(

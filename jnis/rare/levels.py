@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jnis.adaptive import explorer
 from jnis.adaptive.explorer import Explorer
@@ -58,12 +58,12 @@ def draw(descent: Descent, u: Array, number: Array) -> tuple[Array, Array]:
     stds = jnp.ones_like(means).at[-1].set(wide)
     frames = join(clusters.frames.widened(1 + 0.5 / max(dim, 2)), Frames.diagonal(means, stds))
     evened = jnp.sqrt(clusters.weights)
-    shares = (0.75 * evened / evened.sum()).at[-1].set(0.25)
+    shares = (0.65 * evened / evened.sum()).at[-1].set(0.35)
     arrived = descent.level <= 0
-    fitted = jnp.where(arrived, 0.35 if dim <= 12 else 0.15, 0.15 if dim <= 12 else 0.05)
-    search = 0.15 if dim <= 12 else 0.05
+    fitted = jnp.where(arrived, 0.5 if dim <= 12 else 0.1, 0.15 if dim <= 12 else 0.05)
+    search, linear = (0.15, 0.1) if dim <= 12 else (0.05, 0.4)
     weights = jnp.concatenate(
-        [fitted * shares, (0.9 - search - fitted) * shares, jnp.array([0.1, search])]
+        [fitted * shares, (1 - linear - search - fitted) * shares, jnp.array([linear, search])]
     )
     weights = jnp.where(state.informed, weights, np.arange(2 * count + 2) == 2 * count + 1)
     mixture = jax.tree.map(settle, NormalMixture(frames, weights))
@@ -87,7 +87,7 @@ def learn(
     descent: Descent, z: Array, log_proposal: Array, seen: tuple[Array, Array, Array], steps: Array
 ) -> tuple[Descent, Round]:
     """Lower the level, and refit the explorer to the points below it."""
-    x, log_weights, margin = lax.stop_gradient(seen)
+    x, log_weights, margin = seen
     summary = review(Batch(x, log_weights, indicate(margin)), False)
     margin = jnp.where(jnp.isnan(margin), jnp.inf, margin)
     level = _next_level(margin, descent.level)

@@ -12,7 +12,7 @@ from jnis.adaptive.automatic import solve
 from jnis.adaptive.objective import Objective
 from jnis.adaptive.schedule import make_schedule
 from jnis.adaptive.shapes import unadapted
-from jnis.compiling import jit
+from jnis.compiling import detached, jit
 from jnis.distributions.adapters import as_distribution
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import Options
@@ -54,7 +54,9 @@ def _learn(event: Objective, options: Options) -> pipeline.Learned:
     def step(descent: levels.Descent, u: Array, number: Any) -> tuple[levels.Descent, Round]:
         z, log_proposal = levels.draw(descent, u, number)
         steps = np.int32(3) + 3 * (number == schedule.rounds - 1)
-        return levels.learn(descent, z, log_proposal, margins(event, z, log_proposal), steps)
+        return levels.learn(
+            descent, z, log_proposal, detached(margins(event, z, log_proposal)), steps
+        )
 
     descent, rounds = pipeline.explore(
         step, levels.start(dim, schedule.size), dim, schedule, options

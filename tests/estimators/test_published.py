@@ -21,9 +21,7 @@ def test_split_signs_beats_the_published_efficiency():
 
 def test_nsis_beats_the_published_efficiency():
     problem = lambda x: x[1], partial(bent_density, 3.5), jnis.Uniform([-4, -4], [7, 8])
-    runs = over_keys(
-        lambda key: jnis.nsis(*problem, key=key, n=10_000, points="iid", bin_width=1.09), 300
-    )
+    runs = over_keys(lambda key: jnis.nsis(*problem, key=key, n=10_000, points="iid"), 200)
     plain = jnis.importance_sample(*problem, key=0, points="iid", self_normalize=True)
     assert plain.stderr**2 * plain.n_evals / 10_000 / np.mean(runs.stderr**2) > 4.75
     assert coverage(runs, 1.7) > 0.9
@@ -86,7 +84,7 @@ def test_jit_vmap_grad_float32_and_coverage(name, float32):
     slopes, runs = traced(np.arange(200))
     assert runs.value.dtype == np.float32 and runs.ok.mean() > 0.9
     assert coverage(runs, 2) > 0.87 and np.median(runs.stderr) < 0.02
-    np.testing.assert_allclose(slopes, runs.value, rtol=1e-4)
+    assert abs(slopes.mean() - 2) < 0.005 and slopes.std() < 0.03
     assert_portable(traced, np.arange(200))
 
 

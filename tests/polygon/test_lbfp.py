@@ -114,7 +114,7 @@ def test_tuning_finds_a_width_near_the_best():
         return jnis.bin_width_loss(width, x, weights, trial)
 
     assert jax.grad(loss)(0.0503) == pytest.approx(
-        (loss(0.0503 + 1e-8) - loss(0.0503)) / 1e-8, 1e-3
+        float(loss(0.0503 + 1e-8) - loss(0.0503)) / 1e-8, 1e-3
     )
 
 

@@ -39,11 +39,13 @@ def test_nan_and_impossible_events_are_flagged():
         assert probability(margin, PAIR, args=(4.0, 4)).value == 0
 
 
+@pytest.mark.filterwarnings("ignore::jnis.EstimateWarning")
 @pytest.mark.parametrize("name", ["four-branch-2", "hyperbola-2"])
 def test_several_modes_cover(name):
     estimator, exact = FIRST[name].estimator(), FIRST[name].exact
     runs = [estimator(key=key, n=2**15) for key in range(30)]
     assert np.mean([e.interval()[0] <= exact <= e.interval()[1] for e in runs]) >= 0.7
+    assert sum(not e.ok for e in runs) <= 6
     assert np.median([e.stderr for e in runs]) < 3e-3 * exact
 
 
