@@ -138,6 +138,14 @@ def fit_low_rank(
     active = (ess * misfit.sum(1, keepdims=True) > 1.5 * size) | (not screen)
     start = floored(mass / jnp.maximum(volumes, tiny**2)), mass[0].sum(0)
     heights, masses = lax.fori_loop(0, steps, improve, start)
+    # With few points an edge is seen too far in, so each knot keeps a part of its neighbours' mass.
+    for _ in range(2):
+        masses_at = jnp.pad(
+            jnp.stack([heights, heights * volumes]), ((0, 0), (0, 0), (1, 1), (0, 0))
+        )
+        beside = jnp.maximum(masses_at[:, :, 2:], masses_at[:, :, :-2])
+        spill = jnp.minimum(beside[0], beside[1] / jnp.maximum(volumes, tiny**2))
+        heights = settle(jnp.maximum(heights, jnp.minimum(40 / ess, 0.5) * spill))
     return LowRankPolygon.of(
         knots, heights + 4 * floor * active, masses + tiny * (np.arange(rank) == 0)
     )

@@ -82,8 +82,12 @@ def boundary_frame(z: Array, weights: Array, margin: Array, near: Array) -> Bent
     strictness = 2 * math.log(2 * dim) + 2
     variances = jnp.maximum((dot(cov, axes) * axes).sum(0), 1e-12)
     centre = shrunk(dot(mean, axes), strictness * variances / ess * ~first)
+    # An axis that g does not curve along was picked from among all directions, and is noisier.
+    straight = abs((dot(curvature, axes) * axes).sum(0)) < 0.01 * steepness**0.5
+    log_variances = shrunk(
+        jnp.log(variances), (2 * strictness + 12 * max(dim - 8, 0) * straight) / ess
+    )
     # Erring on the wide side keeps the weights' variance finite.
-    log_variances = shrunk(jnp.log(variances), 2 * strictness / ess)
     log_lengths = jnp.where(first, 0, log_variances * jnp.where(log_variances < 0, 0.38, 0.62))
     lengths = jnp.exp(log_lengths)
     flat = Frames(dot(axes, centre), axes * lengths, (axes / lengths).T, log_lengths.sum())

@@ -53,7 +53,8 @@ def _learn(event: Objective, options: Options) -> pipeline.Learned:
 
     def step(descent: levels.Descent, u: Array, number: Any) -> tuple[levels.Descent, Round]:
         z, log_proposal = levels.draw(descent, u, number)
-        steps = np.int32(3) + 3 * (number == schedule.rounds - 1)
+        # With many axes a step of EM is dear, and the clusters settle in the first rounds.
+        steps = np.int32(1) + 2 * ((number < 3) | (dim <= 32)) + 2 * (number == schedule.rounds - 1)
         return levels.learn(
             descent, z, log_proposal, detached(margins(event, z, log_proposal)), steps
         )
