@@ -10,11 +10,12 @@ import jax.extend
 from jnis.inputs import is_traced
 from jnis.pytree import freeze, thaw
 
+Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # These halve the compile time on a CPU, and leave the run time about as it was.
-_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 _constant = jax.jit(lambda: 0)
 
 
@@ -81,7 +82,7 @@ def _jitted(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
     return jit(call, closed=False)
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """`jit` that traces numbers and arrays, and holds functions and other objects static."""
 
     @functools.wraps(function)
@@ -89,4 +90,4 @@ def compiled(function: Function) -> Function:
         leaves, structure = jax.tree.flatten(freeze(args))
         return _jitted(function, structure)(leaves)
 
-    return cast(Function, call)
+    return call

@@ -124,7 +124,7 @@ def fit_candidates(explorer: Explorer) -> Choice:
         frames.append(aligned)
         shares.append(dot(folded.astype(z.dtype), responsibilities(clusters, z)))
     polygons = lax.map(
-        lambda start: fit_polygon(*start, z, weights, log_scale, size, dim > 12),
+        lambda start: fit_polygon(start[0], start[1], z, weights, log_scale, size, dim > 12),
         (join(*map(stacked, frames)), jnp.stack(shares)),
     )
 

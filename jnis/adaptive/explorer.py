@@ -4,7 +4,7 @@ It is a mixture of normals, the most flexible shape that is cheap to refit, so n
 early. Nothing here depends on the integrand, so it compiles once for each dimension.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +44,7 @@ class Explorer(NamedTuple):
     clusters: NormalMixture  # the last component is one normal fitted to everything
     regressed: Frames  # one normal, fitted to the log density by least squares
     pool: Pool
-    informed: Array  # whether any round has had weight
+    informed: Any  # whether any round has had weight
 
 
 def cluster_count(dim: int, size: int) -> int:
@@ -61,8 +61,9 @@ def start(dim: int, size: int, window: int = 4) -> Explorer:
         eye = np.tile(np.eye(dim, dtype=dtype), (count, 1, 1))
         return Frames(np.zeros((count, dim), dtype), eye, eye, np.zeros(count, dtype))
 
-    zeros = np.zeros((window, size), dtype)
-    pool = Pool(np.zeros((dim, window, size), dtype), zeros, zeros - np.inf, zeros, zeros[:, 0])
+    zeros: Any = np.zeros((window, size), dtype)
+    points: Any = np.zeros((dim, window, size), dtype)
+    pool = Pool(points, zeros, zeros - np.inf, zeros, zeros[:, 0])
     weights = np.append(np.full(count, 1 / count), 0).astype(dtype)
     return Explorer(NormalMixture(standard(count + 1), weights), standard(1), pool, np.False_)
 
@@ -100,7 +101,7 @@ def learn(
     z: Array,
     log_proposal: Array,
     log_weights: Array,
-    steps: int,
+    steps: Any,
     regress: bool,
 ) -> Explorer:
     """Take in a round whose target has these `log_weights`, with `steps` steps of EM."""
@@ -115,13 +116,10 @@ def learn(
         z[:, None], log_proposal[None], log_weights[None], weights[None], (ess * power)[None]
     )
     old = explorer.pool._replace(say=explorer.pool.say * jnp.where(power < 1, 0.4, 1))
-    pool = Pool(
-        *(
-            jnp.concatenate([a, b[..., :-1, :]], -2)
-            for a, b in zip(new[:-1], old[:-1], strict=True)
-        ),
-        jnp.append(new.say + 1e-9 * ess, old.say[:-1]),
-    )
+    rows = [
+        jnp.concatenate([a, b[..., :-1, :]], -2) for a, b in zip(new[:-1], old[:-1], strict=True)
+    ]
+    pool = Pool._make([*rows, jnp.append(new.say + 1e-9 * ess, old.say[:-1])])
     points, pooled, _ = pool.flat()
     # Few hits among many points mean a small target, though they cannot show its shape.
     zoom = jnp.where(seen, jnp.minimum(16 * ess / size, 1), 1) ** (2 / dim)
@@ -133,7 +131,7 @@ def learn(
     if regress:
         regressed = _regressed(take(regressed, 0), pool, points, pooled)
     kept = jax.tree.map(lambda a, b: jnp.where(seen, a, b), (clusters, regressed), explorer[:2])
-    return Explorer(*kept, pool, explorer.informed | seen)
+    return Explorer(kept[0], kept[1], pool, explorer.informed | seen)
 
 
 def _regressed(frame: Frames, pool: Pool, z: Array, weights: Array) -> Frames:

@@ -86,7 +86,7 @@ def try_candidates(
         )
         z = candidate.draw(u)
         z, log_proposal, control = first_columns((z, *candidate.weigh(z)), schedule.size)
-        summary, _, trial = digest(
+        summary, _weights, trial = digest(
             detached(weigh(objective, z, log_proposal)), control, objective.self_normalized
         )
         return None, (summary, trial, candidate.weigh(outskirts.z)[0])

@@ -51,7 +51,7 @@ def make_schedule(options: Options, candidates: int, least: int = 8) -> Schedule
 
 
 @jit_with_static(0, 1, 2)
-def uniforms(design: Design, dim: int, size: int, key: Array, number: int, whole: bool) -> Array:
+def uniforms(design: Design, dim: int, size: int, key: Array, number: int, whole: Any) -> Array:
     """Round `number`'s uniforms `(d, chunk)`: independent replicates, or one `whole` Sobol net."""
     seeds, length = (
         design.seeds(jax.random.fold_in(key, number), REPLICATES + 1, dim),

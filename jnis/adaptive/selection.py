@@ -52,9 +52,15 @@ def judge(values: Array, log_weights: Array, control: Array, self_normalized: bo
     centred = control - control.mean()
     slopes = dot(terms, centred) / ((centred**2).sum() + 1e-9)
     means = (terms - slopes[:, None] * control).reshape(len(terms), REPLICATES, -1).mean(-1)
+    variance, largest = means.var(1, ddof=1).mean(), jnp.sqrt((terms**2).mean(0).max())
+    # On a smooth integrand a scramble is now and then far worse than the rest, the more rarely the
+    # longer it is. If no large weight is to blame, one such replicate should not decide.
+    typical = jnp.median(((means - jnp.median(means, 1, keepdims=True)) ** 2).mean(0))
+    variance = jnp.where(
+        (largest < 10) & (variance < 1e-5), jnp.minimum(variance, 300 * typical), variance
+    )
     # Having seen nothing is no sign of a small variance.
-    variance = jnp.where(size.max() > 0, means.var(1, ddof=1).mean(), 1e3)
-    return Trial(variance, jnp.sqrt((terms**2).mean(0).max()))
+    return Trial(jnp.where(size.max() > 0, variance, 1e3), largest)
 
 
 @jit

@@ -109,7 +109,7 @@ def _with_ends(recipe: Recipe, j: int, edges: Array, limits: Array, mode: Array)
     least = 1.0 if len(mode) > 1 else 0.3
     shape = jnp.maximum(1 / jnp.maximum(0.8 * (index - 1), 0.1), least if tail == "auto" else 0.05)
     shape = shape if recipe.tail_shape is None else recipe.tail_shape
-    shape = 1e-9 if tail == "exponential" else shape
+    shape = jnp.where(tail == "exponential", 1e-9, shape)
     scale = shape * span if tail == "polynomial" else 1.5 * (1 + shape) / hazard
     return Axis(
         edges, limits, jnp.where(open_ended, shape, power), jnp.where(open_ended, scale, width)
@@ -156,6 +156,9 @@ def fit_cells(recipe: Recipe, low: Array, high: Array) -> tuple[tuple[Axis, ...]
         points.append(axis.point(cells, shares))
         log_widths.append(-axis.log_density(cells, points[-1]))
     masses = recipe.masses(points, log_widths)
+    # Where the density falls steeply, a cell's mid-point is far below its value at the higher face.
+    for j in range(dim):
+        masses = jnp.maximum(masses, 0.7 * jnp.sqrt(masses * _neighbour_max(masses, j)))
     # A mid-point can miss a jump or fall on a zero, so no cell lies far below its neighbours.
     lifted = functools.reduce(jnp.maximum, (_neighbour_max(masses, j) for j in range(dim)))
     masses = jnp.maximum(masses, lifted / (4 * dim**2)) + _FLOOR / masses.size

@@ -48,7 +48,8 @@ def known_means(control: Integrand, mean: Any) -> Array:
 
 def measure(stage: Stage, plan: Plan, options: Options, stepwise: bool = False) -> Estimate:
     """Run a final stage, with columns added for self-normalization and the user's controls."""
-    control, means, expected = None, np.zeros(0), None
+    means: Any = np.zeros(0)
+    control, expected = None, None
     if options.control is not None:
         control = Integrand(
             options.control[0], options.args, stage.point_dim or stage.dim, "control"
@@ -61,7 +62,7 @@ def measure(stage: Stage, plan: Plan, options: Options, stepwise: bool = False) 
 
     def kernel(u: Array) -> Batch:
         batch = stage.kernel(u)
-        rows = [batch.values]
+        rows: list[Any] = [batch.values]
         if stage.self_normalized:
             rows.append(np.ones(batch.values.shape[1], batch.values.dtype)[None])
         if control is not None:
@@ -98,7 +99,7 @@ def _conclude(
     n_evals = chunks * (plan.size * plan.replicates * cost)
     if kept is not None:
         log_weights = kept.log_weights.ravel() - jnp.log(n_evals / cost)
-        log_weights -= result.log_evidence if columns.self_normalized else 0
+        log_weights -= 0 if result.log_evidence is None else result.log_evidence
         kept = Samples(kept.points.reshape(len(log_weights), -1), log_weights)
     value = columns.layout.restore(result.value)
     stderr = columns.layout.restore(known.stderr, is_error=True)

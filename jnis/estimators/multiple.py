@@ -84,7 +84,7 @@ def _sample(
 
     def kernel(u: Array) -> Batch:
         if dealt:
-            index, u = pick(held.weights, (np.arange(len(u)) + u[:, -1]) / len(u))[0], u[:, :-1]
+            index, u = pick(held.weights, (u[:, -1] + np.arange(len(u))) / len(u))[0], u[:, :-1]
         else:
             index, rest = pick(held.weights, u[:, 0])
             u = u.at[:, 0].set(rest)

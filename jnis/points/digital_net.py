@@ -64,6 +64,6 @@ def block(net: Array, start: Array, size: int) -> Array:
     place = np.arange(BITS, dtype=np.uint32)
     rows = np.concatenate([np.arange(low), np.arange(0, size, low)]).astype(np.uint32)
     index = rows + start.astype(np.uint32) * (np.arange(len(rows)) >= low).astype(np.uint32)
-    table = _combine(index[:, None] >> place, net[:, None, :BITS])
+    table = _combine(jnp.asarray(index)[:, None] >> place, net[:, None, :BITS])
     words = table[:, low:, None] ^ table[:, None, :low] ^ net[:, BITS, None, None]
     return to_uniform(words.reshape(len(net), size), net[:, BITS + 1, None]).T

@@ -79,7 +79,7 @@ def tuned_width(
     def better(best: tuple[Array, Array], value: Array, at: Array) -> tuple[Array, Array]:
         return jnp.fmin(value, best[0]), jnp.where(value < best[0], at, best[1])
 
-    def try_rung(best: tuple[Array, Array], rung: tuple[Array, Array]) -> tuple[Any, None]:
+    def try_rung(best: tuple[Array, Array], rung: Any) -> tuple[Any, None]:
         move, from_best = rung
         log_width = confine(jnp.where(from_best, best[1], jnp.log(reference)) + move)
         return better(best, loss(log_width), log_width), None

@@ -35,7 +35,7 @@ class Clock(Node, static=("biased",)):
     def start(cls, table: Array, states: int, knots: int, biased: bool) -> "Clock":
         """Proposals that are close to the distribution itself."""
         heights = np.tile(np.exp(-0.5 * _knots(knots) ** 2), (states, 1)).astype(table.dtype)
-        return cls(table, None, None, biased).with_heights(heights, 0.02)
+        return cls(table, None, None, biased).with_heights(jnp.asarray(heights), 0.02)
 
     def with_heights(self, heights: Array, floor: Array | float) -> "Clock":
         """Polygons in proportion to `heights`, with a share `floor` spread over all scores."""

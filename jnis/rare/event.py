@@ -49,7 +49,7 @@ class Event(Objective):
 
 
 @compiled
-def margins(event: Event, z: Array, log_proposal: Array) -> tuple[Array, Array, Array]:
+def margins(event: Objective, z: Array, log_proposal: Array) -> tuple[Array, Array, Array]:
     """The points, their log weights, and `g` at each."""
     traced = event.trace()
     assert isinstance(traced.f, Indicator)

@@ -35,10 +35,8 @@ class Descent(NamedTuple):
 def start(dim: int, size: int) -> Descent:
     """Before any round."""
     dtype = real_dtype()
-    margins = np.full((WINDOW, size), np.inf, dtype)
-    return Descent(
-        explorer.start(dim, size, WINDOW), np.array(np.inf, dtype), margins, np.zeros(dim, dtype)
-    )
+    arrays = np.array(np.inf, dtype), np.full((WINDOW, size), np.inf, dtype), np.zeros(dim, dtype)
+    return Descent._make([explorer.start(dim, size, WINDOW), *arrays])
 
 
 @jit
