@@ -74,8 +74,12 @@ def _refined(edges: Array, mass: Array, cutoff: Any, reach: Array) -> Array:
     kept |= _neighbour_max(kept, 0)
     widths = jnp.diff(edges)
     need = jnp.cbrt(mass * widths**2)
+    # A cell far below its neighbour holds a steep fall or a jump, and is split.
+    beside = _neighbour_max(need, 0)
+    fall = jnp.clip(jnp.log(beside / need), 0, 2)
+    need = jnp.where(_neighbour_max(mass, 0) > 10 * cutoff, jnp.fmax(need, fall * beside), need)
     need = (
-        jnp.where(kept, need + 0.1 * _neighbour_max(need, 0) + 0.01 * need.mean(), 0)
+        jnp.where(kept, need + 0.1 * beside + 0.01 * need.mean(), 0)
         + 1e-9 * need.max()
     )
     # A wide cell's mid-point says little, so a part of the edges is spread evenly.
