@@ -12,6 +12,7 @@ from jnis.numerics import dot
 from jnis.weights import centre, relative_terms
 
 REPLICATES = 7
+_SMOOTH = 1e-5  # a trial variance that only a smooth integrand reaches
 
 
 class Trial(NamedTuple):
@@ -57,7 +58,7 @@ def judge(values: Array, log_weights: Array, control: Array, self_normalized: bo
     # longer it is. If no large weight is to blame, one such replicate should not decide.
     typical = jnp.median(((means - jnp.median(means, 1, keepdims=True)) ** 2).mean(0))
     variance = jnp.where(
-        (largest < 10) & (variance < 1e-5), jnp.minimum(variance, 300 * typical), variance
+        (largest < 10) & (variance < _SMOOTH), jnp.minimum(variance, 300 * typical), variance
     )
     # Having seen nothing is no sign of a small variance.
     return Trial(jnp.where(size.max() > 0, variance, 1e3), largest)
@@ -75,5 +76,8 @@ def best(
     ratios = jnp.exp(jnp.minimum(far.log_target - log_densities, 30))
     excess = jnp.maximum(ratios - trials.largest[:, None], 0)
     risk = dot(excess**2 / jnp.maximum(ratios, 1e-9), far.mass)
-    total = trials.variance * growth**-rate + 0.5 * risk / growth
+    # Where plain points already do well the integrand is smooth, and with no knots in their way
+    # they go on to converge faster than through any polygon.
+    smooth = (np.arange(len(risk)) == 0) & (trials.variance < _SMOOTH) & (rate > 1)
+    total = trials.variance * growth ** -(rate + 0.5 * smooth) + 0.5 * risk / growth
     return (jnp.argmin(jnp.where(jnp.isnan(total), np.inf, total)) * informed).astype(np.int32)

@@ -78,10 +78,7 @@ def _refined(edges: Array, mass: Array, cutoff: Any, reach: Array) -> Array:
     beside = _neighbour_max(need, 0)
     fall = jnp.clip(jnp.log(beside / need), 0, 2)
     need = jnp.where(_neighbour_max(mass, 0) > 10 * cutoff, jnp.fmax(need, fall * beside), need)
-    need = (
-        jnp.where(kept, need + 0.1 * beside + 0.01 * need.mean(), 0)
-        + 1e-9 * need.max()
-    )
+    need = jnp.where(kept, need + 0.1 * beside + 0.01 * need.mean(), 0) + 1e-9 * need.max()
     # A wide cell's mid-point says little, so a part of the edges is spread evenly.
     need += 0.4 * need.sum() * kept * widths / (kept * widths).sum()
     # An end cell that still has mass grows outwards.
