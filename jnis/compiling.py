@@ -21,7 +21,7 @@ _constant = jax.jit(lambda: 0)
 
 def is_staging(tree: Any = None) -> bool:
     """Whether a call with `tree` would be traced, rather than run now."""
-    return is_traced((_constant(), tree))
+    return _in_any_trace() and is_traced((_constant(), tree))
 
 
 def _in_any_trace() -> bool:

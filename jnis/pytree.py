@@ -22,16 +22,20 @@ class Node:
         cls.field_names = tuple(dict.fromkeys([*cls.field_names, *own]))
         cls.static_names = fixed = cls.static_names + static
         free = [name for name in cls.field_names if name not in fixed]
-        jax.tree_util.register_pytree_with_keys(
-            cls,
-            lambda node: (
-                [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in free],
-                tuple(getattr(node, name) for name in fixed),
-            ),
-            lambda held, leaves: cls.from_fields(
-                dict(zip([*fixed, *free], [*held, *leaves], strict=True))
-            ),
-        )
+        keys = [jax.tree_util.GetAttrKey(name) for name in free]
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            fields = vars(node)
+            return [fields[name] for name in free], tuple(fields[name] for name in fixed)
+
+        def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children, held = flatten(node)
+            return list(zip(keys, children, strict=True)), held
+
+        def unflatten(held: Any, children: Any) -> Node:
+            return cls.from_fields(dict(zip([*fixed, *free], [*held, *children], strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def __init__(self, *values: Any, **named: Any) -> None:
         vars(self).update(zip(self.field_names, values, strict=False), **named)
