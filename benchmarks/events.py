@@ -1,5 +1,6 @@
 """`probability` beside OpenTURNS's cross-entropy, subset sampling and NAIS, at 2^15 evaluations."""
 
+import time
 from functools import partial
 
 import numpy as np
@@ -10,16 +11,17 @@ from benchmarks.events_table import FIRST, SECOND, Event, plane
 
 N = 2**15
 PEERS = ("cross-entropy", "subset", "NAIS")
+PATIENCE = 20  # seconds, after which a run is abandoned and counts as an estimate of 0
 QUANTILES = (0.1, 0.25)  # each peer is reported at the better of these
 
 
 def run_peer(problem: Event, peer: str, quantile: float, size: int, seed: int) -> tuple[float, int]:
     """One call with `size` points a level: its estimate, and the evaluations it spent."""
-    spent = []
+    spent, deadline = [], time.perf_counter() + PATIENCE
 
     def g(x: ot.Sample) -> np.ndarray:
         spent.append(len(x))
-        if sum(spent) > 4 * N:
+        if sum(spent) > 4 * N or time.perf_counter() > deadline:
             raise RuntimeError("over budget")
         return problem.function(np, np.asarray(x))[:, None]
 
@@ -46,14 +48,17 @@ def best_of_peer(
 ) -> tuple[float, float]:
     """A peer's error and time. A short run first counts its levels, to divide the budget.
 
-    Slow NAIS stops after three seeds if each is further off than three times its `rival`'s error.
+    Slow NAIS stops after three seeds if each is further off than its `rival`'s error, or if it
+    takes over 5 seconds a run.
     """
     found = []
     for quantile in QUANTILES if peer != "NAIS" else QUANTILES[:1]:
         levels = min(run_peer(problem, peer, quantile, 1000, 99)[1] // 1000, 32)
         run = partial(run_peer, problem, peer, quantile, N // max(levels, 1))
         results, _, seconds = harness.repeat(run, 3)
-        if min(abs(value / problem.exact - 1) for value, _ in results) < 3 * rival:
+        if min(abs(value / problem.exact - 1) for value, _ in results) < rival and (
+            peer != "NAIS" or seconds < 5
+        ):
             results += [run(seed) for seed in range(3, runs)]
         found.append((harness.rmse((value for value, _ in results), problem.exact), seconds))
     return min(found)
@@ -88,10 +93,11 @@ def compare(problems: dict[str, Event], runs: int) -> None:
 
 
 if __name__ == "__main__":
-    runs = harness.start(__doc__, 16).runs
+    arguments = harness.start(__doc__, 16, only="names, with commas")
+    runs, names = arguments.runs, arguments.only.split(",") if arguments.only else [*FIRST, *SECOND]
     ot.Log.Show(ot.Log.NONE)
-    compare(FIRST, runs)
-    compare(SECOND, runs)
+    for problems in (FIRST, SECOND):
+        compare({name: problems[name] for name in names if name in problems}, runs)
     wide = plane(100, 5)
     estimator = wide.estimator()
     error = harness.rmse((estimator(key=seed, n=N) for seed in range(runs)), wide.exact)

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jnis import points
 from jnis.distributions.adapters import as_distribution
 from jnis.engine.estimate import Estimate
+from jnis.weights import joint_weights, relative_terms
 
 __all__ = ["convergence", "marginals", "slice2d", "weights"]
 
@@ -30,11 +31,22 @@ def _panels(count: int) -> tuple[Any, list[Any]]:
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
+def _importance(estimate: Estimate) -> np.ndarray:
+    """What each kept point counts for: `|f| p / q`, or `p / q` when self-normalized."""
+    if estimate.samples is None:
+        raise ValueError("The weights were not kept; pass keep_samples=True to the estimator.")
+    _, log_weights, values = estimate.samples
+    rows = jax.vmap(lambda value: ravel_pytree(value)[0], out_axes=1)(values)
+    sizes = abs(rows) if estimate.log_evidence is None else np.ones_like(log_weights)[None]
+    sizes = np.where(log_weights > -np.inf, sizes, 0)
+    return np.asarray(joint_weights(relative_terms(jax.numpy.asarray(sizes), log_weights)[0]))
+
+
 def _subject(source: Any, samples: Any, weights: Any) -> tuple[Any, np.ndarray, Any, Any]:
     """The proposal, even draws from it, and the samples to show with their weights."""
     if isinstance(source, Estimate):
         if samples is None and source.samples is not None:
-            samples, weights = source.samples.points, source.samples.weights
+            samples, weights = source.samples.points, _importance(source)
         source = source.proposal
     proposal = as_distribution(source, "proposal")
     draws = np.asarray(proposal.transform(points.sobol(0, _DRAWS, proposal.dim)))
@@ -128,12 +140,11 @@ def convergence(estimate: Estimate, *, output: int = 0) -> Any:
 
 
 def weights(estimate: Estimate) -> Any:
-    """The final stage's weights `p / q`: their spread, and how few of them carry their sum."""
-    if estimate.samples is None:
-        raise ValueError("The weights were not kept; pass keep_samples=True to the estimator.")
-    logs = np.asarray(estimate.samples.log_weights, float)
-    logs = np.sort(logs[np.isfinite(logs)])[::-1]
-    relative = np.exp(logs - logs.max())
+    """The spread of the final stage's weights, and how few of them carry their sum.
+
+    They include `|f|`, unless the estimator is self-normalized.
+    """
+    relative = np.sort(_importance(estimate))[::-1]
     relative /= relative.mean()
     figure, (spread, carried) = _panels(2)
     spread.hist(np.log10(np.maximum(relative, 1e-6)), bins=60, log=True)

@@ -27,10 +27,11 @@ class History(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """The final stage: `sum(weights * f(points))` is the estimate before any control variate."""
+    """The final stage: `sum(weights * values)` is the estimate before any control variate."""
 
     points: Array  # (m, d)
     log_weights: Array  # (m,)
+    values: Any  # of `f`, with a first axis of m
 
     @property
     def weights(self) -> Array:
@@ -50,7 +51,7 @@ class Estimate(Node, static=("dof",)):
         proposal: the distribution that the final stage drew from.
         history: `n_evals`, `value`, `stderr` and `ess` for each round.
         log_evidence, log_evidence_stderr: self-normalized estimators only.
-        samples: the final stage's `points` and `log_weights`, with `keep_samples=True`.
+        samples: the final stage's `points`, `log_weights` and `values`, with `keep_samples=True`.
         faults: the `number` of points that gave NaN or infinity, and one such `point`.
         dof: the error bar's degrees of freedom.
     """

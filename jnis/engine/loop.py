@@ -58,7 +58,7 @@ def _task(
     """Evaluate and sum one chunk of one replicate."""
     batch = kernel(_uniforms(plan, dim, seeds, replicate, chunk))
     sums = summarize(batch, plan.size, columns.tracked, chunk)
-    return sums, Samples(batch.points, batch.log_weights)
+    return sums, Samples(batch.points, batch.log_weights, batch.values[: columns.layout.width].T)
 
 
 def can_step(plan: Plan, options: Options) -> bool:

@@ -100,7 +100,8 @@ def _conclude(
     if kept is not None:
         log_weights = kept.log_weights.ravel() - jnp.log(n_evals / cost)
         log_weights -= 0 if result.log_evidence is None else result.log_evidence
-        kept = Samples(kept.points.reshape(len(log_weights), -1), log_weights)
+        values = columns.layout.restore(kept.values.reshape(len(log_weights), -1))
+        kept = Samples(kept.points.reshape(len(log_weights), -1), log_weights, values)
     value = columns.layout.restore(result.value)
     stderr = columns.layout.restore(known.stderr, is_error=True)
     return Estimate(

@@ -148,6 +148,7 @@ def test_gradients_have_flat_memory():
 def test_control_variates_samples_and_progress(capsys):
     plain = sample(lambda x: jnp.exp(x[0] / 4), points="iid", keep_samples=True, progress=True)
     x, weights = plain.samples.points, plain.samples.weights
+    np.testing.assert_allclose(plain.samples.values, np.exp(x[:, 0] / 4))
     assert weights @ np.exp(x[:, 0] / 4) == pytest.approx(plain.value)
     assert np.std(plain.resample(0, 20_000)) == pytest.approx(1, abs=0.03)
     jax.effects_barrier()
