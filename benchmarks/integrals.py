@@ -96,8 +96,11 @@ def plot(errors: dict[str, Any], path: str) -> None:
 
 
 if __name__ == "__main__":
-    arguments = harness.start(__doc__, 16, plot="where to save the first set's plot")
-    first_set = compare(FIRST, arguments.runs)
+    arguments = harness.start(
+        __doc__, 16, plot="where to save the first set's plot", only="names, with commas"
+    )
+    names = arguments.only.split(",") if arguments.only else [*FIRST, *SECOND]
+    first_set = compare({name: FIRST[name] for name in names if name in FIRST}, arguments.runs)
     if arguments.plot:
         plot(first_set, arguments.plot)
-    compare(SECOND, arguments.runs)
+    compare({name: SECOND[name] for name in names if name in SECOND}, arguments.runs)

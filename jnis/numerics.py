@@ -125,6 +125,6 @@ def fold(combine: Callable[[Array, Array], Array], x: Array, axis: int = 0) -> A
 
     On a CPU, a short one is many times faster as a chain of elementwise operations.
     """
-    if x.shape[axis] > 24:
+    if x.shape[axis] > 48:
         return (jnp.sum if combine is jnp.add else jnp.max)(x, axis)
     return functools.reduce(combine, jnp.unstack(x, axis=axis))

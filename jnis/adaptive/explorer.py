@@ -49,7 +49,8 @@ class Explorer(NamedTuple):
 
 def cluster_count(dim: int, size: int) -> int:
     """As many components as rounds of `size` points can support."""
-    most = 6 if dim == 1 else 16 if dim <= 3 else 10 if dim <= 8 else 4 if dim <= 128 else 1
+    # A curved surface in three dimensions takes many flat pieces; in more, no number would do.
+    most = {1: 6, 2: 16, 3: 40}.get(dim, 10 if dim <= 8 else 4 if dim <= 128 else 1)
     return max(1, min(most, size // (6 * min(dim, 12) + 12)))
 
 

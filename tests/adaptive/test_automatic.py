@@ -170,7 +170,7 @@ def test_gradients_in_bounds_args_closures_and_parameters():
 
     for mode in (jax.jacrev, jax.jacfwd):
         np.testing.assert_allclose(
-            mode(area, (0, 1, 2))(2.0, 3.0, 4.0), mode(exact, (0, 1, 2))(2.0, 3.0, 4.0), 1e-3
+            mode(area, (0, 1, 2))(2.0, 3.0, 4.0), mode(exact, (0, 1, 2))(2.0, 3.0, 4.0), atol=5e-4
         )
     digital = jax.grad(lambda mean: expectation(lambda x: x[0] > 1, jnis.Normal(mean)).value)(0.0)
     assert digital == pytest.approx(stats.norm.pdf(1), rel=2e-3)
