@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.distributions.base import Distribution
+from jnis.distributions.partition import Partition
 from jnis.engine.estimate import Estimate
 from jnis.engine.status import Status
 from jnis.estimators.target import Problem
@@ -19,6 +20,8 @@ _STRETCHES = np.array([1.1, 1.5, 3.0, 10.0])
 
 def probe_count(problem: Problem, proposal: Distribution, n: int) -> int:
     """Evaluations to set aside for the search: none if the families show that nothing is missed."""
+    if problem.distribution is None and isinstance(proposal, Partition):
+        return 0  # its bounds were given as the log density's domain
     return 0 if proposal._covers(problem.distribution) else 8 * min(32, n // 256)
 
 
@@ -63,6 +66,9 @@ def check_support(
         _probes(problem, proposal, jax.random.fold_in(key, 1), count)
     )
     missed = (proposal._log_prob(x) == -jnp.inf) & jnp.isfinite(log_weights)
+    if problem.distribution is None:
+        # The log density of a positive variable is seldom guarded below 0.
+        missed &= ~((x < 0) & (proposal._support()[0] == 0)).any(1)
     # `f` need not be defined where the target is 0.
     safe = lax.stop_gradient(proposal._transform(jnp.full(problem.dim, 0.4, x.dtype)))
     values, value = (

@@ -30,12 +30,18 @@ class Descent(NamedTuple):
     level: Array
     margins: Array  # (WINDOW, m): g at the pool's points
     nearest: Array  # (d,): the point of the event nearest the origin, were g linear
+    straight: Array  # whether g is close to linear
 
 
 def start(dim: int, size: int) -> Descent:
     """Before any round."""
     dtype = real_dtype()
-    arrays = np.array(np.inf, dtype), np.full((WINDOW, size), np.inf, dtype), np.zeros(dim, dtype)
+    arrays = (
+        np.array(np.inf, dtype),
+        np.full((WINDOW, size), np.inf, dtype),
+        np.zeros(dim, dtype),
+        np.False_,
+    )
     return Descent._make([explorer.start(dim, size, WINDOW), *arrays])
 
 
@@ -55,11 +61,12 @@ def draw(descent: Descent, u: Array, number: Array) -> tuple[Array, Array]:
     wide = jnp.where(number == 0, 1 if dim > 12 else 1.5, wide)
     stds = jnp.ones_like(means).at[-1].set(wide)
     frames = join(clusters.frames.widened(1 + 0.5 / max(dim, 2)), Frames.diagonal(means, stds))
-    evened = jnp.sqrt(clusters.weights)
-    shares = (0.65 * evened / evened.sum()).at[-1].set(0.35)
+    evened = clusters.weights ** (0.5 if dim <= 12 else 0.2)
+    together = 0.35 if dim <= 12 else jnp.where(descent.straight, 0.35, 0.1)
+    shares = ((1 - together) * evened / evened.sum()).at[-1].set(together)
     arrived = descent.level <= 0
     fitted = jnp.where(arrived, 0.5 if dim <= 12 else 0.1, 0.15 if dim <= 12 else 0.05)
-    search, linear = (0.15, 0.1) if dim <= 12 else (0.05, 0.4)
+    search, linear = (0.15, 0.1) if dim <= 12 else (0.05, jnp.where(descent.straight, 0.4, 0.0))
     weights = jnp.concatenate(
         [fitted * shares, (1 - linear - search - fitted) * shares, jnp.array([linear, search])]
     )
@@ -106,4 +113,9 @@ def learn(
     nearest = -jnp.maximum(at_origin, 0) * slope / dot(slope, slope)
     nearest = jnp.where(dot(nearest, nearest) < 40**2, nearest, whole)
     margins = jnp.concatenate([margin[None], descent.margins[:-1]])
-    return Descent(state, level, margins, nearest), summary
+    # With several modes the linear model points at one, and following it would lose the others.
+    explained = dot(slope, z - dot(z, near)[:, None])
+    residual = jnp.where(near > 0, margin, 0) - at_origin - dot(slope, z)
+    straight = dot(residual**2, near) < 0.1 * dot(explained**2, near)
+    straight &= descent.straight | ~descent.explorer.informed
+    return Descent(state, level, margins, nearest, straight), summary

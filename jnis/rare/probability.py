@@ -47,7 +47,7 @@ def _at_most_one(value: Array) -> Array:
 
 def _learn(event: Objective, options: Options) -> pipeline.Learned:
     dim = event.base.dim
-    schedule = make_schedule(options, len(candidates.NAMES), least=128 if dim > 32 else 64)
+    schedule = make_schedule(options, len(candidates.NAMES), least=128 if dim > 12 else 64)
     if schedule is None:
         return pipeline.Learned(unadapted(), (), None)
 
