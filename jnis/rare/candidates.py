@@ -48,6 +48,13 @@ def _group(clusters: NormalMixture, most: int) -> Array:
     return (jnp.argmax(closeness, 0) == np.arange(most)[:, None]).astype(means.dtype)
 
 
+def _padded(mixture: NormalMixture) -> NormalMixture:
+    """With a share of unit normals at the same means, for the stretches between thin clusters."""
+    means = mixture.frames.mean
+    frames = join(mixture.frames, Frames.diagonal(means, jnp.ones_like(means)))
+    return NormalMixture(frames, jnp.concatenate([0.7 * mixture.weights, 0.3 * mixture.weights]))
+
+
 def _map_where(wanted: Array, function: Callable[[Any], Any], stack: Any) -> Any:
     """`lax.map`, with zeros and no work for the members that are not `wanted`."""
     function = jax.jit(function)
@@ -128,6 +135,11 @@ def fit_candidates(descent: Descent) -> Choice:
         size,
         False,
     )
-    kinds = (standard(), modes, stacked(cluster_mixture(clusters)), stacked(Radial(radial)))
+    kinds = (
+        standard(),
+        modes,
+        stacked(_padded(cluster_mixture(clusters))),
+        stacked(Radial(radial)),
+    )
     defensive = (np.array(NAMES) != "none") * DEFENSIVE_SHARE
     return Choice(kinds, jnp.asarray(defensive, z.dtype), jnp.int32(0))
