@@ -65,7 +65,7 @@ def test_thesis_example_3_8():
 
     proposal = jnis.Partition.fit(log_density, [HALF_LINE] * 4, f=lambda x: f(x) ** 2 + 0.01)
     estimate = jnis.importance_sample(lambda x: [f(x), f(x) ** 2], log_density, proposal, key=0)
-    np.testing.assert_allclose(estimate.value, [0, 0.0129149], atol=3e-4)
+    assert_right(estimate, [0, 0.0129149], 0.02)
 
 
 def test_infinite_variance_is_flagged_and_sound_proposals_are_not():
