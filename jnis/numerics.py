@@ -128,3 +128,8 @@ def fold(combine: Callable[[Array, Array], Array], x: Array, axis: int = 0) -> A
     if x.shape[axis] > 48:
         return (jnp.sum if combine is jnp.add else jnp.max)(x, axis)
     return functools.reduce(combine, jnp.unstack(x, axis=axis))
+
+
+def with_first_row(first: Array, rows: Array) -> Array:
+    """`rows` `(d, m)` with the first replaced. Unlike an update, this fuses with its neighbours."""
+    return jnp.where(np.arange(len(rows))[:, None] == 0, first, rows)

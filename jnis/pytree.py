@@ -111,3 +111,8 @@ def take(stack: Any, index: Any) -> Any:
 def stacked(tree: Any) -> Any:
     """`tree` as a stack of one."""
     return jax.tree.map(lambda leaf: leaf[None], tree)
+
+
+def either(condition: Any, first: Any, second: Any) -> Any:
+    """`jnp.where` on two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

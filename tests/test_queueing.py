@@ -48,6 +48,15 @@ def test_float32_under_vmap(float32):
         jax.grad(lambda level: run(level).value)(5.0)
 
 
+def test_gradients_in_the_rates():
+    def value(rates):
+        times = map(jnis.Exponential, rates)
+        return overflow_probability(*times, 8, servers=2, key=0, n=N).value
+
+    slope = (exact_markov(1.0001, 2, 8) - exact_markov(0.9999, 2, 8)) / 0.0002
+    np.testing.assert_allclose(jax.grad(value)((1.0, 1.0)), [slope, -slope], rtol=0.06)
+
+
 def test_nothing_is_cut_short_or_misread_silently():
     times = jnis.Exponential(1), jnis.Exponential(1)
     with pytest.warns(jnis.EstimateWarning, match="neither ended"):

@@ -17,7 +17,7 @@ from jnis.compiling import jit, jit_with_static
 from jnis.estimators.least_squares import fit_normal
 from jnis.inputs import real_dtype
 from jnis.numerics import dot, settle
-from jnis.pytree import take
+from jnis.pytree import either, take
 from jnis.weights import effective_size, tempered
 
 
@@ -131,7 +131,7 @@ def learn(
     regressed = take(clusters.frames, slice(-1, None))
     if regress:
         regressed = _regressed(take(regressed, 0), pool, points, pooled)
-    kept = jax.tree.map(lambda a, b: jnp.where(seen, a, b), (clusters, regressed), explorer[:2])
+    kept = either(seen, (clusters, regressed), explorer[:2])
     return Explorer(kept[0], kept[1], pool, explorer.informed | seen)
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from jnis.distributions.mixture import pick
-from jnis.numerics import dot, log_standard_normal, normal_score, settle
-from jnis.polygon.inversion import lookup
+from jnis.numerics import dot, log_standard_normal, normal_score, settle, with_first_row
 from jnis.polygon.low_rank import log_blend
 from jnis.pytree import Node
+from jnis.tables import lookup
 
 
 class Frames(Node):
@@ -69,7 +69,7 @@ class NormalMixture(Node):
     def choose(self, u: Array) -> tuple[Array, Array]:
         """Each point's component, and the uniforms left to place it within that."""
         index, rest = pick(self.weights, u[0])
-        return index, jnp.where(np.arange(len(u))[:, None] == 0, rest, u)
+        return index, with_first_row(rest, u)
 
     def place(self, index: Array, u: Array) -> Array:
         """Send uniforms through their components."""

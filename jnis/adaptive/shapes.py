@@ -9,7 +9,14 @@ from jax import Array, lax
 
 from jnis.adaptive.normals import Frames
 from jnis.compiling import jit
-from jnis.numerics import log, log_standard_normal, normal_score, normal_tails, settle
+from jnis.numerics import (
+    log,
+    log_standard_normal,
+    normal_score,
+    normal_tails,
+    settle,
+    with_first_row,
+)
 from jnis.polygon.lbfp import LBFP
 from jnis.pytree import Node, take
 
@@ -81,7 +88,7 @@ class Choice(Node):
         plain = u[0] > 1 - share
         first = jnp.where(plain, 1 - (1 - u[0]) / share, u[0] / (1 - share))
         first = jnp.clip(first, info.tiny, 1 - info.epsneg)
-        u = settle(jnp.where(np.arange(len(u))[:, None] == 0, first, u))
+        u = settle(with_first_row(first, u))
         return settle(jnp.where(plain, normal_score(u, 1 - u), self._chosen("draw", u)))
 
     @jit

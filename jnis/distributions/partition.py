@@ -12,7 +12,9 @@ from jnis.distributions.base import Distribution
 from jnis.distributions.partition_axis import Axis
 from jnis.distributions.partition_fit import Recipe, fit_cells
 from jnis.inputs import as_bounds, as_count, as_real, require
+from jnis.numerics import log, settle
 from jnis.pytree import Static
+from jnis.tables import lookup, search
 
 MAX_CELLS = 2**22
 TAILS = ("auto", "exponential", "polynomial", "pareto")
@@ -98,7 +100,7 @@ class Partition(Distribution):
         for j, axis in enumerate(self.axes):
             table = self.masses.sum(tuple(range(j + 1, self.dim))).reshape(-1, self.masses.shape[j])
             cell, rest = choose_cell(table, row, u[..., j])
-            columns.append(axis.point(cell, rest))
+            columns.append(settle(axis.point(cell, rest)))
             row = row * table.shape[1] + cell
         return jnp.stack(columns, -1)
 
@@ -108,7 +110,7 @@ class Partition(Distribution):
         within = sum(axis.log_density(cells[j], x[..., j]) for j, axis in enumerate(self.axes))
         low, high = self._support()
         outside = ((x < low) | (x > high) | jnp.isinf(x)).any(-1)
-        return jnp.where(outside, -jnp.inf, jnp.log(self.masses[tuple(cells)]) + within)
+        return jnp.where(outside, -jnp.inf, log(self.masses[tuple(cells)]) + within)
 
     def _support(self) -> tuple[Any, Any]:
         low, high = jnp.stack([axis.limits for axis in self.axes], 1)
@@ -118,11 +120,9 @@ class Partition(Distribution):
 def choose_cell(table: Array, row: Array, u: Array) -> tuple[Array, Array]:
     """Invert each point's row of `table`: the cell, and how far through its mass `u` lies."""
     count, info = table.shape[1], np.finfo(u.dtype)
-    ends = jnp.pad(jnp.cumsum(table, 1), ((0, 0), (1, 0)))
-    target, cell = u * ends[row, -1], jnp.zeros_like(row)
-    for step in reversed(range((count - 1).bit_length())):
-        probe = jnp.minimum(cell + (1 << step), count - 1)
-        cell = jnp.where(ends[row, probe] <= target, probe, cell)
-    return cell, jnp.clip(
-        (target - ends[row, cell]) / table[row, cell], info.eps**2, 1 - info.epsneg
-    )
+    ends = settle(jnp.pad(jnp.cumsum(table, 1), ((0, 0), (1, 0)))).ravel()
+    first = settle(row * (count + 1))
+    target = settle(u * lookup(ends, first + count))
+    cell = search(lambda cell: lookup(ends, first + cell), target, count)
+    rest = (target - lookup(ends, first + cell)) / lookup(table.ravel(), row * count + cell)
+    return cell, settle(jnp.clip(rest, info.eps**2, 1 - info.epsneg))

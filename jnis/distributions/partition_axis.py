@@ -4,7 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.numerics import log
 from jnis.pytree import Node
+from jnis.tables import lookup, search
 
 
 class Axis(Node):
@@ -20,24 +22,24 @@ class Axis(Node):
 
     def cell(self, x: Array) -> Array:
         """The cell that holds each `x`."""
-        return jnp.searchsorted(self.edges, x, side="right")
+        return search(lambda cell: lookup(self.edges, cell - 1), x, len(self.edges) + 1)
 
     def _parts(self, cell: Array) -> tuple[Array, ...]:
         """Whether `cell` is an end cell, which end, and its inner edge, limit, shape and scale."""
-        side = (cell > 0).astype(np.int32)
-        inner = jnp.where(side, self.edges[-1], self.edges[0])
+        ends = (self.edges[np.array([0, -1])], self.limits, self.shape, self.scale)
         at_end = (cell == 0) | (cell == len(self.edges))
-        return at_end, 2 * side - 1, inner, self.limits[side], self.shape[side], self.scale[side]
+        return at_end, jnp.where(cell > 0, 1, -1), *(jnp.where(cell > 0, e[1], e[0]) for e in ends)
 
     def _body(self, cell: Array) -> tuple[Array, Array]:
         index = jnp.clip(cell, 1, len(self.edges) - 1)
-        return self.edges[index - 1], self.edges[index] - self.edges[index - 1]
+        start = lookup(self.edges, index - 1)
+        return start, lookup(self.edges, index) - start
 
     def point(self, cell: Array, share: Array) -> Array:
         """The point with this `share` of its cell's mass below it."""
         info = np.finfo(self.edges.dtype)
         at_end, sign, inner, limit, shape, scale = self._parts(cell)
-        log_beyond = jnp.where(sign > 0, jnp.log1p(-share), jnp.log(share))
+        log_beyond = log(jnp.where(sign > 0, 1 - share, share))
         reach = jnp.minimum(-shape * log_beyond, np.log(info.max) / 4)
         tail = inner + sign * scale * jnp.expm1(reach) / shape
         gap = jnp.maximum(info.eps * abs(limit), info.tiny**0.5 * scale)
@@ -50,6 +52,6 @@ class Axis(Node):
         at_end, _, inner, limit, shape, scale = self._parts(cell)
         tail = -(1 + 1 / shape) * jnp.log1p(shape * abs(x - inner) / scale)
         distance = jnp.where(jnp.isinf(limit), 1, abs(limit - x) / scale)
-        head = jnp.log(shape) + (shape - 1) * jnp.log(jnp.maximum(distance, np.finfo(x.dtype).tiny))
-        end = jnp.where(jnp.isinf(limit), tail, head) - jnp.log(scale)
-        return jnp.where(at_end, end, -jnp.log(self._body(cell)[1]))
+        head = log(shape) + (shape - 1) * log(jnp.maximum(distance, np.finfo(x.dtype).tiny))
+        end = jnp.where(jnp.isinf(limit), tail, head)
+        return jnp.where(at_end, end, 0) - log(jnp.where(at_end, scale, self._body(cell)[1]))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.compiling import jit
 from jnis.engine.diagnostics import flag
 from jnis.engine.statistics import student_quantile
 from jnis.engine.status import REMEDIES, EstimateWarning, Status
@@ -133,6 +134,12 @@ def resampled(key: Array, log_weights: Array, n: int) -> Array:
     totals = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
     targets = (jnp.arange(n) + jax.random.uniform(key)) / n * totals[-1]
     return jnp.minimum(jnp.searchsorted(totals, targets, side="right"), len(totals) - 1)
+
+
+@jit
+def at_most_one(value: Array) -> Array:
+    """A probability's estimate brought into [0, 1], with its gradient unchanged."""
+    return value + jax.lax.stop_gradient(jnp.clip(value, 0, 1) - value)
 
 
 def announce(estimate: Estimate, stacklevel: int = 3) -> Estimate:

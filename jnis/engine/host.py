@@ -22,9 +22,8 @@ class HostCalls:
 
 
 _CURRENT: contextvars.ContextVar[HostCalls | None] = contextvars.ContextVar("jnis", default=None)
-_RAISED: list[
-    BaseException
-] = []  # callbacks run on other threads, so this cannot be in the context
+# Callbacks run on other threads, so this cannot be in the context.
+_RAISED: list[BaseException] = []
 
 
 def spent_on_probes() -> int:
@@ -49,6 +48,37 @@ def host_calls(somewhere: Callable[[], Any]) -> Iterator[None]:
         _RAISED.clear()
 
 
+def _run(function: Callable[..., Any], x: Any, args: Any) -> Any:
+    """The outputs for points `(m, d)`, in working precision."""
+
+    def convert(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        if leaf.shape[:1] != (len(x),):
+            raise ValueError(
+                f"A function in `from_numpy` must map points {x.shape} to an array with "
+                f"{len(x)} rows, but gave shape {leaf.shape}."
+            )
+        return leaf.astype(
+            np.result_type(x.dtype, np.complex64) if leaf.dtype.kind == "c" else x.dtype
+        )
+
+    output = function(np.array(x), *jax.tree.map(np.array, args))
+    return jax.tree.map(convert, output, is_leaf=lambda leaf: isinstance(leaf, list))
+
+
+def _batched(function: Callable[..., Any], x: np.ndarray, arrays: list[np.ndarray]) -> Any:
+    """One call for each value of the arguments, which `vmap` may have batched too."""
+    depth = x.ndim - 1
+    if any(size > 1 for array in arrays for size in array.shape[:depth]):
+        count = max(len(part) for part in [x, *arrays])
+        rows = [
+            _batched(function, x[i % len(x)], [a[i % len(a)] for a in arrays]) for i in range(count)
+        ]
+        return jax.tree.map(lambda *parts: np.stack(parts), *rows)
+    output = _run(function, x.reshape(-1, x.shape[-1]), [a[(0,) * depth] for a in arrays])
+    return jax.tree.map(lambda leaf: leaf.reshape(x.shape[:-1] + leaf.shape[1:]), output)
+
+
 class HostFunction:
     """See `from_numpy`."""
 
@@ -56,24 +86,7 @@ class HostFunction:
         self.function, self.shape = function, shape
         self.outputs: dict[Any, Any] = {}
 
-    def _run(self, x: Any, args: Any) -> Any:
-        """The outputs for points `(m, d)`, in working precision."""
-
-        def convert(leaf: Any) -> np.ndarray:
-            leaf = np.asarray(leaf)
-            if leaf.shape[:1] != (len(x),):
-                raise ValueError(
-                    f"A function in `from_numpy` must map points {x.shape} to an array with "
-                    f"{len(x)} rows, but gave shape {leaf.shape}."
-                )
-            return leaf.astype(
-                np.result_type(x.dtype, np.complex64) if leaf.dtype.kind == "c" else x.dtype
-            )
-
-        output = self.function(np.array(x), *jax.tree.map(np.array, args))
-        return jax.tree.map(convert, output, is_leaf=lambda leaf: isinstance(leaf, list))
-
-    def _output(self, dim: int, args: Any) -> Any:
+    def _output(self, function: Callable[..., Any], dim: int, args: Any) -> Any:
         """The shapes of one point's output."""
         if self.shape is not None:
             return jax.ShapeDtypeStruct(self.shape, real_dtype())
@@ -87,7 +100,7 @@ class HostFunction:
                 x = x if calls is None else np.asarray(calls.somewhere()).reshape(1, dim)
             # Only the shape is wanted, so ones stand in for the traced arguments.
             with np.errstate(all="ignore"):
-                output = self._run(x, jax.tree.map(lambda a: np.ones(a.shape, a.dtype), args))
+                output = _run(function, x, jax.tree.map(lambda a: np.ones(a.shape, a.dtype), args))
             self.outputs[signature] = jax.tree.map(
                 lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), output
             )
@@ -98,35 +111,22 @@ class HostFunction:
         traced = [i for i, leaf in enumerate(leaves) if isinstance(leaf, Array)]
         fixed = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
 
-        def rebuild(arrays: Any) -> Any:
+        def function(x: Any, *arrays: Any) -> Any:
             given = dict(zip(traced, arrays, strict=True))
-            return jax.tree.unflatten(structure, [given.get(i, a) for i, a in enumerate(fixed)])
+            rebuilt = [given.get(i, leaf) for i, leaf in enumerate(fixed)]
+            return self.function(x, *jax.tree.unflatten(structure, rebuilt))
 
         arrays = [leaves[i] for i in traced]
-        bound = HostFunction(lambda x, *arrays: self.function(x, *rebuild(arrays)), self.shape)
-        bound.outputs = self.outputs
-        output = bound._output(x.shape[-1], arrays)
+        output = self._output(function, x.shape[-1], arrays)
 
         def callback(x: Any, *arrays: Any) -> Any:
             try:
-                return bound._batched(np.asarray(x), [np.asarray(a) for a in arrays])
+                return _batched(function, np.asarray(x), [np.asarray(a) for a in arrays])
             except BaseException as error:
                 _RAISED.append(error)
                 raise
 
         return jax.pure_callback(callback, output, x, *arrays, vmap_method="expand_dims")
-
-    def _batched(self, x: np.ndarray, arrays: list[np.ndarray]) -> Any:
-        """One call for each value of the arguments, which `vmap` may have batched too."""
-        depth = x.ndim - 1
-        if any(size > 1 for array in arrays for size in array.shape[:depth]):
-            count = max(len(part) for part in [x, *arrays])
-            rows = [
-                self._batched(x[i % len(x)], [a[i % len(a)] for a in arrays]) for i in range(count)
-            ]
-            return jax.tree.map(lambda *parts: np.stack(parts), *rows)
-        output = self._run(x.reshape(-1, x.shape[-1]), [a[(0,) * depth] for a in arrays])
-        return jax.tree.map(lambda leaf: leaf.reshape(x.shape[:-1] + leaf.shape[1:]), output)
 
 
 def from_numpy(f: Callable[..., Any], *, shape: tuple[int, ...] | None = None) -> HostFunction:

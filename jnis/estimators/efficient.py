@@ -21,7 +21,7 @@ from jnis.estimators.target import Problem, as_target
 from jnis.inputs import as_count
 from jnis.numerics import dot
 from jnis.points.sets import generate
-from jnis.pytree import Static
+from jnis.pytree import Static, either
 from jnis.weights import effective_size, joint_log_weights, tempered
 
 
@@ -105,8 +105,8 @@ def _sample(f: Any, target: Any, start: Distribution, rounds: int, options: Opti
         ess = jnp.nan_to_num(effective_size(jnp.exp(log_weights - log_weights.max())))
         better = ess >= 0.9 * best_ess
         state = (
-            _where(usable_fit, refitted, current),
-            _where(better, current, best),
+            either(usable_fit, refitted, current),
+            either(better, current, best),
             jnp.maximum(ess, best_ess),
         )
         return state, review(batch, False)
@@ -114,7 +114,3 @@ def _sample(f: Any, target: Any, start: Distribution, rounds: int, options: Opti
     (_, proposal, _), history = lax.scan(iterate, (first, first, jnp.zeros(())), length=rounds)
     estimate = sample_from(problem, proposal, options.replace(n=options.n - rounds * size, key=key))
     return with_pilot(estimate, (history,), problem.f.layout)
-
-
-def _where(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

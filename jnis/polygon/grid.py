@@ -13,15 +13,8 @@ import numpy as np
 from jax import Array
 
 from jnis.numerics import settle
-from jnis.polygon.inversion import (
-    IN_RANGE,
-    cumulative,
-    hat_areas,
-    invert_cell,
-    locate,
-    lookup,
-    search,
-)
+from jnis.polygon.inversion import cumulative, hat_areas, invert_cell, locate
+from jnis.tables import IN_RANGE, lookup, search
 
 
 class Corners(NamedTuple):

@@ -11,17 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.distributions.mixture import pick
-from jnis.numerics import fold, log, settle
-from jnis.polygon.inversion import (
-    IN_RANGE,
-    cumulative,
-    hat_areas,
-    invert_cell,
-    locate,
-    lookup,
-    search,
-)
+from jnis.numerics import fold, log, settle, with_first_row
+from jnis.polygon.inversion import cumulative, hat_areas, invert_cell, locate
 from jnis.pytree import Node
+from jnis.tables import IN_RANGE, lookup, search
 
 
 class LowRankPolygon(Node):
@@ -44,7 +37,7 @@ class LowRankPolygon(Node):
         term = jnp.zeros(u.shape[1], np.int32)
         if rank > 1:
             term, rest = pick(self.weights, u[0])
-            u = settle(jnp.where(np.arange(dim)[:, None] == 0, rest, u))
+            u = settle(with_first_row(rest, u))
         rows = size * np.arange(dim, dtype=np.int32)[:, None]
 
         def at(table: Array, cell: Array) -> Array:

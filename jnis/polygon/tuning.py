@@ -13,12 +13,13 @@ from jnis.compiling import compiled, jit
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.inputs import as_count
+from jnis.numerics import fold
 from jnis.polygon import grid, layout
-from jnis.polygon.inversion import lookup
 from jnis.polygon.layout import Sample
 from jnis.polygon.rules import as_widths, reference_width
+from jnis.tables import lookup
 
-STEPS = 24
+STEPS = 12
 _LADDER = 2.0 ** np.arange(-4, 2.1, 0.5)  # multiples of the reference width
 _AXIS_LADDER = 2.0 ** np.array([-1, 1, 5])  # multiples of one axis's width
 
@@ -49,7 +50,7 @@ def _loss(width: Array, sample: Sample, trial_density: Array, shape: tuple[int, 
     mass = grid.bin_linearly(knots, corners, weights).ravel()
     # Each point is left out of its own density; otherwise the best width is 0.
     others = jnp.maximum(lookup(mass, corners.nodes) - weights * blend, 0)
-    density = (blend * others * lookup(per_volume, corners.nodes)).sum(0)
+    density = fold(jnp.add, blend * others * lookup(per_volume, corners.nodes))
     density /= jnp.maximum(1 - weights, 1e-6)
     share = defensive_share(sample)
     ratio = (1 - share) * density / jnp.where(weights > 0, trial_density, 1) + share
@@ -94,7 +95,7 @@ def tuned_width(
     best, _ = lax.scan(try_rung, start, rungs)
 
     solver = optax.with_extra_args_support(
-        optimizer or optax.adam(optax.cosine_decay_schedule(0.12, max(steps, 1)))
+        optimizer or optax.adam(optax.cosine_decay_schedule(0.17, max(steps, 1)))
     )
 
     def descend(carry: Any, _: None) -> tuple[Any, None]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.engine.entry import run
-from jnis.engine.estimate import Estimate
+from jnis.engine.estimate import Estimate, at_most_one
 from jnis.engine.integrand import SCALAR
 from jnis.engine.options import Options, parse_options, require_budget
 from jnis.engine.pilot import review, usable, with_pilot
@@ -25,6 +25,7 @@ from jnis.points.designs import Random
 from jnis.pytree import Static
 from jnis.queueing.clocks import Clock, time_table
 from jnis.queueing.periods import simulate
+from jnis.queueing.score import log_density_table, path_score
 from jnis.weights import effective_size, joint_log_weights, tempered
 
 # Which of the interarrival and service times each method biases.
@@ -32,7 +33,10 @@ METHODS = {"nonparametric": (True, True), "interarrival": (True, False), "crude"
 MAX_SERVERS = 256
 _ROUNDS = 9
 _NEGATIVE_SHARE = 0.05
-_REFUSAL = "`overflow_probability` has no gradient. Take a finite difference with one key."
+_REFUSAL = (
+    "`overflow_probability` has no gradient in `level`, in a parameter that moves a support, or in "
+    "a distribution class of your own. Take a finite difference with one key."
+)
 
 
 def overflow_probability(
@@ -89,10 +93,11 @@ def _estimate(
 ) -> Estimate:
     (servers, method), n = switches, options.n
     require_budget(n, 100, " busy periods")
-    refusal = zero_unless_differentiated((times, level), _REFUSAL)
-    times, level, limit = lax.stop_gradient((times, level, limit))
+    refusal = zero_unless_differentiated(([time._held() for time in times], level), _REFUSAL)
     # Finer polygons follow the times better, but need more periods to fit.
     states, knots = min(servers + 3, 12), 153 if n >= 400_000 else 77 if n >= 20_000 else 39
+    tables = jnp.stack([log_density_table(time, knots) for time in times])
+    times, level, limit = lax.stop_gradient((times, level, limit))
     arrivals, services = (
         Clock.start(time_table(time), states, knots, biased)
         for time, biased in zip(times, METHODS[method], strict=True)
@@ -115,15 +120,20 @@ def _estimate(
         refitted = tuple(c.refit(own, ess, floor) for c, own in zip(clocks, counts, strict=True))
         return refitted, review(batch, False)
 
+    def kernel(u: Array) -> Batch:
+        own = key_from(key, u)
+        batch = periods(own, clocks, level, len(u))
+        score = path_score(servers, tables, batch, own, clocks, level, limit)
+        return batch._replace(log_weights=batch.log_weights + score)
+
     if method != "crude":
         clocks, history = lax.scan(improve, clocks, jnp.arange(_ROUNDS))
         n -= _ROUNDS * size
     options = options.replace(key=key, design=Random(), chunk_size=options.chunk_size or 2**15)
-    stage = Stage(lambda u: periods(key_from(key, u), clocks, level, len(u)), 1, SCALAR, None)
-    estimate = measure(stage, make_plan(options, n, 1, 4), options)
+    estimate = measure(Stage(kernel, 1, SCALAR, None), make_plan(options, n, 1, 4), options)
     if history is not None:
         estimate = with_pilot(estimate, (history,), SCALAR)
     cut = estimate.faults.number > 0
     status = jnp.where(cut, Status.CUT_SHORT.value, estimate.status).astype(np.int32)
-    value = jnp.minimum(estimate.value, 1) + refusal
+    value = at_most_one(estimate.value) + refusal
     return estimate.replace(value=value, status=status)

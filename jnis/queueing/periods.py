@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from jnis.numerics import fold, settle
 from jnis.points.bits import mix, to_uniform
-from jnis.polygon.inversion import IN_RANGE
 from jnis.queueing.clocks import Clock
+from jnis.tables import IN_RANGE
 
 _LANES = 512
 
@@ -33,12 +33,14 @@ def simulate(
     count: int,
     max_events: Array,
     weights: Array | None = None,
+    refinement: int = 1,
 ) -> tuple[Array, Array, Array]:
     """Run `count` busy periods.
 
     Returns each one's outcome (1 for overflow, 0 for none, NaN if it was cut short) and log
     likelihood ratio. The third result, `(2, states, knots)`, counts the draws by their periods'
-    `weights`, which come from an earlier run with the same key.
+    `weights`, which come from an earlier run with the same key. It has `refinement` times as many
+    knots as the clocks.
     """
     most = _LANES if jax.default_backend() == "cpu" else 64 * _LANES
     lanes = min(count, most)
@@ -78,7 +80,8 @@ def simulate(
         log_weights = log_weights.at[done].set(log_weight, mode="drop")
         if weights is not None:
             mass = jnp.where(used, weights[jnp.minimum(slot, count - 1)], 0)
-            at = jnp.stack([gap_at, work_at + states * knots]).clip(0, len(counts) - 1.01)
+            at = refinement * jnp.stack([gap_at, work_at + states * knots])
+            at = at.clip(0, len(counts) - 1.01)
             node = at.astype(np.int32)
             counts = counts.at[node].add(mass * (node + 1 - at), **IN_RANGE)
             counts = counts.at[node + 1].add(mass * (at - node), **IN_RANGE)
@@ -103,7 +106,7 @@ def simulate(
         idle,
         jnp.full(count, jnp.nan, zeros.dtype),
         jnp.zeros(count),
-        jnp.zeros(2 * states * knots),
+        jnp.zeros(2 * states * knots * refinement),
     )
     _, _, outcomes, log_weights, counts = lax.while_loop(unfinished, event, start)
-    return outcomes, log_weights, counts.reshape(2, states, knots)
+    return outcomes, log_weights, counts.reshape(2, states, -1)

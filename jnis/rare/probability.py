@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jnis.adaptive import pipeline
 from jnis.adaptive.automatic import solve
@@ -14,7 +14,7 @@ from jnis.adaptive.schedule import make_schedule
 from jnis.adaptive.shapes import unadapted
 from jnis.compiling import detached, jit
 from jnis.distributions.adapters import as_distribution
-from jnis.engine.estimate import Estimate, announce
+from jnis.engine.estimate import Estimate, announce, at_most_one
 from jnis.engine.options import Options
 from jnis.engine.pilot import Round
 from jnis.engine.status import Status
@@ -37,12 +37,7 @@ def probability(
     """
     base = as_distribution(distribution, "distribution")
     estimate = solve(g, None, base, proposal, key, options, Event, _learn)
-    return announce(estimate.replace(value=_at_most_one(estimate.value)))
-
-
-@jit
-def _at_most_one(value: Array) -> Array:
-    return value + lax.stop_gradient(jnp.clip(value, 0, 1) - value)
+    return announce(estimate.replace(value=at_most_one(estimate.value)))
 
 
 def _learn(event: Objective, options: Options) -> pipeline.Learned:

@@ -10,7 +10,7 @@ from jnis.adaptive.normals import Frames
 from jnis.adaptive.shapes import FramedPolygon
 from jnis.compiling import jit
 from jnis.distributions.mixture import pick
-from jnis.numerics import LOG_ROOT_2PI, log, normal_score, settle
+from jnis.numerics import LOG_ROOT_2PI, log, normal_score, settle, with_first_row
 from jnis.points.bits import mix, to_uniform
 from jnis.polygon.low_rank import log_blend
 from jnis.pytree import Node, take
@@ -28,7 +28,7 @@ class BentFrames(Frames):
 
     def _sag(self, y: Array) -> Array:
         sag = ((self.lean[:, None] + self.bend[:, None] * y) * y).sum(0) - self.bend.sum()
-        return jnp.where(np.arange(len(y))[:, None] == 0, sag, 0)
+        return with_first_row(sag, jnp.zeros_like(y))
 
     def whiten(self, z: Array) -> Array:
         y = settle(super().whiten(z))
@@ -50,7 +50,7 @@ class Modes(Node):
     def draw(self, u: Array) -> Array:
         """Points from uniforms."""
         index, rest = pick(self.weights, u[0])
-        u = settle(jnp.where(np.arange(len(u))[:, None] == 0, rest, u))
+        u = settle(with_first_row(rest, u))
 
         def add(mode: Array, z: Array) -> Array:
             return jnp.where(index == mode, take(self.polygons, mode).draw(u), z)
@@ -80,7 +80,7 @@ class Radial(Node):
         """
         words = lax.bitcast_convert_type(u[0], np.uint32).reshape(u.shape[1], -1)
         word = mix(mix(words[:, 0]) + words[:, -1])
-        v = jnp.where(np.arange(len(u))[:, None] == 0, to_uniform(word, mix(word)), u)
+        v = with_first_row(to_uniform(word, mix(word)), u)
         direction = normal_score(v, 1 - v)
         length = jnp.maximum(jnp.sqrt((direction**2).sum(0)), 1e-15)
         return direction / length * jnp.exp(self.log_radius.draw(u[:1]))
