@@ -84,6 +84,11 @@ def _lorentz(xp: Any, x: Any) -> Any:
     return 1 / (np.linspace(8, 20, 6) ** -2 + (x - 0.35) ** 2).prod(-1)
 
 
+def _oscillatory(rates: Any) -> Integral:
+    exact = np.cos(1 + rates.sum() / 2) * np.sinc(rates / (2 * np.pi)).prod()
+    return Integral(len(rates), exact, lambda xp, x: xp.cos(1 + x @ rates))
+
+
 FIRST = {
     **{f"odd-{d}": Integral(d, 0, _odd) for d in (1, 4, 8)},
     "call-1": Integral(1, 2.54601719891, _call, normal=True),
@@ -97,9 +102,7 @@ FIRST = {
     "shell-3": Integral(3, 0.0283807971222, _shell),
     "correlated-4": _correlated(4),
     "correlated-8": _correlated(8),
-    "oscillatory-6": Integral(
-        6, 0.349866797565, lambda xp, x: xp.cos(1 + x @ np.linspace(0.5, 2.5, 6))
-    ),
+    "oscillatory-6": _oscillatory(np.linspace(0.5, 2.5, 6)),
     "corner-5": Integral(5, 1.15617542518e-4, lambda xp, x: (1 + x @ np.linspace(1, 3, 5)) ** -6),
     "lorentz-6": Integral(6, 2742218505.96, _lorentz),
     "step-5": Integral(5, 40.6138820264, _step),

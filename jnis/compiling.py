@@ -1,11 +1,14 @@
 """How jnis compiles: quickly, and once for each function and shape."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.extend
+import numpy as np
 
 from jnis.inputs import is_traced
 from jnis.pytree import freeze, thaw
@@ -14,8 +17,13 @@ Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# These halve the compile time on a CPU, and leave the run time about as it was.
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+# On a CPU, the first two halve the compile time. The last keeps short reductions out of a library
+# that is slow at them.
+_QUICK: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 _constant = jax.jit(lambda: 0)
 
 
@@ -91,3 +99,28 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
         return _jitted(function, structure)(leaves)
 
     return call
+
+
+_rehearsed: set[Any] = set()
+
+
+@contextlib.contextmanager
+def meanwhile(function: Callable[[Any], Any], example: Any) -> Iterator[None]:
+    """While the block runs, compile the jitted `function` on another thread, by a first call."""
+    shapes = (function, *((np.shape(a), np.result_type(a)) for a in jax.tree.leaves(example)))
+    if shapes in _rehearsed or is_staging():
+        yield
+        return
+    _rehearsed.add(shapes)
+
+    def rehearse() -> None:
+        # The example is not real data. Any true fault will show in the caller's own call.
+        with contextlib.suppress(Exception):
+            function(example)
+
+    thread = threading.Thread(target=rehearse)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()

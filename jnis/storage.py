@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jnis.adaptive import normals, proposal, shapes
+from jnis.adaptive import normals, proposal, shapes, surrogate
 from jnis.distributions import affine, box, elementary, incomplete, independent, mixture, normal
 from jnis.distributions.base import Distribution
 from jnis.distributions.partition import Partition
@@ -37,7 +37,7 @@ _TYPES: dict[str, type[Node]] = {kind.__name__: kind for kind in (
     elementary.Cauchy, elementary.HalfCauchy, incomplete.Gamma, incomplete.Beta,
     incomplete.StudentT, proposal.AdaptedProposal, normals.Frames, normals.NormalMixture,
     shapes.Choice, shapes.FramedPolygon, shapes.FullGrid, shapes.Standard,
-    rare_shapes.BentFrames, rare_shapes.Modes, rare_shapes.Radial,
+    rare_shapes.BentFrames, rare_shapes.Modes, rare_shapes.Radial, surrogate.Surrogate,
 )}
 # fmt: on
 

@@ -8,7 +8,7 @@ from jnis.adaptive.clusters import responsibilities
 from jnis.adaptive.explorer import Explorer
 from jnis.adaptive.knots import adaptive_knots
 from jnis.adaptive.normals import Frames, NormalMixture, join
-from jnis.adaptive.shapes import Choice, FramedPolygon, FullGrid, cube_scores
+from jnis.adaptive.shapes import Choice, FramedPolygon, FullGrid, cube_scores, standard
 from jnis.compiling import jit
 from jnis.numerics import dot, settle
 from jnis.polygon import grid
@@ -128,15 +128,14 @@ def fit_candidates(explorer: Explorer) -> Choice:
         (join(*map(stacked, frames)), jnp.stack(shares)),
     )
 
-    even = np.tile(np.linspace(0, 1, size, dtype=z.dtype), (2, dim, 1))
-    ones = np.ones((2, dim, size, rank), z.dtype)
-    first = np.tile(np.arange(rank) == 0, (2, 1)).astype(z.dtype)
-    normals = join(
-        Frames.diagonal(jnp.zeros((1, dim)), jnp.ones((1, dim))),
+    even = np.tile(np.linspace(0, 1, size, dtype=z.dtype), (1, dim, 1))
+    ones = np.ones((1, dim, size, rank), z.dtype)
+    first = (np.arange(rank) == 0).astype(z.dtype)[None]
+    normal = FramedPolygon(
         explorer.regressed.widened(1 + 0.2 / max(dim, 2)),
+        LowRankPolygon(even, ones, ones * even[..., None], first),
     )
-    flat = FramedPolygon(normals, LowRankPolygon(even, ones, ones * even[..., None], first))
-    kinds = [join(flat, polygons), stacked(cluster_mixture(clusters))]
+    kinds = [standard(), join(normal, polygons), stacked(cluster_mixture(clusters))]
     if dim == 2:
         kinds.append(stacked(_fit_grid(take(polygons, -1), z, weights, log_scale)))
     narrow = np.isin(names(dim), ("normal", "whitened", "mixture"))

@@ -122,6 +122,10 @@ def learn(
     ]
     pool = Pool._make([*rows, jnp.append(new.say + 1e-9 * ess, old.say[:-1])])
     points, pooled, _ = pool.flat()
+    if dim > 12 and len(pooled) > 4 * size:
+        # With many axes EM is the main cost, and most of a long pool has next to no weight.
+        heaviest = lax.top_k(pooled.astype(np.float32), 3 * size)[1]
+        points, pooled = settle(points[:, heaviest]), pooled[heaviest]
     # Few hits among many points mean a small target, though they cannot show its shape.
     zoom = jnp.where(seen, jnp.minimum(16 * ess / size, 1), 1) ** (2 / dim)
     clusters = reseeded(explorer.clusters, points, pooled, ~explorer.informed)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.adaptive import candidates, explorer, selection
+from jnis.adaptive import candidates, explorer, selection, surrogate
 from jnis.adaptive.explorer import Explorer
 from jnis.adaptive.objective import Objective, describe, guide, weigh
 from jnis.adaptive.proposal import AdaptedProposal
@@ -20,8 +20,8 @@ from jnis.adaptive.schedule import (
     run_rounds,
     uniforms,
 )
-from jnis.adaptive.shapes import Choice, unadapted
-from jnis.compiling import compiled, detached, is_staging, jit, jit_with_static
+from jnis.adaptive.shapes import Choice, standard, unadapted
+from jnis.compiling import compiled, detached, is_staging, jit, jit_with_static, meanwhile
 from jnis.distributions.box import Box
 from jnis.engine.estimate import Estimate
 from jnis.engine.loop import can_step
@@ -56,16 +56,16 @@ def digest(batch: Batch, control: Array, normalized: bool) -> tuple[Round, Array
 
 
 def explore(
-    step: Callable[[Any, Array, Any], tuple[Any, Round]],
+    step: Callable[[Any, Array, Any], tuple[Any, Any]],
     state: Any,
     dim: int,
     schedule: Schedule,
     options: Options,
-) -> tuple[Any, Round]:
+) -> tuple[Any, Any]:
     """Call `step(state, uniforms, number)` for each exploring round."""
     report = progress_bar(options.progress, "pilot", schedule.rounds * schedule.size)
 
-    def one_round(state: Any, key: Array, number: Any) -> tuple[Any, Round]:
+    def one_round(state: Any, key: Array, number: Any) -> tuple[Any, Any]:
         report((number + 1) * schedule.size, number == schedule.rounds - 1)
         u = uniforms(Sobol(), dim, schedule.size, key, number, np.True_)
         return step(state, first_columns(u, schedule.size), number)
@@ -105,17 +105,22 @@ def learn(objective: Objective, options: Options) -> Learned:
     if schedule is None:
         return Learned(unadapted(), (), None)
 
-    def step(state: Explorer, u: Array, number: Any) -> tuple[Explorer, Round]:
+    def step(state: Explorer, u: Array, number: Any) -> tuple[Explorer, Any]:
         z, log_proposal = explorer.draw(state, u)
         batch = detached(weigh(objective, z, log_proposal))
         summary, log_weights, _ = digest(batch, log_proposal, objective.self_normalized)
         steps = np.int32(1) + 3 * (number == 0) + (number < 5) + 4 * (number == schedule.rounds - 1)
-        return explorer.learn(state, z, log_proposal, log_weights, steps, True), summary
+        seen = surrogate.sight(z, log_proposal, batch) if dim <= surrogate.MAX_DIM else None
+        return explorer.learn(state, z, log_proposal, log_weights, steps, True), (summary, seen)
 
-    state, rounds = explore(step, explorer.start(dim, schedule.size), dim, schedule, options)
-    choice, trials = try_candidates(
-        objective, candidates.fit_candidates(state), state, schedule, options
-    )
+    start = explorer.start(dim, schedule.size)
+    with meanwhile(candidates.fit_candidates, start):
+        state, (rounds, seen) = explore(step, start, dim, schedule, options)
+        single = rounds.value.shape[1] == 1 and not objective.self_normalized
+        plain = standard() if seen is None else surrogate.fit_surrogate(seen, np.bool_(single))
+    choice = candidates.fit_candidates(state)
+    choice = choice.replace(kinds=(plain, *choice.kinds[1:]))
+    choice, trials = try_candidates(objective, choice, state, schedule, options)
     return Learned(choice, (rounds, trials), schedule)
 
 

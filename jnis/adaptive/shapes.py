@@ -95,18 +95,23 @@ class Choice(Node):
     def weigh(self, z: Array) -> tuple[Array, Array]:
         """The log density, and a control of mean 0: the candidate's density over it, less 1.
 
-        The control takes back the variance that the defensive share adds (Owen and Zhou).
+        The control takes back the variance that the defensive share adds (Owen and Zhou). The
+        first candidate has no such share, and may bring a control of its own.
         """
         share = jnp.asarray(self.shares)[self.index]
         main, plain = self._chosen("log_prob", z), log_standard_normal(z)
         top = jnp.where(share > 0, jnp.maximum(main, plain), main)
         main = jnp.exp(main - top)
         total = (1 - share) * main + share * jnp.exp(jnp.minimum(plain - top, 0))
-        return settle(top + log(total)), main / total - 1
+        control = main / total - 1
+        if hasattr(self.kinds[0], "control"):
+            own = take(self.kinds[0], 0).control
+            control = lax.cond(self.index == 0, own, lambda z: control, z)
+        return settle(top + log(total)), control
 
 
 class Standard(Node):
-    """N(0, I), for budgets too small to learn anything else."""
+    """N(0, I): no adaptation."""
 
     placeholder: Array  # a stack needs a leaf to count
 

@@ -21,6 +21,7 @@ from jnis.rare.event import indicate
 
 WINDOW = 8  # rounds whose points are kept
 ELITE = 0.12  # the share of a round's points that sets the next level
+LEAST_HITS = 12
 
 
 class Descent(NamedTuple):
@@ -89,13 +90,20 @@ def _next_level(margin: Array, level: Array) -> Array:
 
 @jit
 def learn(
-    descent: Descent, z: Array, log_proposal: Array, seen: tuple[Array, Array, Array], steps: Array
+    descent: Descent,
+    z: Array,
+    log_proposal: Array,
+    seen: tuple[Array, Array, Array],
+    steps: Array,
+    late: Array,
 ) -> tuple[Descent, Round]:
     """Lower the level, and refit the explorer to the points below it."""
     x, log_weights, margin = seen
     summary = review(Batch(x, log_weights, indicate(margin)), False)
     margin = jnp.where(jnp.isnan(margin), jnp.inf, margin)
     level = _next_level(margin, descent.level)
+    # A thin event never holds a whole elite, so `late` in the pilot a few hits must do.
+    level = jnp.where(late & ((margin <= 0).sum() >= LEAST_HITS), 0, level)
     hit = (margin <= level) & (level < jnp.inf)
     state = descent.explorer
     # Rounds aimed at a higher level no longer describe the target.

@@ -12,7 +12,7 @@ from jnis.adaptive.automatic import solve
 from jnis.adaptive.objective import Objective
 from jnis.adaptive.schedule import make_schedule
 from jnis.adaptive.shapes import unadapted
-from jnis.compiling import detached, jit
+from jnis.compiling import detached, jit, meanwhile
 from jnis.distributions.adapters import as_distribution
 from jnis.engine.estimate import Estimate, announce, at_most_one
 from jnis.engine.options import Options
@@ -50,13 +50,14 @@ def _learn(event: Objective, options: Options) -> pipeline.Learned:
         z, log_proposal = levels.draw(descent, u, number)
         # With many axes a step of EM is dear, and the clusters settle in the first rounds.
         steps = np.int32(1) + 2 * ((number < 3) | (dim <= 32)) + 2 * (number == schedule.rounds - 1)
+        seen = detached(margins(event, z, log_proposal))
         return levels.learn(
-            descent, z, log_proposal, detached(margins(event, z, log_proposal)), steps
+            descent, z, log_proposal, seen, steps, 2 * number >= schedule.rounds - 4
         )
 
-    descent, rounds = pipeline.explore(
-        step, levels.start(dim, schedule.size), dim, schedule, options
-    )
+    start = levels.start(dim, schedule.size)
+    with meanwhile(candidates.fit_candidates, start):
+        descent, rounds = pipeline.explore(step, start, dim, schedule, options)
     choice = candidates.fit_candidates(descent)
     choice, trials = pipeline.try_candidates(event, choice, descent.explorer, schedule, options)
     return pipeline.Learned(choice, (rounds, trials), schedule, _status(descent.level))
