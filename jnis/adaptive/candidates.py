@@ -84,6 +84,15 @@ def fit_polygon(
     )
 
 
+def flat_polygons(frames: Frames, size: int, rank: int) -> FramedPolygon:
+    """The normals of a stack of `frames`, in the shape of fitted polygons."""
+    (count, dim), dtype = frames.mean.shape, frames.mean.dtype
+    even = np.tile(np.linspace(0, 1, size, dtype=dtype), (count, dim, 1))
+    ones = np.ones((count, dim, size, rank), dtype)
+    first = np.tile(np.arange(rank) == 0, (count, 1)).astype(dtype)
+    return FramedPolygon(frames, LowRankPolygon(even, ones, ones * even[..., None], first))
+
+
 def _fit_grid(start: FramedPolygon, z: Array, weights: Array, log_scale: Array) -> FramedPolygon:
     """Free every height of a two-dimensional polygon, and refit as `fit_low_rank` does."""
     low_rank, knots = start.polygon, tuple(start.polygon.knots)
@@ -128,13 +137,7 @@ def fit_candidates(explorer: Explorer) -> Choice:
         (join(*map(stacked, frames)), jnp.stack(shares)),
     )
 
-    even = np.tile(np.linspace(0, 1, size, dtype=z.dtype), (1, dim, 1))
-    ones = np.ones((1, dim, size, rank), z.dtype)
-    first = (np.arange(rank) == 0).astype(z.dtype)[None]
-    normal = FramedPolygon(
-        explorer.regressed.widened(1 + 0.2 / max(dim, 2)),
-        LowRankPolygon(even, ones, ones * even[..., None], first),
-    )
+    normal = flat_polygons(explorer.regressed.widened(1 + 0.2 / max(dim, 2)), size, rank)
     kinds = [standard(), join(normal, polygons), stacked(cluster_mixture(clusters))]
     if dim == 2:
         kinds.append(stacked(_fit_grid(take(polygons, -1), z, weights, log_scale)))

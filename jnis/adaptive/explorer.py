@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.adaptive import scouts
 from jnis.adaptive.clusters import em_step, reseeded
 from jnis.adaptive.normals import Frames, NormalMixture, join
 from jnis.compiling import jit, jit_with_static
@@ -19,6 +20,9 @@ from jnis.inputs import real_dtype
 from jnis.numerics import dot, settle
 from jnis.pytree import either, take
 from jnis.weights import effective_size, tempered
+
+# The shares of the components that are not clusters, without a scout and with one.
+_OTHERS = ((0.28, 0.28, 0.28, 0, 0.16), (0.2, 0.25, 0.22, 0.18, 0.15))
 
 
 class Pool(NamedTuple):
@@ -43,6 +47,7 @@ class Explorer(NamedTuple):
 
     clusters: NormalMixture  # the last component is one normal fitted to everything
     regressed: Frames  # one normal, fitted to the log density by least squares
+    scouts: Frames  # a stack, of which the first is next
     pool: Pool
     informed: Any  # whether any round has had weight
 
@@ -66,26 +71,27 @@ def start(dim: int, size: int, window: int = 4) -> Explorer:
     points: Any = np.zeros((dim, window, size), dtype)
     pool = Pool(points, zeros, zeros - np.inf, zeros, zeros[:, 0])
     weights = np.append(np.full(count, 1 / count), 0).astype(dtype)
-    return Explorer(NormalMixture(standard(count + 1), weights), standard(1), pool, np.False_)
+    clusters = NormalMixture(standard(count + 1), weights)
+    return Explorer(clusters, standard(1), standard(scouts.COUNT), pool, np.False_)
 
 
 def proposal(explorer: Explorer) -> NormalMixture:
-    """The clusters, the two single normals, a wide copy of one, and N(0, I)."""
+    """The clusters, the two single normals, a wide copy of one, a scout, and N(0, I)."""
     clusters, dim = explorer.clusters, len(explorer.pool.z)
     count = len(clusters.weights) - 1
     origin = Frames.diagonal(jnp.zeros((1, dim)), jnp.ones((1, dim)))
-    frames = join(
-        clusters.frames, explorer.regressed, take(clusters.frames, slice(-1, None)), origin
-    )
-    spread = np.append(np.full(count + 2, 1 + 0.4 / max(dim, 2)), [1 + 2 / dim**0.5, 1])
+    whole = take(clusters.frames, slice(-1, None))
+    scout = take(explorer.scouts, slice(1))
+    frames = join(clusters.frames, explorer.regressed, whole, scout, origin)
+    spread = np.append(np.full(count + 2, 1 + 0.4 / max(dim, 2)), [1 + 2 / dim**0.5, 1, 1])
     frames = frames.widened(jnp.where(explorer.informed, spread, 1))
     # Light clusters get more than their share, so that a minor mode is refined and not dropped.
     evened = jnp.sqrt(clusters.weights[:-1])
     many = 0.6 if dim <= 8 else 0.35
-    others = (1 - many) * np.array([0.28, 0.28, 0.28, 0.16], evened.dtype)
+    others = (1 - many) * np.array(_OTHERS[dim <= scouts.MAX_DIM], evened.dtype)
     weights = jnp.append(many * evened / evened.sum(), others)
     # Until there is something to learn from, one component takes the whole, unbroken net.
-    return NormalMixture(frames, jnp.where(explorer.informed, weights, np.arange(count + 4) == 0))
+    return NormalMixture(frames, jnp.where(explorer.informed, weights, np.arange(count + 5) == 0))
 
 
 @jit
@@ -132,11 +138,14 @@ def learn(
     clusters = lax.fori_loop(
         0, steps, lambda i, mix: em_step(mix, points, pooled, jnp.where(i == 0, zoom, 1)), clusters
     )
-    regressed = take(clusters.frames, slice(-1, None))
+    regressed, visits = take(clusters.frames, slice(-1, None)), explorer.scouts
     if regress:
         regressed = _regressed(take(regressed, 0), pool, points, pooled)
-    kept = either(seen, (clusters, regressed), explorer[:2])
-    return Explorer(kept[0], kept[1], pool, explorer.informed | seen)
+        if dim <= scouts.MAX_DIM:
+            turned = take(visits, np.roll(np.arange(scouts.COUNT), -1))
+            visits = either(explorer.informed, turned, scouts.place_scouts(z, log_weights))
+    clusters, regressed = either(seen, (clusters, regressed), explorer[:2])
+    return Explorer(clusters, regressed, visits, pool, explorer.informed | seen)
 
 
 def _regressed(frame: Frames, pool: Pool, z: Array, weights: Array) -> Frames:

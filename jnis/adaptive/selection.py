@@ -73,11 +73,11 @@ def best(
     The trial's variance falls at the point set's `rate`. That of weights larger than any it met
     falls only as 1/n.
     """
+    # Where plain points already do well the integrand is smooth. With no knots in their way they
+    # go on to converge faster than through any polygon, and a somewhat higher corner is no threat.
+    smooth = (np.arange(len(log_densities)) == 0) & (trials.variance < _SMOOTH) & (rate > 1)
     ratios = jnp.exp(jnp.minimum(far.log_target - log_densities, 30))
-    excess = jnp.maximum(ratios - trials.largest[:, None], 0)
+    excess = jnp.maximum(ratios - (trials.largest * jnp.where(smooth, 2, 1))[:, None], 0)
     risk = dot(excess**2 / jnp.maximum(ratios, 1e-9), far.mass)
-    # Where plain points already do well the integrand is smooth, and with no knots in their way
-    # they go on to converge faster than through any polygon.
-    smooth = (np.arange(len(risk)) == 0) & (trials.variance < _SMOOTH) & (rate > 1)
     total = trials.variance * growth ** -(rate + 0.5 * smooth) + 0.5 * risk / growth
     return (jnp.argmin(jnp.where(jnp.isnan(total), np.inf, total)) * informed).astype(np.int32)

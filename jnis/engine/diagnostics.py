@@ -29,13 +29,17 @@ def flag(condition: Array, status: Status) -> Array:
 
 
 def _hill_index(peaks: Array, n: Array) -> tuple[Array, Array]:
-    """Hill's estimate of each row's Pareto index, from its largest entries, and their number."""
+    """Hill's estimate of each row's Pareto index, and whether it shows an infinite variance."""
     largest = lax.top_k(peaks.astype(np.float32), _TAIL_POINTS + 1)[0]
     used = jnp.minimum((peaks > 0).sum(-1) // 4, jnp.sqrt(n) // 2).clip(1, _TAIL_POINTS)
     rank = np.arange(_TAIL_POINTS + 1)
     logs = jnp.log(jnp.maximum(largest, 1e-37))
     weights = jnp.where(rank < used[:, None], 1 / used[:, None], -1.0 * (rank == used[:, None]))
-    return (weights * logs).sum(-1), used
+    index = jnp.where(used > 3, (weights * logs).sum(-1), 0)
+    span = logs[:, 0] - jnp.where(rank == used[:, None], logs, 0).sum(-1)
+    # The variance is infinite from 1/2; the margin is about two standard errors of the index. A
+    # bounded step in the weights raises the index too, but does not stretch as far as a tail.
+    return index, (index > 0.5 + used**-0.5) & (span > 0.5 * jnp.log(used))
 
 
 def diagnose(replicates: Sums, columns: Columns, result: Result) -> Diagnosis:
@@ -46,8 +50,7 @@ def diagnose(replicates: Sums, columns: Columns, result: Result) -> Diagnosis:
     peaks = jnp.moveaxis(sums.peaks[:, :judged], 0, 1).reshape(judged, -1)
     seen = size != 0
     ess = jnp.where(seen, size**2 / square, jnp.inf)
-    tail, used = _hill_index(peaks, sums.size.sum())
-    tail = jnp.where(seen & (used > 3), tail, 0)
+    tail, heavy = _hill_index(peaks, sums.size.sum())
     found = seen[:k].reshape(1 + columns.layout.is_complex, -1).any(0)
     few = (ess < LEAST_ESS) | (peaks.max(-1) > LARGEST_SHARE * size)
     faulty = sums.faults.number.sum() > 0
@@ -55,8 +58,7 @@ def diagnose(replicates: Sums, columns: Columns, result: Result) -> Diagnosis:
     status = (
         flag(~found, Status.NOTHING_SEEN)
         | flag(few, Status.FEW_WEIGHTS)
-        # The variance is infinite from 1/2; the margin is about two standard errors of the index.
-        | flag(tail > 0.5 + used**-0.5, Status.HEAVY_TAIL)
+        | flag(heavy, Status.HEAVY_TAIL)
         | flag(jnp.any(lost) | jnp.any(blurred > 1e-3 * size), Status.PRECISION)
     )
     ess = ess[-1] if columns.self_normalized else ess.min()

@@ -16,6 +16,7 @@ from jnis.engine.plan import Plan
 from jnis.engine.statistics import Columns, evaluate, within_tolerance
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch
+from jnis.points.designs import Sobol
 from jnis.pytree import stacked, thaw
 
 MAX_CONTROLS = 256
@@ -73,8 +74,9 @@ def measure(stage: Stage, plan: Plan, options: Options, stepwise: bool = False) 
 
     independent = plan.independent and not stage.stratified
     dof = (plan.total if independent else plan.replicates) - 1
+    net = plan.size if isinstance(plan.design, Sobol) else 0
     columns = Columns(
-        stage.layout, stage.self_normalized, count, independent, dof, expected, stage.offset
+        stage.layout, stage.self_normalized, count, independent, dof, net, expected, stage.offset
     )
     outcome = (accumulate_stepwise if stepwise else accumulate)(
         kernel, stage.dim, columns, plan, options

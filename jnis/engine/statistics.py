@@ -9,11 +9,12 @@ import scipy.special
 from jax import Array, lax
 
 from jnis.engine.integrand import Layout
-from jnis.engine.sums import Sums, aligned, scale_by
+from jnis.engine.sums import SPLITS, Sums, aligned, scale_by
+from jnis.numerics import dot
 from jnis.pytree import Node
 
 
-class Columns(Node, static=("layout", "self_normalized", "controls", "independent", "dof")):
+class Columns(Node, static=("layout", "self_normalized", "controls", "independent", "dof", "net")):
     """What the columns of the sums are: outputs, the weight if self-normalized, then controls."""
 
     layout: Layout
@@ -21,6 +22,7 @@ class Columns(Node, static=("layout", "self_normalized", "controls", "independen
     controls: int
     independent: bool  # whether the terms are, so that their own variance gives the error
     dof: int
+    net: int  # the size of a chunk, if each replicate is a digital net, and otherwise 0
     control_means: Array | None  # (controls,); 0 by default
     offset: Array | None  # added to the outputs
 
@@ -39,8 +41,8 @@ class Result(NamedTuple):
     log_evidence_stderr: Array | None
 
 
-def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, Array]:
-    """Remove the controls from the replicates' `means`, and from the pooled second moments.
+def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, Array, Array]:
+    """Remove the controls from the replicates' `means`, the pooled moments and the halves.
 
     Each replicate takes its coefficients from the others, which keeps the estimate unbiased. The
     pseudo-inverse is there because a mixture's components are collinear by construction.
@@ -53,7 +55,7 @@ def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, 
     )
     spread = (sums.spread + size * between**2).sum(0)
     if not j:
-        return means, spread, cross.sum(0)
+        return means, spread, cross.sum(0), sums.halves
     known = 0.0 if columns.control_means is None else columns.control_means
     deviations = means[:, -j:] - scale_by(known + jnp.zeros(j, means.dtype), -sums.exponent[0, -j:])
     others = jnp.concatenate([cross.sum(0) - cross, cross.sum(0)[None]])[..., -j:]
@@ -72,7 +74,21 @@ def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, 
         means[:, :-j] - (slopes[:-1] * deviations[:, None]).sum(-1),
         spread[:-j] - (slopes[-1] * cross[:-j, -j:]).sum(-1),
         cross[:-j, :1] - (slopes[-1] * cross[-j:, 0]).sum(-1, keepdims=True),
+        sums.halves[:, :-j] - dot(slopes[-1], sums.halves[:, -j:]),
     )
+
+
+def _least_variance(halves: Array, size: Array, chunk: int) -> Array:
+    """A floor for the variance of a net's mean, from how the halves of it and of its parts differ.
+
+    Replicates can agree by luck: at a jump on one axis each is off by one point or by none, and
+    often all are off alike. Their halves still differ. The median keeps the floor out of the way
+    of smooth integrands, for which a few scrambles account for nearly all of the variance.
+    """
+    bits = np.arange(halves.shape[-1], dtype=size.dtype)
+    depth = jnp.round(jnp.log2(size / chunk)) + SPLITS - 1 - bits
+    factors = jnp.where((depth >= 0) & (depth < SPLITS), 0.3**depth / (5 * SPLITS), 0)
+    return jnp.median((factors * (halves / size) ** 2).sum(-1), 0)
 
 
 def evaluate(replicates: Sums, columns: Columns) -> Result:
@@ -80,7 +96,9 @@ def evaluate(replicates: Sums, columns: Columns) -> Result:
     sums = aligned(replicates)
     count, k, exponent = len(sums.size), columns.layout.width, sums.exponent[0]
     n = sums.size.sum()
-    means, spread, cross = _regress(sums, columns, (sums.total + sums.lost) / sums.size[:, None])
+    means, spread, cross, halves = _regress(
+        sums, columns, (sums.total + sums.lost) / sums.size[:, None]
+    )
     mean = means.mean(0)
     size, _, log_size, blurred = sums.sizes.sum(0)[:, : len(mean)] / n
     eps = float(np.finfo(mean.dtype).eps)
@@ -91,9 +109,12 @@ def evaluate(replicates: Sums, columns: Columns) -> Result:
     if columns.self_normalized:
         ratio = jnp.append(lax.stop_gradient(mean[:k] / mean[k]), 0)
         residuals -= ratio * residuals[:, k:]
+        halves -= ratio[:, None] * halves[:, k:]
         spread = spread - 2 * ratio * cross[:, 0] + ratio**2 * spread[k]
         drift = drift.at[:k].multiply(lax.rsqrt(n))
     variance = (residuals**2).sum(0) / (count * (count - 1))
+    if columns.net:
+        variance = jnp.maximum(variance, _least_variance(halves, sums.size[0], columns.net) / count)
     if columns.independent:
         # Where the pooled variance is lost to cancellation, the replicates' is still good.
         raw = sums.spread.sum(0)[: len(mean)]

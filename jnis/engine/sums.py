@@ -15,6 +15,8 @@ from jnis.compiling import jit, jit_with_static
 from jnis.numerics import dot, settle
 
 PEAKS = 64  # block maxima kept per replicate, from which the tail index is estimated
+SPLITS = 4  # how many of a chunk's halvings are kept in `Sums.halves`
+_CHUNK_BITS = 28
 
 
 class Batch(NamedTuple):
@@ -60,6 +62,7 @@ class Sums(NamedTuple):
     spread: Array  # (K,): Σ (t - mean)²
     cross: Array  # (K, T): the same products with each of the last T columns
     peaks: Array  # (K, PEAKS)
+    halves: Array  # (K, bits): Σ ±t, the sign being one bit of the Gray-coded index
     faults: Faults
 
 
@@ -87,7 +90,7 @@ def _exponent_of(size: Array) -> Array:
 
 @jit_with_static(1, 2)
 def summarize(batch: Batch, size: int, tracked: int, turn: Array) -> Sums:
-    """The sums of one chunk of `size` uniforms. `turn` rotates its block maxima among the slots."""
+    """The sums of `size` uniforms, which are chunk number `turn` of their replicate."""
     batch = batch._replace(log_weights=settle(batch.log_weights), values=settle(batch.values))
     log_weights, dtype = batch.log_weights, batch.log_weights.dtype
     live = log_weights != -jnp.inf
@@ -126,8 +129,20 @@ def summarize(batch: Batch, size: int, tracked: int, turn: Array) -> Sums:
         spread=(centred**2).sum(-1),
         cross=dot(centred, centred[len(terms) - tracked :].T),
         peaks=(peaks * unit)[:, (np.arange(PEAKS) + 37 * turn) % PEAKS],
+        halves=_halves(lax.stop_gradient(terms), turn),
         faults=find_faults(batch),
     )
+
+
+def _halves(terms: Array, turn: Array) -> Array:
+    """`Sums.halves` for the top bits within a chunk, then for those of its number."""
+    parts = 2**SPLITS
+    if terms.shape[1] % parts:
+        return jnp.zeros((len(terms), SPLITS + _CHUNK_BITS), terms.dtype)
+    bits = np.arange(SPLITS + _CHUNK_BITS, dtype=np.uint32)
+    index = turn.astype(np.uint32) * parts + np.arange(parts, dtype=np.uint32)
+    signs = 1 - 2 * (((index ^ (index >> 1))[:, None] >> bits) & 1).astype(terms.dtype)
+    return dot(terms.reshape(len(terms), parts, -1).sum(-1), signs)
 
 
 def _rescaled(sums: Sums, exponent: Array) -> Sums:
@@ -140,6 +155,7 @@ def _rescaled(sums: Sums, exponent: Array) -> Sums:
         spread=sums.spread * factor**2,
         cross=sums.cross * factor[:, None] * factor[len(factor) - sums.cross.shape[1] :],
         peaks=sums.peaks * factor[:, None],
+        halves=sums.halves * factor[:, None],
     )
 
 
@@ -168,6 +184,7 @@ def merge(first: Sums, second: Sums) -> Sums:
         spread=a.spread + b.spread + gap**2,
         cross=a.cross + b.cross + gap[:, None] * gap[len(gap) - a.cross.shape[1] :],
         peaks=jnp.maximum(a.peaks, b.peaks),
+        halves=a.halves + b.halves,
         faults=a.faults.merge(b.faults),
     )
 

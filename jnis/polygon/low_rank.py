@@ -137,7 +137,7 @@ def fit_low_rank(
             jnp.stack([heights, heights * volumes]), ((0, 0), (0, 0), (1, 1), (0, 0))
         )
         beside = jnp.maximum(masses_at[:, :, 2:], masses_at[:, :, :-2])
-        spill = jnp.minimum(beside[0], beside[1] / jnp.maximum(volumes, tiny**2))
+        spill = jnp.minimum(beside[0], 4 * beside[1] / jnp.maximum(volumes, tiny**2))
         heights = settle(jnp.maximum(heights, jnp.minimum(40 / ess, 0.5) * spill))
     return LowRankPolygon.of(
         knots, heights + 4 * floor * active, masses + tiny * (np.arange(rank) == 0)

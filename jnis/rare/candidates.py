@@ -14,9 +14,9 @@ from jnis.adaptive.candidates import (
     aligned_frame,
     cluster_mixture,
     fit_polygon,
+    flat_polygons,
     knot_count,
     pool_points,
-    principal,
 )
 from jnis.adaptive.clusters import responsibilities
 from jnis.adaptive.normals import Frames, NormalMixture, join
@@ -30,7 +30,8 @@ from jnis.rare.levels import Descent
 from jnis.rare.shapes import BentFrames, Modes, Radial, polar
 from jnis.weights import effective_size, tempered
 
-NAMES = ("none", "modes", "product", "whitened", "mixture", "radial")
+NAMES = ("none", "modes", "padded modes", "product", "mixture", "radial")
+_PAD = 0.3  # the share of unit normals, whose weights are bounded where a fit is too narrow
 
 
 def _group(clusters: NormalMixture, most: int) -> Array:
@@ -52,7 +53,23 @@ def _padded(mixture: NormalMixture) -> NormalMixture:
     """With a share of unit normals at the same means, for the stretches between thin clusters."""
     means = mixture.frames.mean
     frames = join(mixture.frames, Frames.diagonal(means, jnp.ones_like(means)))
-    return NormalMixture(frames, jnp.concatenate([0.7 * mixture.weights, 0.3 * mixture.weights]))
+    return NormalMixture(
+        frames, jnp.concatenate([(1 - _PAD) * mixture.weights, _PAD * mixture.weights])
+    )
+
+
+def _mixtures(polygons: FramedPolygon, masses: Array) -> Modes:
+    """The modes, the same padded, and the product, from a stack of modes, product and pads.
+
+    The product is a mixture of one, which spares compiling a kernel for it.
+    """
+    masses /= masses.sum()
+    weights = jnp.stack([
+        jnp.concatenate([(1 - pad) * main * masses, jnp.full(1, 1.0 - main), pad * masses])
+        for main, pad in ((1, 0), (1, _PAD), (0, 0))
+    ])  # fmt: skip
+    order = jnp.argsort(weights == 0, 1)
+    return Modes(take(polygons, order), jnp.take_along_axis(weights, order, 1))
 
 
 def _map_where(wanted: Array, function: Callable[[Any], Any], stack: Any) -> Any:
@@ -99,11 +116,8 @@ def fit_candidates(descent: Descent) -> Choice:
         own, close = share * weights, share**2 * near
         return boundary_frame(z, own / own.sum(), margin, close / close.sum())
 
-    whole, unbent = take(clusters.frames, -1), jnp.zeros(dim)
-    plain = [
-        stacked(BentFrames(**vars(frame), lean=unbent, bend=unbent))
-        for frame in (aligned_frame(whole), principal(whole).widened(1 + 0.5 / max(dim, 2)))
-    ]
+    def unbent(frames: Frames) -> BentFrames:
+        return BentFrames(**vars(frames), lean=0 * frames.mean, bend=0 * frames.mean)
 
     def fit(start: tuple[Frames, Array]) -> FramedPolygon:
         own = start[1] * weights
@@ -111,17 +125,13 @@ def fit_candidates(descent: Descent) -> Choice:
             start[0], jnp.ones((1, count)), z, own / own.sum(), log_scale, size, True
         )
 
-    frames = join(_map_where(in_use, mode_frame, shares), *plain)
-    wanted = jnp.append(in_use, np.ones(2, bool))
-    polygons = _map_where(
-        wanted, fit, (frames, jnp.pad(shares, ((0, 2), (0, 0)), constant_values=1))
-    )
-    # The two single polygons are mixtures of one, which spares compiling a kernel for them.
-    order = jnp.argsort(~in_use)
-    members = jnp.stack([order, jnp.full(most, most), jnp.full(most, most + 1)])
-    alone = (np.arange(most) == 0).astype(z.dtype)
-    masses = jnp.where(in_use, masses, 0)[order]
-    modes = Modes(take(polygons, members), jnp.stack([masses / masses.sum(), alone, alone]))
+    aligned = unbent(stacked(aligned_frame(take(clusters.frames, -1))))
+    frames = join(_map_where(in_use, mode_frame, shares), aligned)
+    everything = jnp.pad(shares, ((0, 1), (0, 0)), constant_values=1)
+    polygons = _map_where(jnp.append(in_use, True), fit, (frames, everything))
+    centres = frames.mean[:most]
+    pads = flat_polygons(unbent(Frames.diagonal(centres, jnp.ones_like(centres))), size, 1)
+    modes = _mixtures(join(polygons, pads), jnp.where(in_use, masses, 0))
 
     log_radius, log_shell = polar(z)
     middle = dot(log_radius, weights)
@@ -132,7 +142,7 @@ def fit_candidates(descent: Descent) -> Choice:
         log_radius,
         weights,
         log_scale - log_shell,
-        size,
+        2 * size - 1,
         False,
     )
     kinds = (
