@@ -19,8 +19,9 @@ def start(description: str | None, runs: int, **flags: Any) -> argparse.Namespac
         parser.add_argument(f"--{name}", help=text)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     print(
-        f"Device: {jax.devices()[0].device_kind}, {os.cpu_count()} cores, {platform.machine()}, "
+        f"Device: {jax.devices()[0].device_kind}, {cores} cores, {platform.machine()}, "
         f"jax {jax.__version__}, float64, {arguments.runs} runs\n"
     )
     return arguments

@@ -75,7 +75,7 @@ def start(dim: int, size: int, window: int = 4) -> Explorer:
     return Explorer(clusters, standard(1), standard(scouts.COUNT), pool, np.False_)
 
 
-def proposal(explorer: Explorer) -> NormalMixture:
+def proposal(explorer: Explorer, number: Array) -> NormalMixture:
     """The clusters, the two single normals, a wide copy of one, a scout, and N(0, I)."""
     clusters, dim = explorer.clusters, len(explorer.pool.z)
     count = len(clusters.weights) - 1
@@ -84,7 +84,8 @@ def proposal(explorer: Explorer) -> NormalMixture:
     scout = take(explorer.scouts, slice(1))
     frames = join(clusters.frames, explorer.regressed, whole, scout, origin)
     spread = np.append(np.full(count + 2, 1 + 0.4 / max(dim, 2)), [1 + 2 / dim**0.5, 1, 1])
-    frames = frames.widened(jnp.where(explorer.informed, spread, 1))
+    # While nothing has been seen, every third round looks far out in the tails.
+    frames = frames.widened(jnp.where(explorer.informed, spread, 1 + 2 * (number % 3 == 2)))
     # Light clusters get more than their share, so that a minor mode is refined and not dropped.
     evened = jnp.sqrt(clusters.weights[:-1])
     many = 0.6 if dim <= 8 else 0.35
@@ -95,9 +96,9 @@ def proposal(explorer: Explorer) -> NormalMixture:
 
 
 @jit
-def draw(explorer: Explorer, u: Array) -> tuple[Array, Array]:
-    """The next round's points, and their log density."""
-    mixture = jax.tree.map(settle, proposal(explorer))
+def draw(explorer: Explorer, u: Array, number: Array) -> tuple[Array, Array]:
+    """Round `number`'s points, and their log density."""
+    mixture = jax.tree.map(settle, proposal(explorer, number))
     z = settle(mixture.draw(u))
     return z, mixture.log_prob(z)
 

@@ -33,6 +33,10 @@ class Box(Family):
         below, above = jnp.isinf(low), jnp.isinf(high)
         return jnp.where(below, 0, low), jnp.where(above, 0, high), below, above
 
+    def is_finite(self) -> Array:
+        """Whether every limit is."""
+        return jnp.isfinite(self.start).all() & jnp.isfinite(self.end).all()
+
     def orientation(self) -> Array:
         """-1 for each reversed axis, times the width, 0, of each empty one."""
         low, high, _, _ = self._ends()

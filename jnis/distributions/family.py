@@ -72,7 +72,7 @@ class Family(Distribution):
         return self._finite_quantile(*normal_tails(z))
 
     def _blurred(self, z: Array) -> Array:
-        return (jnp.abs(z) > (37 if z.dtype == np.float64 else 12.9)).any(-1)
+        return (jnp.abs(z) > (37 if z.dtype == np.float64 else 12)).any(-1)
 
     def _to_normal(self, x: Array) -> Array:
         return normal_score(*self._tails(x))

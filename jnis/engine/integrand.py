@@ -85,6 +85,7 @@ class Integrand:
                 "(jnp.where for branches), or wrap a batched NumPy function in jnis.from_numpy."
             )
             raise
+        _check_indices(self._jaxpr.jaxpr, dim, name)
         self.args = args
         self.captured = [value for value in self._jaxpr.consts if is_traced(value)]
         leaves, self._structure = jax.tree.flatten(outputs)
@@ -129,3 +130,20 @@ def _as_arrays(output: Any, name: str) -> Any:
         )
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must return numbers, arrays or a pytree of them.") from error
+
+
+def _check_indices(jaxpr: Any, dim: int, name: str) -> None:
+    """Refuse `x[i]` for a constant `i` out of range, which JAX would quietly clamp."""
+    constants = {
+        step.outvars[0]: step.invars[1].val
+        for step in jaxpr.eqns
+        if step.primitive.name == "select_n" and isinstance(step.invars[1], jax.extend.core.Literal)
+    }
+    for step in jaxpr.eqns:
+        if step.primitive.name == "dynamic_slice" and step.invars[0] is jaxpr.invars[0]:
+            index = next((i for var, i in constants.items() if var is step.invars[1]), 0)
+            if not -dim <= index < dim:
+                raise IndexError(
+                    f"`{name}` reads x[{int(index)}], but a point has shape ({dim},). Give one pair of "
+                    "bounds, or one entry of each parameter, for every axis."
+                )

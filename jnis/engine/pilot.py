@@ -32,15 +32,22 @@ def usable(batch: Batch) -> tuple[Array, Array]:
     return jnp.where(good, values, 0), jnp.where(good, log_weights, -jnp.inf)
 
 
+def error_terms(values: Array, log_weights: Array, self_normalized: bool) -> tuple[Array, Array]:
+    """The `relative_terms` whose scatter is the estimate's."""
+    if not self_normalized:
+        return relative_terms(values, log_weights)
+    mean, weights = centre(values, log_weights)
+    return relative_terms(values - mean[:, None], jnp.log(weights))
+
+
 def review(batch: Batch, self_normalized: bool) -> Round:
     """The rough estimate that one batch gives."""
     values, log_weights = usable(batch)
     count = len(log_weights)
+    terms, log_unit = error_terms(values, log_weights, self_normalized)
     if self_normalized:
         value, weights = centre(values, log_weights)
-        terms, log_unit = relative_terms(values - value[:, None], jnp.log(weights))
     else:
-        terms, log_unit = relative_terms(values, log_weights)
         value, weights = terms.mean(-1) * jnp.exp(log_unit), joint_weights(terms)
     stderr = terms.std(-1) * jnp.exp(log_unit) / count**0.5
     return Round(jnp.int32(count), value, stderr, effective_size(weights), find_faults(batch))

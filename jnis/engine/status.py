@@ -20,6 +20,7 @@ class Status(enum.IntFlag):
     PRECISION = 64
     LEVEL_NOT_REACHED = 128
     CUT_SHORT = 256
+    NEEDLE = 512
 
 
 REMEDIES = {
@@ -58,5 +59,9 @@ REMEDIES = {
     Status.CUT_SHORT: (
         "some busy periods neither ended nor overflowed within the limit on events. The queue is "
         "too close to balance for this level: lower `level`, or raise `max_events`."
+    ),
+    Status.NEEDLE: (
+        "the function is nonzero on so small a part of the domain that the pilot met it by luck, "
+        "and would miss another such part. Narrow the domain or the trial density, or raise `n`."
     ),
 }

@@ -13,20 +13,24 @@ from jnis.engine.estimate import Estimate
 from jnis.engine.host import spent_on_probes
 from jnis.engine.loop import Kernel
 from jnis.engine.options import Options, require_budget
-from jnis.engine.pilot import review, with_pilot
+from jnis.engine.pilot import error_terms, review, usable, with_pilot
 from jnis.engine.plan import Plan, make_plan
 from jnis.engine.stage import Stage, measure
+from jnis.engine.status import Status
 from jnis.engine.sums import Batch
+from jnis.estimators.overhang import overhang
 from jnis.estimators.support import check_support, probe_count
 from jnis.estimators.target import Problem
 from jnis.points.sets import generate
 from jnis.polygon import layout
 from jnis.polygon.lbfp import fit_on_grid
 from jnis.polygon.rules import RULES, as_widths
-from jnis.polygon.tuning import defensive_share, pilot_sample, pilot_shape, tuned_width
+from jnis.polygon.tuning import FAINT, defensive_share, pilot_sample, pilot_shape, tuned_width
 from jnis.pytree import Static, stacked
+from jnis.weights import joint_weights
 
 LEAST_N = 10
+_LEAST_HITS = 5
 _PILOT_NUMBERS = 2**21  # the pilot is in memory at once, with each point's corners and outputs
 
 
@@ -107,5 +111,12 @@ class TwoStage(NamedTuple):
         )
         estimate = measure(stage, self.plan, self.options)
         estimate = check_support(estimate, problem, self.trial, self.options.key, self.probes)
-        rounds = stacked(review(self.pilot, self_normalized))
-        return with_pilot(estimate, (rounds,), problem.f.layout)
+        summary = review(self.pilot, self_normalized)
+        terms, log_unit = error_terms(*usable(self.pilot), self_normalized)
+        weights = joint_weights(terms)
+        live = weights > FAINT * weights.mean()
+        missed = overhang(self.pilot.points, terms, live, lax.stop_gradient(proposal))
+        missed = problem.f.layout.restore(missed * jnp.exp(log_unit), is_error=True)
+        estimate = estimate.replace(stderr=jax.tree.map(jnp.hypot, estimate.stderr, missed))
+        estimate = estimate.flagged(live.any() & (live.sum() < _LEAST_HITS), Status.NEEDLE)
+        return with_pilot(estimate, (stacked(summary),), problem.f.layout)

@@ -20,6 +20,7 @@ from jnis.polygon.rules import as_widths, reference_width
 from jnis.tables import lookup
 
 STEPS = 12
+FAINT = 1e-5  # of the mean weight: pilot points below it are left out
 _LADDER = 2.0 ** np.arange(-4, 2.1, 0.5)  # multiples of the reference width
 _AXIS_LADDER = 2.0 ** np.array([-1, 1, 5])  # multiples of one axis's width
 
@@ -27,7 +28,7 @@ _AXIS_LADDER = 2.0 ** np.array([-1, 1, 5])  # multiples of one axis's width
 def pilot_sample(points: Array, weights: Array, low: Any, high: Any) -> Sample:
     """A pilot as a `Sample`, less the faint points that would only stretch the grid."""
     weights = layout.normalized(weights)
-    weights = jnp.where(weights < 1e-5 / len(weights), 0, weights)
+    weights = jnp.where(weights < FAINT / len(weights), 0, weights)
     return Sample(points, weights / weights.sum(), low, high)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,6 +13,7 @@ from jnis.adaptive.schedule import make_schedule
 from jnis.adaptive.shapes import unadapted
 from jnis.compiling import detached, jit, meanwhile
 from jnis.distributions.adapters import as_distribution
+from jnis.engine.diagnostics import flag
 from jnis.engine.estimate import Estimate, announce, at_most_one
 from jnis.engine.options import Options
 from jnis.engine.pilot import Round
@@ -65,4 +65,4 @@ def _learn(event: Objective, options: Options) -> pipeline.Learned:
 
 @jit
 def _status(level: Array) -> Array:
-    return jnp.where(level > 0, Status.LEVEL_NOT_REACHED.value, 0).astype(np.int32)
+    return flag(level > 0, Status.LEVEL_NOT_REACHED)
