@@ -9,7 +9,7 @@ import jnis
 from benchmarks import harness
 from benchmarks.paper import call_payoff, call_price
 
-N = 2**12
+N = 2**14
 
 
 def with_vegas(strike: float) -> float:

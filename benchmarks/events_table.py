@@ -84,23 +84,43 @@ def _band(dim: int, curve: Callable[[Any, Any], Any], width: float) -> Event:
     return Event(dim, exact, lambda xp, z: abs(z @ axes[:, 0] - curve(xp, z @ axes[:, 1])) - width)
 
 
-def _paraboloid(dim: int, distance: float, curved: int, curvature: float) -> Event:
-    axes = _axes(dim, curved + 1)
-    exact = _mean_of(lambda s: tail(distance + curvature * s), stats.chi2(curved))
+def _wedge(dim: int, first: float, second: float, cosine: float) -> Event:
+    """The intersection of two half-spaces whose normals are at an angle."""
+    sine, axes = (1 - cosine**2) ** 0.5, _axes(dim, 2)
+    normals = axes @ [[1, cosine], [0, sine]]
+    beyond = stats.truncnorm(first, first + 8)
+    exact = tail(first) * _mean_of(lambda t: tail((second - cosine * t) / sine), beyond)
+    return Event(dim, exact, lambda xp, z: (np.array([first, second]) - z @ normals).max(-1))
+
+
+def _ring(centre: list[float], radius: float, width: float) -> Event:
+    """Within `width` of a sphere that does not surround the origin evenly."""
+    squares = stats.ncx2(len(centre), np.dot(centre, centre))
+    exact = squares.cdf((radius + width) ** 2) - squares.cdf((radius - width) ** 2)
 
     def g(xp: Any, z: Any) -> Any:
-        return distance - z @ axes[:, 0] + curvature * ((z @ axes[:, 1:]) ** 2).sum(-1)
+        return abs(xp.sqrt(((z - np.array(centre)) ** 2).sum(-1)) - radius) - width
+
+    return Event(len(centre), exact, g)
+
+
+def _hyperboloid(dim: int, distance: float, curved: int, slope: float) -> Event:
+    axes = _axes(dim, curved + 1)
+    exact = _mean_of(lambda s: tail(distance + slope * (1 + s) ** 0.5), stats.chi2(curved))
+
+    def g(xp: Any, z: Any) -> Any:
+        return distance - z @ axes[:, 0] + slope * xp.sqrt(1 + ((z @ axes[:, 1:]) ** 2).sum(-1))
 
     return Event(dim, exact, g)
 
 
-# Other families, kept out of the choice of defaults.
+# Written after the defaults were fixed, and never used to change them.
 SECOND = {
-    "intersection-2": _half_spaces(2, [3, 3], union=False),
-    "intersection-10": _half_spaces(10, [2, 2.5, 3], union=False),
-    "union-5": _half_spaces(5, [4.5, 4.6, 4.8], union=True),
-    "union-24": _half_spaces(24, [4, 4.2], union=True),
-    "parabolic-band-2": _band(2, lambda xp, t: 4 + 0.3 * t**2, 0.05),
-    "wavy-band-3": _band(3, lambda xp, t: 4.5 + 0.4 * xp.sin(2 * t), 0.1),
-    "paraboloid-100": _paraboloid(100, 4, 3, 0.1),
+    "wedge-5": _wedge(5, 3.2, 3.5, 0.3),
+    "intersection-3": _half_spaces(3, [1.8, 2.4, 2.8], union=False),
+    "union-3": _half_spaces(3, [4.2, 4.3, 4.5], union=True),
+    "union-10": _half_spaces(10, [4.6, 4.7], union=True),
+    "ring-2": _ring([5, 4], 2, 0.06),
+    "cubic-band-3": _band(3, lambda xp, t: 4.2 + 0.5 * t + 0.05 * t**3, 0.12),
+    "hyperboloid-100": _hyperboloid(100, 3.5, 4, 0.5),
 }

@@ -27,13 +27,8 @@ def measure(power: int, dim: int, outputs: int) -> list[float]:
 if __name__ == "__main__":
     harness.start(__doc__, 1)
     harness.header("n", "d", "outputs", "first call, s", "warm, s", "peak memory, MB")
-    cases = [
-        (22, 1, 1),
-        (26, 1, 1),
-        *((17, d, 1) for d in (1, 8, 32, 128)),
-        (17, 1, 32),
-        (17, 1, 1024),
-    ]
+    sizes = [(22, 2, 1), (26, 2, 1)]
+    cases = [*sizes, *((17, d, 1) for d in (1, 2, 8, 32, 128)), (17, 2, 32), (17, 2, 1024)]
     # Peak memory belongs to a process, so each case gets its own.
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
         for case in cases:

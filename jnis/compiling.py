@@ -101,6 +101,12 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
+@jit
+def stack(trees: list[Tree]) -> Tree:
+    """Pytrees of one structure as a stack, in one call rather than one for each leaf."""
+    return jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *trees)
+
+
 _rehearsed: set[Any] = set()
 
 

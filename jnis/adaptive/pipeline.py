@@ -173,7 +173,7 @@ def _measure(
     choice = choice if stepwise else lax.stop_gradient(choice)
 
     def kernel(u: Array) -> Batch:
-        z = choice.draw(u.T)
+        z = choice.draw(_as_columns(u))
         log_proposal, control = choice.weigh(z)
         return weigh(objective, z, log_proposal)._replace(controls=control)
 
@@ -186,6 +186,11 @@ def _measure(
         )
     box = base if isinstance(base, Box) else None
     return estimate.replace(status=_final_status(estimate.status, status, box))
+
+
+@jit
+def _as_columns(u: Array) -> Array:
+    return u.T
 
 
 @jit

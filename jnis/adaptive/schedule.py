@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.adaptive.selection import REPLICATES
-from jnis.compiling import is_staging, jit, jit_with_static
+from jnis.compiling import is_staging, jit, jit_with_static, stack
 from jnis.engine.options import Options
 from jnis.engine.plan import floor_power, make_plan
-from jnis.inputs import is_traced
 from jnis.points.designs import Design, Sobol
 
 FINAL_REPLICATES = 6
@@ -92,5 +91,4 @@ def run_rounds(
     for number in numbers:
         state, output = step(state, key, number)
         outputs.append(output)
-    stack: Any = jnp.stack if is_traced(outputs) else np.stack
-    return state, jax.tree.map(lambda *leaves: stack(leaves), *outputs)
+    return state, stack(outputs)

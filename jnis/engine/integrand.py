@@ -144,6 +144,6 @@ def _check_indices(jaxpr: Any, dim: int, name: str) -> None:
             index = next((i for var, i in constants.items() if var is step.invars[1]), 0)
             if not -dim <= index < dim:
                 raise IndexError(
-                    f"`{name}` reads x[{int(index)}], but a point has shape ({dim},). Give one pair of "
-                    "bounds, or one entry of each parameter, for every axis."
+                    f"`{name}` reads x[{int(index)}], but a point has shape ({dim},). Give one "
+                    "pair of bounds, or one entry of each parameter, for every axis."
                 )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.compiling import jit_with_static
+from jnis.compiling import jit, jit_with_static, stack
 from jnis.engine.diagnostics import diagnose
 from jnis.engine.estimate import Samples
 from jnis.engine.options import Options
@@ -19,6 +19,7 @@ from jnis.engine.progress import progress_bar
 from jnis.engine.sharding import map_tasks, zeros_like_output
 from jnis.engine.statistics import Columns, evaluate, within_tolerance
 from jnis.engine.sums import Batch, Sums, merge, summarize
+from jnis.inputs import real_dtype
 from jnis.numerics import settle
 from jnis.pytree import take
 
@@ -54,22 +55,15 @@ def _uniforms(plan: Plan, dim: int, seeds: Array, replicate: Any, chunk: Any) ->
 
 def _task(
     kernel: Kernel, dim: int, columns: Columns, plan: Plan, seeds: Array, replicate: Any, chunk: Any
-) -> tuple[Sums, Samples]:
+) -> tuple[Sums, Batch]:
     """Evaluate and sum one chunk of one replicate."""
     batch = kernel(_uniforms(plan, dim, seeds, replicate, chunk))
-    sums = summarize(batch, plan.size, columns.tracked, chunk)
-    return sums, Samples(batch.points, batch.log_weights, batch.values[: columns.layout.width].T)
+    return summarize(batch, plan.size, columns.tracked, chunk), batch
 
 
 def can_step(plan: Plan, options: Options) -> bool:
     """Whether `accumulate_stepwise` covers these options, in few enough steps to be cheap."""
-    extras = (
-        options.tolerance,
-        options.control,
-        options.mesh,
-        options.keep_samples,
-        options.progress,
-    )
+    extras = (options.control, options.mesh, options.keep_samples, options.progress)
     return not any(extras) and plan.replicates * plan.chunks <= 512
 
 
@@ -78,13 +72,18 @@ def accumulate_stepwise(
 ) -> Outcome:
     """The loop driven from Python, so that its parts compile apart and serve other integrands."""
     task = functools.partial(_task, kernel, dim, columns, plan, _seeds(plan, dim, options.key))
-    replicates = [
-        functools.reduce(
-            merge, (task(replicate, chunk)[0] for chunk in np.arange(plan.chunks, dtype=np.int32))
-        )
-        for replicate in np.arange(plan.replicates, dtype=np.int32)
-    ]
-    return Outcome(jax.tree.map(lambda *leaves: np.stack(leaves), *replicates))
+    sums: list[Sums] = []
+    stopping = _unstopped(columns)
+    for chunk in np.arange(plan.chunks, dtype=np.int32):
+        new = [
+            task(replicate, chunk)[0] for replicate in np.arange(plan.replicates, dtype=np.int32)
+        ]
+        sums = list(map(merge, sums, new)) if sums else new
+        if options.tolerance and _is_due(chunk, plan.chunks):
+            stopping = _check(stack(sums), columns, options.tolerance, stopping)
+            if stopping.done:
+                break
+    return Outcome(stack(sums), stopping.least)
 
 
 def accumulate(kernel: Kernel, dim: int, columns: Columns, plan: Plan, options: Options) -> Outcome:
@@ -99,9 +98,10 @@ def accumulate(kernel: Kernel, dim: int, columns: Columns, plan: Plan, options: 
 
     @jax.jit
     def task(step: Array, index: Array) -> tuple[Sums, Any]:
-        sums, kept = _task(
+        sums, batch = _task(
             kernel, dim, columns, plan, seeds, index % count, step * group + index // count
         )
+        kept = Samples(batch.points, batch.log_weights, batch.values[: columns.layout.width].T)
         return sums, kept if options.keep_samples else None
 
     def advance(state: tuple[Sums, Stopping], step: Array) -> tuple[Any, Any]:
@@ -113,10 +113,8 @@ def accumulate(kernel: Kernel, dim: int, columns: Columns, plan: Plan, options: 
             part = take(new, slice(start, start + count))
             sums = part if plan.chunks == 1 else jax.vmap(merge)(sums, part)
         if tolerance:
-            # Sobol points are even only at powers of two; checking seldom also protects coverage.
-            due = ((step & (step + 1)) == 0) | (step == steps - 1)
             check = functools.partial(_check, lax.stop_gradient(sums), columns, tolerance)
-            stopping = lax.cond(due, check, lambda same: same, stopping)
+            stopping = lax.cond(_is_due(step, steps), check, lambda same: same, stopping)
         report((step + 1) * (group * count * plan.size), stopping.done | (step == steps - 1))
         return (sums, stopping), kept
 
@@ -133,13 +131,23 @@ def accumulate(kernel: Kernel, dim: int, columns: Columns, plan: Plan, options: 
 
     one = zeros_like_output(task, np.int32(0), np.int32(0))
     empty = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), one)
-    errors = jnp.zeros(columns.layout.width)
-    start = empty[0], Stopping(jnp.array(False), errors + jnp.inf, errors)
+    start = empty[0], _unstopped(columns)
     numbers = jnp.arange(steps, dtype=np.int32)
     (sums, stopping), kept = lax.scan(jax.checkpoint(body, prevent_cse=False), start, numbers)
     return Outcome(sums, stopping.least, kept)
 
 
+def _unstopped(columns: Columns) -> Stopping:
+    errors: Any = np.zeros(columns.layout.width, real_dtype())
+    return Stopping._make([np.False_, errors + np.inf, errors])
+
+
+def _is_due(step: Any, steps: int) -> Any:
+    """Sobol points are even only at powers of two; checking seldom also protects coverage."""
+    return ((step & (step + 1)) == 0) | (step == steps - 1)
+
+
+@jit
 def _check(sums: Sums, columns: Columns, tolerance: Any, stopping: Stopping) -> Stopping:
     """Whether to stop.
 
