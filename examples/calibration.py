@@ -23,7 +23,8 @@ if __name__ == "__main__":
     strikes, volatility = jnp.array([90.0, 105.0, 120.0]), jnp.array(0.2)
     quotes = formula(Call(strike=strikes, volatility=0.31))
     # One learned proposal serves every step, which then needs no pilot.
-    proposal = jnis.expectation(payoff, jnis.Normal(), key=0, args=(Call(strike=strikes),)).proposal
+    start = (Call(strike=strikes),)
+    proposal = jnis.expectation(payoff, jnis.Normal(), key=0, args=start, n=2**15).proposal
     optimizer, slope = optax.sgd(1e-4), jax.jit(jax.grad(loss))
     state = optimizer.init(volatility)
     for _ in range(20):

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
@@ -43,11 +44,13 @@ def detached(tree: Tree) -> Tree:
 
 @functools.cache
 def _quick_options() -> dict[str, Any] | None:
-    """Those of `_QUICK` that this XLA knows."""
+    """Those of `_QUICK` that this XLA knows, and that the user's XLA_FLAGS leave open."""
     if jax.default_backend() != "cpu":
         return None
     known = {}
     for name, value in _QUICK.items():
+        if name in os.environ.get("XLA_FLAGS", ""):
+            continue
         try:
             _constant.lower().compile({name: value})
         except jax.errors.JaxRuntimeError:

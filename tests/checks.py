@@ -1,8 +1,13 @@
 """Statistical assertions. Each would fail by chance less than once in 10,000 runs."""
 
+import warnings
+from functools import partial
+
 import jax
 import numpy as np
 import scipy.stats
+
+import jnis
 
 
 def assert_right(estimate, exact, within):
@@ -16,6 +21,17 @@ def assert_right(estimate, exact, within):
         assert np.all(error <= allowed * stderr + 1e-11 * scale), (value, stderr, truth)
         assert np.all(stderr <= within * scale), (stderr / scale, within)
         assert np.all(error <= 6 * within * scale), (value, truth)
+
+
+def assert_calibrated(problem, within):
+    """A quick `benchmarks.calibration`: 30 runs, of which half stop at a tolerance."""
+    run, exact = partial(problem.estimator(), n=2**15), problem.exact
+    with warnings.catch_warnings(action="ignore", category=jnis.EstimateWarning):
+        runs = [run(key=key, rtol=10 * within if key % 2 else None) for key in range(30)]
+    assert sum(coverage(e, exact) for e in runs) >= 22 and sum(e.ok for e in runs) >= 25
+    assert np.median([e.stderr for e in runs[::2]]) < within * exact
+    assert all(e.n_evals == e.history.n_evals.sum() <= 2**15 for e in runs)
+    assert np.median([e.n_evals for e in runs[1::2]]) < runs[0].n_evals
 
 
 def coverage(estimates, exact, level=0.95):

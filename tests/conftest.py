@@ -1,11 +1,19 @@
+import atexit
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling takes most of the suite's time.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    # The workers inherit this, and so compile each shared kernel once.
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp(prefix="jnis-tests-")
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    atexit.register(shutil.rmtree, cache, ignore_errors=True)
 
 import hypothesis
 import jax

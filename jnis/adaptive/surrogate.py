@@ -69,7 +69,7 @@ def _legendre(z: Array, count: int) -> Array:
         last, now = pair
         return (now, ((2 * n + 1) * t * now - n * last) / (n + 1)), now * jnp.sqrt(2 * n + 1)
 
-    degrees = np.arange(count, dtype=z.dtype)
+    degrees = jnp.arange(count, dtype=z.dtype)
     return lax.scan(step, (jnp.zeros_like(t), jnp.ones_like(t)), degrees)[1].swapaxes(0, 1)
 
 
@@ -129,7 +129,7 @@ def _fit(bases: Array, target: Array, rank: int) -> Array:
 
 
 @jit
-def fit_surrogate(rounds: Sighting, wanted: Array) -> Surrogate:
+def fit_surrogate(rounds: Sighting, wanted: Any) -> Surrogate:
     """A stack of one. It is 0 unless it does well on the first round, whose points are plain."""
     dim = rounds.z.shape[1]
     rank, count = {1: (1, 16), 2: (4, 10), 3: (4, 10)}.get(dim, (3, 8))

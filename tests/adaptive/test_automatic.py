@@ -11,7 +11,7 @@ from scipy import stats
 import jnis
 from benchmarks.integrals_table import FIRST, bell
 from examples import black_scholes, eight_schools, greeks
-from tests.checks import assert_portable, assert_right
+from tests.checks import assert_calibrated, assert_portable, assert_right
 
 INF = np.inf
 integrate = partial(jnis.integrate, key=0, n=2**15)
@@ -73,11 +73,12 @@ def test_complex_and_mixed_scale_outputs():
     ("name", "within"), [("diagonal-2", 5e-4), ("shell-2", 1.5e-3), ("call-1", 1e-4)]
 )
 def test_benchmark_problems_cover(name, within):
-    estimator, exact = FIRST[name].estimator(), FIRST[name].exact
-    runs = [estimator(key=key, n=2**15) for key in range(40)]
-    assert np.mean([e.interval()[0] <= exact <= e.interval()[1] for e in runs]) >= 0.75
-    assert np.median([e.stderr for e in runs]) < within * exact
-    assert all(e.n_evals == e.history.n_evals.sum() <= 2**15 for e in runs)
+    assert_calibrated(FIRST[name], within)
+
+
+def test_a_smooth_integrand_is_all_but_exact():
+    estimate = integrate(lambda x: jnp.cos(1 + x[0] + 2 * x[1]), [(0, 1)] * 2)
+    assert_right(estimate, np.cos(2.5) * 2 * np.sin(0.5) * np.sin(1), 1e-10)
 
 
 def test_constants_singular_corners_and_the_learned_proposal(tmp_path):
@@ -122,6 +123,12 @@ def test_budgets_tolerance_and_host_functions():
     early = integrate(one_axis, (0, 1), args=(1,), rtol=1e-3)
     assert_right(early, -1, 1e-3)
     assert early.n_evals < 2**14
+
+
+def test_a_mesh_changes_only_rounding():
+    run = partial(integrate, one_axis, (0, 1), args=(1,))
+    mesh = jax.make_mesh((2,), ("x",), devices=jax.devices()[:2])
+    assert run(mesh=mesh).value == pytest.approx(run().value, rel=1e-12)
 
 
 def test_a_hundred_axes_with_few_active():
@@ -170,7 +177,7 @@ def test_gradients_in_bounds_args_closures_and_parameters():
 
     for mode in (jax.jacrev, jax.jacfwd):
         np.testing.assert_allclose(
-            mode(area, (0, 1, 2))(2.0, 3.0, 4.0), mode(exact, (0, 1, 2))(2.0, 3.0, 4.0), atol=5e-4
+            mode(area, (0, 1, 2))(2.0, 3.0, 4.0), mode(exact, (0, 1, 2))(2.0, 3.0, 4.0), rtol=1e-3
         )
     digital = jax.grad(lambda mean: expectation(lambda x: x[0] > 1, jnis.Normal(mean)).value)(0.0)
     assert digital == pytest.approx(stats.norm.pdf(1), rel=2e-3)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jnis
 from benchmarks.events_table import FIRST, plane
-from tests.checks import assert_portable, assert_right
+from tests.checks import assert_calibrated, assert_portable, assert_right
 
 PAIR = jnis.Normal([0, 0])
 probability = partial(jnis.probability, key=0, n=2**15)
@@ -18,6 +18,7 @@ _FORMS = [
     lambda g: 1.0 * (g > 0),
     lambda g: jnp.sqrt(g),
     lambda g: 1 + g * g,
+    lambda g: 1 + 0 * g,
 ]
 
 
@@ -35,18 +36,21 @@ def test_deep_likely_certain_stepped_and_binary(distance, form):
 def test_nan_and_impossible_events_are_flagged():
     with pytest.warns(jnis.EstimateWarning, match="NaN"):
         assert np.isnan(probability(margin, PAIR, args=(4.0, 3)).value)
-    with pytest.warns(jnis.EstimateWarning, match="never reached 0"):
-        assert probability(margin, PAIR, args=(4.0, 4)).value == 0
+    for form in (4, 5):
+        with pytest.warns(jnis.EstimateWarning, match="never reached 0"):
+            assert probability(margin, PAIR, args=(4.0, form)).value == 0
 
 
-@pytest.mark.filterwarnings("ignore::jnis.EstimateWarning")
 @pytest.mark.parametrize("name", ["four-branch-2", "hyperbola-2"])
 def test_several_modes_cover(name):
-    estimator, exact = FIRST[name].estimator(), FIRST[name].exact
-    runs = [estimator(key=key, n=2**15) for key in range(30)]
-    assert np.mean([e.interval()[0] <= exact <= e.interval()[1] for e in runs]) >= 0.7
-    assert sum(not e.ok for e in runs) <= 6
-    assert np.median([e.stderr for e in runs]) < 3e-3 * exact
+    assert_calibrated(FIRST[name], 3e-3)
+
+
+def test_a_thin_band_reaches_its_level():
+    band = probability(lambda z: abs(z[0] - 4 - 0.3 * z[1] ** 2) - 0.05, PAIR)
+    t, weights = np.polynomial.hermite_e.hermegauss(100)
+    inside = stats.norm.sf(3.95 + 0.3 * t * t) - stats.norm.sf(4.05 + 0.3 * t * t)
+    assert_right(band, weights @ inside / weights.sum(), 0.02)
 
 
 def test_a_plane_in_a_hundred_dimensions():
