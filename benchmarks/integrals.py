@@ -12,6 +12,7 @@ from benchmarks import harness
 from benchmarks.integrals_table import FIRST, SECOND, Integral
 
 N = 2**17
+MOST_GAIN = 1e8  # in the means, so that one problem solved to rounding does not carry them
 # Warm-up rounds that are discarded, rounds that count, and the warm-up's share of the budget.
 SCHEDULES = [(0, 10, 0.0), (5, 5, 0.5), (10, 2, 0.5), (5, 1, 0.25)]
 
@@ -71,7 +72,7 @@ def compare(problems: dict[str, Integral], runs: int) -> dict[str, Any]:
                 flagged,
             ]
         )
-    best, timed, plain = map(harness.geometric_mean, zip(*gains, strict=True))
+    best, timed, plain = map(harness.geometric_mean, np.minimum(gains, MOST_GAIN).T)
     print(
         f"\nGeometric means: MSE {best:,.0f} times below the better peer and {plain:,.0f} times "
         f"below vegas (least {min(g[2] for g in gains):.1f}); MSE × time {timed:,.0f} times below."

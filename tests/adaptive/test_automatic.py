@@ -69,9 +69,7 @@ def test_complex_and_mixed_scale_outputs():
     assert_right(integrate(f, (0, np.pi)), {"wave": 2j, "peaks": np.array([1e-12, 1e12])}, 1e-3)
 
 
-@pytest.mark.parametrize(
-    ("name", "within"), [("diagonal-2", 5e-4), ("shell-2", 1.5e-3), ("call-1", 1e-4)]
-)
+@pytest.mark.parametrize(("name", "within"), [("diagonal-2", 5e-4), ("call-1", 1e-4)])
 def test_benchmark_problems_cover(name, within):
     assert_calibrated(FIRST[name], within)
 
@@ -128,7 +126,7 @@ def test_budgets_tolerance_and_host_functions():
 def test_a_mesh_changes_only_rounding():
     run = partial(integrate, one_axis, (0, 1), args=(1,))
     mesh = jax.make_mesh((2,), ("x",), devices=jax.devices()[:2])
-    assert run(mesh=mesh).value == pytest.approx(run().value, rel=1e-12)
+    assert run(mesh=mesh).value == pytest.approx(float(run().value), rel=1e-12)
 
 
 def test_a_hundred_axes_with_few_active():

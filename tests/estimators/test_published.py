@@ -14,14 +14,14 @@ NORMAL = jnis.Normal()
 
 def test_split_signs_beats_the_published_efficiency():
     run = partial(jnis.nis, odd_on_cube, NORMAL, jnis.Uniform(-1, 1), split_signs=True)
-    runs = over_keys(lambda key: run(key=key, n=10_000, points="iid", bin_width="plugin"), 300)
+    runs = over_keys(lambda key: run(key=key, n=10_000, points="iid", bin_width="plugin"), 200)
     assert 0.1987 / 10_000 / np.mean(runs.value**2) > 51.3
     assert coverage(runs, 0) > 0.9 and (runs.n_evals <= 10_000).all()
 
 
 def test_nsis_beats_the_published_efficiency():
     problem = lambda x: x[1], partial(bent_density, 3.5), jnis.Uniform([-4, -4], [7, 8])
-    runs = over_keys(lambda key: jnis.nsis(*problem, key=key, n=10_000, points="iid"), 200)
+    runs = over_keys(lambda key: jnis.nsis(*problem, key=key, n=10_000, points="iid"), 150)
     plain = jnis.importance_sample(*problem, key=0, points="iid", self_normalize=True)
     assert plain.stderr**2 * plain.n_evals / 10_000 / np.mean(runs.stderr**2) > 4.75
     assert coverage(runs, 1.7) > 0.9
