@@ -11,7 +11,7 @@ DATA = Path(__file__).parent / "data"
 
 
 def test_version_1_still_opens():
-    """A mixture of every type that format 1 can hold, and what it gave when it was written."""
+    """A mixture of many types in format 1, and what it gave when it was written."""
     proposal, expected = (
         jnis.load(DATA / "proposal_v1.npz"),
         np.load(DATA / "proposal_v1_values.npz"),

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jnis.adaptive import candidates, explorer, selection, surrogate
 from jnis.adaptive.explorer import Explorer
+from jnis.adaptive.needle import needle_status
 from jnis.adaptive.objective import Objective, describe, guide, weigh
 from jnis.adaptive.proposal import AdaptedProposal
 from jnis.adaptive.schedule import (
@@ -23,7 +24,6 @@ from jnis.adaptive.schedule import (
 from jnis.adaptive.shapes import Choice, standard, unadapted
 from jnis.compiling import compiled, detached, is_staging, jit, jit_with_static, meanwhile
 from jnis.distributions.box import Box
-from jnis.engine.diagnostics import flag
 from jnis.engine.estimate import Estimate
 from jnis.engine.loop import can_step
 from jnis.engine.options import Options, require_budget
@@ -31,13 +31,9 @@ from jnis.engine.pilot import Round, review, usable, with_pilot
 from jnis.engine.plan import Plan, make_plan
 from jnis.engine.progress import progress_bar
 from jnis.engine.stage import Stage, measure
-from jnis.engine.status import Status
 from jnis.engine.sums import Batch
-from jnis.numerics import log_standard_normal
 from jnis.points.designs import Sobol
 from jnis.pytree import Static
-
-_PLAIN_ROUNDS = 3  # about as many rounds' worth of the pilot's points are plain
 
 
 class Learned(NamedTuple):
@@ -126,19 +122,8 @@ def learn(objective: Objective, options: Options) -> Learned:
     choice = candidates.fit_candidates(state)
     choice = choice.replace(kinds=(plain, *choice.kinds[1:]))
     choice, trials = try_candidates(objective, choice, state, schedule, options)
-    status = _needle_status(state.pool, objective.base) if isinstance(objective.base, Box) else 0
+    status = needle_status(state.pool, objective.base) if isinstance(objective.base, Box) else 0
     return Learned(choice, (rounds, trials), schedule, status)
-
-
-@jit
-def _needle_status(pool: explorer.Pool, box: Box) -> Array:
-    """Flag a target that is 0 but for a region which the pilot's plain points would not meet."""
-    z, _, shares = pool.flat()
-    ratios = jnp.exp(log_standard_normal(z) - pool.log_proposal.ravel())
-    volume = jnp.where(pool.log_weights.ravel() > -np.inf, shares * ratios, 0).sum()
-    rare = volume * _PLAIN_ROUNDS * pool.z.shape[-1] < 1
-    edged = (pool.log_weights == -np.inf).mean() > 0.1
-    return flag(box.is_finite() & rare & (pool.log_weights > -np.inf).any() & edged, Status.NEEDLE)
 
 
 def finish(objective: Objective, learned: Learned, options: Options) -> Estimate:
