@@ -141,7 +141,7 @@ def fit_candidates(explorer: Explorer) -> Choice:
     kinds = [standard(), join(normal, polygons), stacked(cluster_mixture(clusters))]
     if dim == 2:
         kinds.append(stacked(_fit_grid(take(polygons, -1), z, weights, log_scale)))
-    # Normals leave gaps along a curved ridge. In a plane, enough plain points can fill them.
-    shares_of = {"normal": 1, "whitened": 1, "mixture": 8 if dim == 2 else 1}
+    # Normals leave gaps along a curved ridge. In few dimensions, enough plain points can fill them.
+    shares_of = {"normal": 1, "whitened": 1, "mixture": {2: 8, 3: 8, 4: 16}.get(dim, 1)}
     defensive = np.array([shares_of.get(name, 0) for name in names(dim)]) * DEFENSIVE_SHARE
     return Choice(tuple(kinds), jnp.asarray(defensive, z.dtype), jnp.int32(0))
