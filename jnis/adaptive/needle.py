@@ -20,6 +20,7 @@ def needle_status(pool: Pool, box: Box) -> Array:
     z, _, shares = pool.flat()
     hit = pool.log_weights.ravel() > -np.inf
     volume = jnp.where(hit, shares * jnp.exp(log_standard_normal(z) - pool.log_proposal.ravel()), 0)
-    small = volume.sum() * _PLAIN_ROUNDS * pool.z.shape[-1] < 1
+    # The lucky first hit would count for far more than the whole region.
+    small = (volume.sum() - volume.max()) * _PLAIN_ROUNDS * pool.z.shape[-1] < 1
     # A pool with hardly any zeros has closed in on a peak, and says little of the region's size.
     return flag(box.is_finite() & small & hit.any() & (hit.mean() < 0.9), Status.NEEDLE)
