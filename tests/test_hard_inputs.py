@@ -95,7 +95,9 @@ def test_needles_are_right_or_flagged():
     assert_right(integrate(key=0, args=(0.08,)), 2 * np.pi * 0.08**2, 3e-3)
     for key in range(8):
         with pytest.warns(jnis.EstimateWarning):
-            integrate(key=key, args=(0.006,))
+            assert np.isfinite(integrate(key=key, args=(0.006,)).value)
+    with pytest.warns(jnis.EstimateWarning, match="no nonzero value seen"):
+        assert integrate(key=0, args=(0.0,)).value == 0
 
 
 def test_an_index_out_of_range_is_refused():

@@ -113,6 +113,8 @@ def _fit_grid(start: FramedPolygon, z: Array, weights: Array, log_scale: Array) 
 def pool_points(explorer: Explorer) -> tuple[Array, Array, Array]:
     """The pool's points and weights, and the log of the weight that a density of 1 would have."""
     z, weights, shares = explorer.pool.flat()
+    # With nothing seen the candidates are still tried, so they must be densities.
+    weights = jnp.where(weights.sum() > 0, weights, 1 / len(weights))
     return z, weights, jnp.log(shares) - explorer.pool.log_proposal.ravel()
 
 

@@ -85,7 +85,6 @@ def _weights(descent: Descent) -> tuple[Array, Array, Array, Array]:
     Every round's hits count, on one scale, whatever level that round was aiming at.
     """
     z, pooled, _ = pool_points(descent.explorer)
-    pooled = jnp.where(descent.explorer.informed, pooled, 1 / len(pooled))
     pool, margins = descent.explorer.pool, descent.margins
     log_ratios = log_standard_normal(z) - pool.log_proposal.ravel()
     hits = jnp.where(margins <= 0, log_ratios.reshape(margins.shape), -jnp.inf)
