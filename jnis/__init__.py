@@ -1,8 +1,8 @@
 """Nonparametric importance sampling for JAX."""
 
 from jnis import paths, plot, points, queueing
-from jnis.adaptive.automatic import expectation, integrate, posterior_expectation
-from jnis.adaptive.simultaneous import simultaneous_expectations
+from jnis.automatic.functions import expectation, integrate, posterior_expectation
+from jnis.automatic.simultaneous import simultaneous_expectations
 from jnis.distributions.elementary import Cauchy, Exponential, Gumbel, HalfCauchy, Uniform, Weibull
 from jnis.distributions.incomplete import Beta, Gamma, StudentT
 from jnis.distributions.independent import Independent
@@ -20,6 +20,7 @@ from jnis.estimators.nis import nis
 from jnis.estimators.nsis import nsis
 from jnis.estimators.positivized import positivized_sample
 from jnis.estimators.sequential import sequential_importance_sample
+from jnis.models.posterior import posterior
 from jnis.polygon.lbfp import LBFP
 from jnis.polygon.tuning import bin_width_loss, tune_bin_width
 from jnis.rare.probability import probability
@@ -61,6 +62,7 @@ __all__ = [
     "plot",
     "points",
     "positivized_sample",
+    "posterior",
     "posterior_expectation",
     "probability",
     "queueing",

@@ -11,6 +11,7 @@ import jax
 import jax.extend
 import numpy as np
 
+from jnis.arrays import hosted, on_host
 from jnis.inputs import is_traced
 from jnis.pytree import freeze, thaw
 
@@ -35,6 +36,25 @@ def is_staging(tree: Any = None) -> bool:
 
 def _in_any_trace() -> bool:
     return type(jax.extend.core.find_top_trace(())).__name__ != "EvalTrace"
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether `tree` has its values now, and a call with it would run now."""
+    return not is_traced(tree) and not is_staging()
+
+
+def apart(function: Callable[[], Result]) -> Result:
+    """`function()` with no gradient, and on a CPU one problem at a time under `vmap`.
+
+    Batched, every branch would run for every problem, and every loop as long as the longest.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    def run(inputs: list[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+
+    run = jax.custom_batching.sequential_vmap(run) if jax.default_backend() == "cpu" else run
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(jax.lax.stop_gradient(traced.consts)))
 
 
 def detached(tree: Tree) -> Tree:
@@ -73,7 +93,10 @@ def jit(function: Function, static_argnums: tuple[int, ...] = (), closed: bool =
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         inside = is_staging(args) if closed else _in_any_trace()
-        return (nested if inside else outermost())(*args)
+        if not hosted():
+            return (nested if inside else outermost())(*args)
+        with on_host(False):
+            return (nested if inside else outermost())(*args)
 
     return cast(Function, call)
 
@@ -83,11 +106,26 @@ def jit_with_static(*positions: int) -> Callable[[Function], Function]:
     return lambda function: jit(function, positions)
 
 
+def portable(*static: int) -> Callable[[Function], Function]:
+    """`jit_with_static` for a function written with `xp`. On the host it runs as it is."""
+
+    def decorate(function: Function) -> Function:
+        jitted = jit(function, static)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            return (function if hosted() else jitted)(*args)
+
+        return cast(Function, call)
+
+    return decorate
+
+
 @functools.lru_cache(maxsize=192)
 def _jitted(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
     # One jit per structure, so that evicting an entry frees the user's closures and their code.
-    def call(leaves: list[Any]) -> Any:
-        return function(*thaw(jax.tree.unflatten(structure, leaves)))
+    def call(leaves: list[Any], *rest: Any) -> Any:
+        return function(*thaw(jax.tree.unflatten(structure, leaves)), *rest)
 
     call.__name__ = function.__name__
     return jit(call, closed=False)
@@ -102,6 +140,12 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
         return _jitted(function, structure)(leaves)
 
     return call
+
+
+def bound(function: Callable[..., Result], *first: Any) -> Callable[..., Result]:
+    """`compiled(function)` with its `first` arguments given, for many calls with arrays."""
+    leaves, structure = jax.tree.flatten(freeze(first))
+    return functools.partial(_jitted(function, structure), jax.device_put(leaves))
 
 
 @jit

@@ -3,13 +3,30 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array, lax
 
+from jnis.arrays import hosted, xp
+
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def _hosted_as(function: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Give a JAX kernel the `function` that does its work on the host."""
+
+    def decorate(kernel: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(kernel, updated=())
+        def call(*arrays: Any) -> Any:
+            return function(*arrays) if hosted() else kernel(*arrays)
+
+        return call
+
+    return decorate
 
 
 @jax.jit
@@ -18,7 +35,7 @@ def _through_branch(x: Array) -> Array:
 
 
 @jax.custom_jvp
-def settle(x: Array) -> Array:
+def _settle(x: Array) -> Array:
     """`x` itself, computed once and stored.
 
     On a CPU, XLA copies a chain of cheap operations into each of its consumers, however long the
@@ -27,7 +44,8 @@ def settle(x: Array) -> Array:
     return _through_branch(x) if jax.default_backend() == "cpu" else x
 
 
-settle.defjvps(lambda tangent, result, x: tangent)
+_settle.defjvps(lambda tangent, result, x: tangent)
+settle = _hosted_as(lambda x: x)(_settle)
 
 
 def _polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
@@ -39,7 +57,7 @@ def _polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
 
 @jax.custom_jvp
 @jax.jit
-def log(x: Array) -> Array:
+def _log(x: Array) -> Array:
     """The logarithm of `x >= 0`. In float64, XLA's own calls the C library for each element."""
     if x.dtype != np.float64:
         return jnp.log(x)
@@ -52,15 +70,17 @@ def log(x: Array) -> Array:
     return jnp.where(x == 0, -jnp.inf, jnp.where(x < jnp.inf, result, x))
 
 
-log.defjvps(lambda tangent, result, x: tangent / x)
+_log.defjvps(lambda tangent, result, x: tangent / x)
+log = _hosted_as(np.log)(_log)
+erfc = _hosted_as(scipy.special.erfc)(lax.erfc)
 
 
 def normal_tails(z: Array) -> tuple[Array, Array]:
     """Φ(z) and 1 - Φ(z), each to full relative accuracy and never 0."""
     negative = z < 0
-    tail = 0.5 * lax.erfc(jnp.where(negative, -z, z) * math.sqrt(0.5))
-    tail = settle(jnp.maximum(tail, np.finfo(z.dtype).tiny))
-    return jnp.where(negative, tail, 1 - tail), jnp.where(negative, 1 - tail, tail)
+    tail = 0.5 * erfc(xp.where(negative, -z, z) * math.sqrt(0.5))
+    tail = settle(xp.maximum(tail, np.finfo(z.dtype).tiny))
+    return xp.where(negative, tail, 1 - tail), xp.where(negative, 1 - tail, tail)
 
 
 # Wichura, "Algorithm AS 241", Applied Statistics 37 (1988): centre, tail and far tail.
@@ -86,7 +106,7 @@ _DENOMINATORS = (
 
 @jax.custom_jvp
 @jax.jit
-def normal_score(lower: Array, upper: Array) -> Array:
+def _normal_score(lower: Array, upper: Array) -> Array:
     """The inverse of `normal_tails`."""
     tail = jnp.maximum(jnp.minimum(lower, upper), np.finfo(lower.dtype).tiny)
     depth, offset = jnp.sqrt(-log(tail)), 0.5 - tail
@@ -101,15 +121,24 @@ def normal_score(lower: Array, upper: Array) -> Array:
     return jnp.where(lower < upper, -size, size) / piecewise(_DENOMINATORS)
 
 
-@normal_score.defjvp
+@_normal_score.defjvp
 def _normal_score_jvp(
     tails: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    z = normal_score(*tails)
+    z = _normal_score(*tails)
     change = jnp.where(tails[0] < tails[1], tangents[0], -tangents[1])
     return z, change * jnp.exp(z * z / 2 + LOG_ROOT_2PI)
 
 
+def _normal_score_on_host(lower: Any, upper: Any) -> Any:
+    tail = np.maximum(np.minimum(lower, upper), np.finfo(float).tiny)
+    return np.copysign(scipy.special.ndtri(tail), lower - upper)
+
+
+normal_score = _hosted_as(_normal_score_on_host)(_normal_score)
+
+
+@_hosted_as(np.matmul)
 def dot(a: Array, b: Array) -> Array:
     """A matrix product in full precision; accelerators round the factors by default."""
     return jnp.matmul(a, b, precision="highest")
@@ -117,19 +146,26 @@ def dot(a: Array, b: Array) -> Array:
 
 def log_standard_normal(z: Array) -> Array:
     """The log density of N(0, I) at points `(..., d, m)`."""
-    return -0.5 * fold(jnp.add, z * z, -2) - z.shape[-2] * LOG_ROOT_2PI
+    return -0.5 * fold(xp.add, z * z, -2) - z.shape[-2] * LOG_ROOT_2PI
 
 
 def fold(combine: Callable[[Array, Array], Array], x: Array, axis: int = 0) -> Array:
-    """Reduce a leading axis with `jnp.add` or `jnp.maximum`.
+    """Reduce a leading axis with `xp.add` or `xp.maximum`.
 
     On a CPU, a short one is many times faster as a chain of elementwise operations.
     """
-    if x.shape[axis] > 48:
-        return (jnp.sum if combine is jnp.add else jnp.max)(x, axis)
+    if hosted() or x.shape[axis] > 48:
+        return (xp.sum if combine is xp.add else xp.max)(x, axis)
     return functools.reduce(combine, jnp.unstack(x, axis=axis))
 
 
 def with_first_row(first: Array, rows: Array) -> Array:
     """`rows` `(d, m)` with the first replaced. Unlike an update, this fuses with its neighbours."""
-    return jnp.where(np.arange(len(rows))[:, None] == 0, first, rows)
+    return xp.where(np.arange(len(rows))[:, None] == 0, first, rows)
+
+
+def log_sum_exp(logs: Array, axis: int = 0) -> Array:
+    """`log(sum(exp(logs)))` without overflow."""
+    top = logs.max(axis, keepdims=True)
+    top = xp.where(xp.isfinite(top), top, 0)
+    return xp.log(xp.exp(logs - top).sum(axis)) + top.squeeze(axis)

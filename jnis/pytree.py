@@ -4,8 +4,9 @@ import inspect
 from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+
+from jnis.arrays import hosted, xp
 
 
 class Node:
@@ -38,7 +39,8 @@ class Node:
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def __init__(self, *values: Any, **named: Any) -> None:
-        vars(self).update(zip(self.field_names, values, strict=False), **named)
+        defaults = {name: getattr(self, name) for name in self.field_names if hasattr(self, name)}
+        vars(self).update(defaults | dict(zip(self.field_names, values, strict=False)) | named)
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
@@ -105,7 +107,7 @@ def thaw(tree: Any) -> Any:
 
 def take(stack: Any, index: Any) -> Any:
     """One member of a pytree whose leaves share a leading axis."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stack)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf)[index], stack)
 
 
 def stacked(tree: Any) -> Any:
@@ -114,5 +116,12 @@ def stacked(tree: Any) -> Any:
 
 
 def either(condition: Any, first: Any, second: Any) -> Any:
-    """`jnp.where` on two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+    """`where` on two pytrees of one structure. A vector of conditions chooses along their stack."""
+
+    def choose(a: Any, b: Any) -> Any:
+        shape = xp.shape(condition)
+        return xp.where(xp.reshape(condition, shape + (1,) * (xp.ndim(a) - len(shape))), a, b)
+
+    if hosted() and not np.ndim(condition):
+        return first if condition else second
+    return jax.tree.map(choose, first, second)

@@ -5,13 +5,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from jnis.arrays import held, hosted, repeat, xp
 
 IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def lookup(table: Array, index: Array | np.ndarray) -> Array:
     """`table[index]` for indices known to be in range, which saves the checks."""
+    if hosted():
+        return table.take(index, 0, mode="clip")
     return jnp.asarray(table).at[index].get(**IN_RANGE)
 
 
@@ -20,8 +24,7 @@ def search(value_at: Callable[[Array], Array], target: Array, cells: int) -> Arr
     steps = (cells - 1).bit_length()
 
     def halve(step: Array, cell: Array) -> Array:
-        probe = jnp.minimum(cell + (np.int32(1 << steps >> 1) >> step.astype(np.int32)), cells - 1)
-        return jnp.where(lax.stop_gradient(value_at(probe)) <= target, probe, cell)
+        probe = xp.minimum(cell + (np.int32(1 << steps >> 1) >> xp.int32(step)), cells - 1)
+        return xp.where(held(value_at(probe)) <= target, probe, cell)
 
-    start = jnp.zeros(target.shape, np.int32)
-    return lax.scan(lambda cell, step: (halve(step, cell), None), start, jnp.arange(steps))[0]
+    return repeat(steps, halve, xp.zeros(target.shape, np.int32))

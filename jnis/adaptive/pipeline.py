@@ -25,7 +25,6 @@ from jnis.adaptive.shapes import Choice, standard, unadapted
 from jnis.compiling import compiled, detached, is_staging, jit, jit_with_static, meanwhile
 from jnis.distributions.box import Box
 from jnis.engine.estimate import Estimate
-from jnis.engine.loop import can_step
 from jnis.engine.options import Options, require_budget
 from jnis.engine.pilot import Round, review, usable, with_pilot
 from jnis.engine.plan import Plan, make_plan
@@ -140,8 +139,6 @@ def finish(objective: Objective, learned: Learned, options: Options) -> Estimate
             options = options.replace(chunk_size=schedule.chunk)
     plan = make_plan(options, budget, 4 * objective.base.dim + facts.layout.width, FINAL_REPLICATES)
     parts = (objective, choice, rounds, status, options)
-    if can_step(plan, options) and not facts.captures and not is_staging(parts):
-        return _measure(*parts, plan, True)
     return compiled(_measure)(*parts, Static(plan), Static(False))
 
 
@@ -164,7 +161,7 @@ def _measure(
 
     proposal = AdaptedProposal(base, choice)
     stage = Stage(kernel, base.dim, layout, proposal, objective.self_normalized, controls=1)
-    estimate = measure(stage, plan, options, stepwise)
+    estimate = measure(stage, plan, options)
     if rounds:
         estimate = with_pilot(estimate.replace(proposal=None), rounds, layout).replace(
             proposal=proposal

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jnis import points
 from jnis.inputs import as_points
-from jnis.numerics import normal_tails
+from jnis.numerics import log_standard_normal, normal_tails
 from jnis.pytree import Node
 
 
@@ -87,3 +87,7 @@ class Distribution(Node):
         log_density = self._log_prob(x)
         changed = log_density + log_ratio(self._to_normal(x))
         return jnp.where(log_density == -jnp.inf, -jnp.inf, changed)
+
+    def _with_scores(self, x: Array, log_density: Callable[[Array], Array]) -> Array:
+        """The log density at points `(m, d)` when the scores have this one."""
+        return self._reweighted(x, lambda z: log_density(z) - log_standard_normal(z.T))

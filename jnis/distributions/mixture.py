@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.arrays import xp
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.inputs import as_real, require
@@ -20,12 +21,12 @@ def pick(weights: Array, u: Array) -> tuple[Array, Array]:
 
     Spending no extra coordinate on the choice keeps stratified and Sobol points even.
     """
-    ends = jnp.cumsum(weights)
+    ends = xp.cumsum(weights)
     target = inside(u) * ends[-1]
-    last = len(weights) - 1 - jnp.argmax(weights[::-1] > 0)
-    index = jnp.minimum(jnp.sum(target[..., None] >= ends, -1, dtype=np.int32), last)
-    rest = 1 - (ends[index] - target) / jnp.asarray(weights)[index]
-    return index, settle(jnp.clip(rest, np.finfo(u.dtype).epsneg, 1 - np.finfo(u.dtype).epsneg))
+    last = len(weights) - 1 - xp.argmax(weights[::-1] > 0)
+    index = xp.minimum(xp.sum(target[..., None] >= ends, -1, dtype=np.int32), last)
+    rest = 1 - (ends[index] - target) / xp.asarray(weights)[index]
+    return index, settle(xp.clip(rest, np.finfo(u.dtype).epsneg, 1 - np.finfo(u.dtype).epsneg))
 
 
 def as_shares(shares: Any, count: int, name: str) -> Any:

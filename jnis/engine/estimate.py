@@ -13,6 +13,7 @@ from jnis.compiling import jit
 from jnis.engine.diagnostics import flag
 from jnis.engine.statistics import student_quantile
 from jnis.engine.status import REMEDIES, EstimateWarning, Status
+from jnis.engine.summary import Text, summary
 from jnis.engine.sums import Faults
 from jnis.inputs import as_count, as_key, is_traced
 from jnis.pytree import Node
@@ -40,7 +41,7 @@ class Samples(NamedTuple):
         return jnp.exp(self.log_weights)
 
 
-class Estimate(Node, static=("dof",)):
+class Estimate(Node, static=("dof", "named")):
     """A value with its standard error, and whether they can be trusted.
 
     Attributes:
@@ -55,6 +56,7 @@ class Estimate(Node, static=("dof",)):
         samples: the final stage's `points`, `log_weights` and `values`, with `keep_samples=True`.
         faults: the `number` of points that gave NaN or infinity, and one such `point`.
         dof: the error bar's degrees of freedom.
+        std: self-normalized estimators only: each output's standard deviation under the target.
     """
 
     value: Any
@@ -70,6 +72,8 @@ class Estimate(Node, static=("dof",)):
     samples: Samples | None
     faults: Faults
     dof: int
+    std: Any = None
+    named: bool = False  # whether draws are shaped like `value`, and are not bare points
 
     @property
     def ok(self) -> Array:
@@ -106,13 +110,25 @@ class Estimate(Node, static=("dof",)):
 
         return end(-1), end(1)
 
-    def resample(self, key: Any, n: int) -> Array:
-        """`n` equally weighted draws from the target, by systematic resampling of `samples`."""
+    def summary(self) -> str:
+        """A table of the values and their errors, with what else is known of them.
+
+        A posterior adds each deviation and the log evidence, and quantiles if samples were kept.
+        """
+        return summary(self)
+
+    def resample(self, key: Any, n: int) -> Any:
+        """`n` equally weighted draws from the target, by systematic resampling of `samples`.
+
+        They are points `(n, d)`, or for `posterior` shaped like `value` with a first axis of `n`.
+        """
         if self.samples is None:
             raise ValueError("The points were not kept; pass keep_samples=True to the estimator.")
         shift_key, order_key = jax.random.split(as_key(key))
         chosen = resampled(shift_key, self.samples.log_weights, as_count(n, "n"))
-        return self.samples.points[jax.random.permutation(order_key, chosen)]
+        chosen = jax.random.permutation(order_key, chosen)
+        kept = self.samples.values if self.named else self.samples.points
+        return jax.tree.map(lambda leaf: leaf[chosen], kept)
 
     def flagged(self, condition: Array, status: Status) -> "Estimate":
         """A copy with `status` set if `condition` holds."""
@@ -124,7 +140,7 @@ class Estimate(Node, static=("dof",)):
             isinstance(a, Array | np.ndarray | np.generic) for a in leaves
         ):
             return f"Estimate(value={self.value}, stderr={self.stderr})"
-        text = jax.tree.map(lambda v, e: _Text(_format_array(v, e)), self.value, self.stderr)
+        text = jax.tree.map(lambda v, e: Text(_format_array(v, e)), self.value, self.stderr)
         trouble = Status(int(np.bitwise_or.reduce(np.ravel(self.status))))
         return f"{text!r}  [{trouble.name}]" if trouble else repr(text)
 
@@ -148,10 +164,6 @@ def announce(estimate: Estimate, stacklevel: int = 3) -> Estimate:
         known = jax.lax.stop_gradient(estimate) if is_traced(estimate) else estimate
         warnings.warn(f"Unreliable estimate: {known.message}", EstimateWarning, stacklevel)
     return estimate
-
-
-class _Text(str):
-    __repr__ = str.__str__
 
 
 def _format_array(value: Any, stderr: Any) -> str:

@@ -19,6 +19,7 @@ class HostCalls:
 
     somewhere: Callable[[], Any]  # a point of the domain
     probes: set[int] = dataclasses.field(default_factory=set)
+    traced: bool = False  # whether any has been
 
 
 _CURRENT: contextvars.ContextVar[HostCalls | None] = contextvars.ContextVar("jnis", default=None)
@@ -30,6 +31,12 @@ def spent_on_probes() -> int:
     """Evaluations to set aside for learning the shape of a host function's output."""
     calls = _CURRENT.get()
     return int(calls is not None and bool(calls.probes))
+
+
+def calls_host() -> bool:
+    """Whether a host function has been traced for the current estimator."""
+    calls = _CURRENT.get()
+    return calls is not None and calls.traced
 
 
 @contextlib.contextmanager
@@ -88,9 +95,11 @@ class HostFunction:
 
     def _output(self, function: Callable[..., Any], dim: int, args: Any) -> Any:
         """The shapes of one point's output."""
+        calls = _CURRENT.get()
+        if calls is not None:
+            calls.traced = True
         if self.shape is not None:
             return jax.ShapeDtypeStruct(self.shape, real_dtype())
-        calls = _CURRENT.get()
         if calls is not None:
             calls.probes.add(id(self))
         signature = (dim, real_dtype(), str(jax.tree.map(np.shape, args)))

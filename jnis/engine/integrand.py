@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.arrays import xp
 from jnis.inputs import is_traced, real_dtype
 from jnis.pytree import thaw
 
@@ -55,9 +56,9 @@ class Layout:
         """Undo `flatten` along the last axis. The error of a complex value is its modulus."""
         flat = columns
         if self.is_complex:
-            parts = jnp.split(columns, 2, axis=-1)
-            flat = jnp.hypot(*parts) if is_error else jax.lax.complex(*parts)
-        pieces = jnp.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1], -1)
+            real, imaginary = xp.split(columns, 2, axis=-1)
+            flat = xp.hypot(real, imaginary) if is_error else real + 1j * imaginary
+        pieces = xp.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1], -1)
         leaves = [
             (piece if keep else piece.real).reshape(flat.shape[:-1] + shape)
             for piece, shape, keep in zip(pieces, self.shapes, self.complex_leaves, strict=True)

@@ -10,20 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.compiling import jit, jit_with_static, stack
+from jnis.arrays import each, fetch, held, stack, xp
+from jnis.compiling import jit_with_static, portable
 from jnis.engine.diagnostics import diagnose
 from jnis.engine.estimate import Samples
 from jnis.engine.options import Options
-from jnis.engine.plan import Plan, floor_power
+from jnis.engine.plan import Plan, default_chunk, floor_power
 from jnis.engine.progress import progress_bar
 from jnis.engine.sharding import map_tasks, zeros_like_output
 from jnis.engine.statistics import Columns, evaluate, within_tolerance
 from jnis.engine.sums import Batch, Sums, merge, summarize
 from jnis.inputs import real_dtype
 from jnis.numerics import settle
+from jnis.points.bits import key_words
+from jnis.points.designs import Design, Sobol
 from jnis.pytree import take
 
 Kernel = Callable[[Array], Batch]  # from uniforms (m, d) to evaluated points
+Blocks = Callable[[int, int], Array]
 
 
 class Stopping(NamedTuple):
@@ -58,32 +62,75 @@ def _task(
 ) -> tuple[Sums, Batch]:
     """Evaluate and sum one chunk of one replicate."""
     batch = kernel(_uniforms(plan, dim, seeds, replicate, chunk))
-    return summarize(batch, plan.size, columns.tracked, chunk), batch
+    return summarize(batch, plan.size, columns.tracked, columns.self_normalized, chunk, 1), batch
 
 
-def can_step(plan: Plan, options: Options) -> bool:
-    """Whether `accumulate_stepwise` covers these options, in few enough steps to be cheap."""
-    extras = (options.control, options.mesh, options.keep_samples, options.progress)
-    return not any(extras) and plan.replicates * plan.chunks <= 512
+def _samples(batch: Batch, columns: Columns) -> Samples:
+    return Samples(batch.points, batch.log_weights, batch.values[: columns.layout.width].T)
 
 
-def accumulate_stepwise(
+def uniform_blocks(design: Design, key: Array, count: int, length: int, dim: int) -> Blocks:
+    """A function `(start, size)` that gives those points of `count` copies, `(count, size, d)`."""
+    if isinstance(design, Sobol):
+        nets = design.seeds(key, count, dim)
+        return lambda start, size: each(
+            lambda net: design.block(net, length, dim, xp.int32(start), size), nets
+        )
+    return lambda start, size: fetch(_blocks(design, count, length, dim, size, key_words(key), start))
+
+
+@jit_with_static(0, 1, 2, 3, 4)
+def _blocks(
+    design: Design, count: int, length: int, dim: int, size: int, words: Array, start: int
+) -> Array:
+    seeds = design.seeds(jax.random.wrap_key_data(words[-2:], impl="threefry2x32"), count, dim)
+    return lax.map(lambda seed: design.block(seed, length, dim, jnp.int32(start), size), seeds)
+
+
+def accumulate_on_host(
     kernel: Kernel, dim: int, columns: Columns, plan: Plan, options: Options
 ) -> Outcome:
-    """The loop driven from Python, so that its parts compile apart and serve other integrands."""
-    task = functools.partial(_task, kernel, dim, columns, plan, _seeds(plan, dim, options.key))
+    """`accumulate` in NumPy. Steps of Sobol points double, and small ones share a call of `kernel`."""
+    count = plan.replicates
+    uniforms = uniform_blocks(plan.design, options.key, count, plan.chunks * plan.size, dim)
+    most = max(options.chunk_size or default_chunk(dim + columns.layout.width), plan.size)
+    widest = floor_power(most // plan.size) if isinstance(plan.design, Sobol) else 1
+    report = progress_bar(options.progress, "final stage", plan.total)
     sums: list[Sums] = []
-    stopping = _unstopped(columns)
-    for chunk in np.arange(plan.chunks, dtype=np.int32):
-        new = [
-            task(replicate, chunk)[0] for replicate in np.arange(plan.replicates, dtype=np.int32)
-        ]
-        sums = list(map(merge, sums, new)) if sums else new
-        if options.tolerance and _is_due(chunk, plan.chunks):
+    stopping, done, kept = _unstopped(columns), 0, []
+    while done < plan.chunks and not stopping.done:
+        span = min(max(done, 1), widest)
+        size, new = span * plan.size, []
+        together = floor_power(most // size)
+        for u in np.split(uniforms(done * plan.size, size), range(together, count, together)):
+            batch = kernel(u.reshape(-1, dim))
+            kept += [_samples(batch, columns)] if options.keep_samples else []
+            for part in _replicates(batch, len(u), size):
+                new.append(summarize(part, size, columns.tracked, columns.self_normalized, xp.int32(done), span))
+        sums, done = list(map(merge, sums, new)) if sums else new, done + span
+        if options.tolerance and _is_due(done - 1, plan.chunks):
             stopping = _check(stack(sums), columns, options.tolerance, stopping)
-            if stopping.done:
-                break
-    return Outcome(stack(sums), stopping.least)
+        report(done * count * plan.size, stopping.done or done == plan.chunks)
+    samples = Samples(*map(np.concatenate, zip(*kept, strict=True))) if kept else None
+    return Outcome(stack(sums), stopping.least, samples)
+
+
+def _replicates(batch: Batch, count: int, size: int) -> list[Batch]:
+    """Take apart a batch whose uniforms are `count` runs of `size`."""
+    if count == 1:
+        return [batch]
+    index = np.arange(len(batch.log_weights)).reshape(-1, count, size)
+
+    def part(run: int) -> Batch:
+        def pick(rows: Any) -> Any:
+            chosen = index[: np.shape(rows)[-1] // (count * size), run].ravel()
+            return rows[..., chosen]
+
+        own = batch._replace(points=batch.points.T)
+        own = jax.tree.map(lambda leaf: pick(leaf) if np.ndim(leaf) else leaf, own)
+        return own._replace(points=own.points.T)
+
+    return [part(run) for run in range(count)]
 
 
 def accumulate(kernel: Kernel, dim: int, columns: Columns, plan: Plan, options: Options) -> Outcome:
@@ -101,8 +148,7 @@ def accumulate(kernel: Kernel, dim: int, columns: Columns, plan: Plan, options: 
         sums, batch = _task(
             kernel, dim, columns, plan, seeds, index % count, step * group + index // count
         )
-        kept = Samples(batch.points, batch.log_weights, batch.values[: columns.layout.width].T)
-        return sums, kept if options.keep_samples else None
+        return sums, _samples(batch, columns) if options.keep_samples else None
 
     def advance(state: tuple[Sums, Stopping], step: Array) -> tuple[Any, Any]:
         sums, stopping = state
@@ -147,17 +193,17 @@ def _is_due(step: Any, steps: int) -> Any:
     return ((step & (step + 1)) == 0) | (step == steps - 1)
 
 
-@jit
+@portable()
 def _check(sums: Sums, columns: Columns, tolerance: Any, stopping: Stopping) -> Stopping:
     """Whether to stop.
 
     An error bar that has fallen faster than it can is small by luck, and stopping on such luck is
     what makes sequential intervals cover too seldom. So it may at most halve between checks.
     """
-    result = evaluate(sums, lax.stop_gradient(columns))
-    least = jnp.where(jnp.isfinite(stopping.earlier), stopping.earlier / 2, 0)
+    result = evaluate(sums, held(columns))
+    least = xp.where(xp.isfinite(stopping.earlier), stopping.earlier / 2, 0)
     met = within_tolerance(
-        result._replace(stderr=jnp.maximum(result.stderr, least)), columns, tolerance
+        result._replace(stderr=xp.maximum(result.stderr, least)), columns, tolerance
     )
     sound = diagnose(sums, columns, result).status == 0
-    return Stopping(met & sound & jnp.isfinite(stopping.earlier).all(), result.stderr, least)
+    return Stopping(met & sound & xp.isfinite(stopping.earlier).all(), result.stderr, least)

@@ -3,15 +3,16 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jnis.compiling import jit
+from jnis.arrays import held, hosted, xp
+from jnis.compiling import portable
 from jnis.engine.estimate import Estimate, History
 from jnis.engine.integrand import Layout
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch, Faults, find_faults
+from jnis.pytree import take
 from jnis.weights import centre, effective_size, joint_weights, relative_terms
 
 
@@ -23,13 +24,21 @@ class Round(NamedTuple):
     stderr: Array  # (k,)
     ess: Array
     faults: Faults
+    spoiled: Array  # whether any of the faults was not excused
+
+
+def blank_rounds(count: int, width: int, dim: int) -> Round:
+    """A stack of rounds that did not run."""
+    numbers, unknown = xp.zeros(count, np.int32), xp.zeros((count, width)) + np.nan
+    faults = Faults(numbers, xp.zeros((count, dim)))
+    return Round(numbers, unknown, unknown, xp.zeros(count), faults, xp.zeros(count, bool))
 
 
 def usable(batch: Batch) -> tuple[Array, Array]:
     """Values and log weights to learn from: no gradient, and no weight at faulty points."""
-    values, log_weights = lax.stop_gradient((batch.values, batch.log_weights))
-    good = jnp.isfinite(values).all(0) & jnp.isfinite(log_weights)
-    return jnp.where(good, values, 0), jnp.where(good, log_weights, -jnp.inf)
+    values, log_weights = held((batch.values, batch.log_weights))
+    good = xp.isfinite(values).all(0) & xp.isfinite(log_weights)
+    return xp.where(good, values, 0), xp.where(good, log_weights, -xp.inf)
 
 
 def error_terms(values: Array, log_weights: Array, self_normalized: bool) -> tuple[Array, Array]:
@@ -37,7 +46,7 @@ def error_terms(values: Array, log_weights: Array, self_normalized: bool) -> tup
     if not self_normalized:
         return relative_terms(values, log_weights)
     mean, weights = centre(values, log_weights)
-    return relative_terms(values - mean[:, None], jnp.log(weights))
+    return relative_terms(values - mean[:, None], xp.log(weights))
 
 
 def review(batch: Batch, self_normalized: bool) -> Round:
@@ -48,28 +57,31 @@ def review(batch: Batch, self_normalized: bool) -> Round:
     if self_normalized:
         value, weights = centre(values, log_weights)
     else:
-        value, weights = terms.mean(-1) * jnp.exp(log_unit), joint_weights(terms)
-    stderr = terms.std(-1) * jnp.exp(log_unit) / count**0.5
-    return Round(jnp.int32(count), value, stderr, effective_size(weights), find_faults(batch))
+        value, weights = terms.mean(-1) * xp.exp(log_unit), joint_weights(terms)
+    stderr = terms.std(-1) * xp.exp(log_unit) / count**0.5
+    spoiled = find_faults(batch._replace(excused=None)).number > 0
+    ess = effective_size(weights)
+    return Round(xp.int32(count), value, stderr, ess, find_faults(batch), spoiled)
 
 
-@jit
+@portable()
 def with_pilot(estimate: Estimate, stacks: tuple[Round, ...], layout: Layout) -> Estimate:
     """`estimate` with the cost, history and faults of the stacks of rounds before it."""
-    rounds = jax.tree.map(lambda *parts: jnp.concatenate(parts), *stacks)
+    rounds = jax.tree.map(lambda *parts: xp.concatenate(parts), *stacks)
+    if hosted():
+        rounds = take(rounds, rounds.n_evals > 0)
     earlier = History(
         rounds.n_evals,
         layout.restore(rounds.value),
         layout.restore(rounds.stderr, is_error=True),
         rounds.ess,
     )
-    faults = rounds.faults.pooled()
-    faulty = faults.number > 0
+    faults, faulty = rounds.faults.pooled(), rounds.spoiled.any()
     # The final stage may avoid the faulty region, and that would turn its NaN into 0.
-    poison = jnp.where(faulty, jnp.nan, 0)
+    poison = xp.where(faulty, xp.nan, 0)
     return estimate.replace(
         value=jax.tree.map(lambda value: value + poison, estimate.value),
         n_evals=estimate.n_evals + rounds.n_evals.sum(dtype=np.int32),
-        history=jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier, estimate.history),
+        history=jax.tree.map(lambda *parts: xp.concatenate(parts), earlier, estimate.history),
         faults=faults.merge(estimate.faults),
     ).flagged(faulty, Status.NONFINITE)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 
+from jnis.arrays import hosted
 from jnis.engine.options import Options
 from jnis.points import designs
 from jnis.points.sets import NAMED
@@ -46,6 +47,8 @@ def make_plan(options: Options, count: int, width: int, replicates: int = 8) -> 
         # A stopping rule needs a steadier error bar, and chances to stop.
         replicates = max(replicates, 12)
         limit = min(limit, max(64, count // replicates // 16), 1024 if count < 2**24 else limit)
+        # On the host steps can grow, so the first is small.
+        limit = min(limit, 64) if hosted() else limit
         for function, named in NAMED.values():
             if design == named and type(design) in (designs.Stratified, designs.LatinHypercube):
                 design = designs.Blockwise(function)  # a part of such a set is not uniform

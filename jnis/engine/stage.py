@@ -1,23 +1,24 @@
 """A final stage, from its kernel to its `Estimate`."""
 
+import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jnis.compiling import jit_with_static
+from jnis.arrays import fetch, held, hosted, xp
+from jnis.compiling import compiled, portable
 from jnis.engine.diagnostics import diagnose, flag
 from jnis.engine.estimate import Estimate, History, Samples
 from jnis.engine.integrand import Integrand, Layout
-from jnis.engine.loop import Kernel, Outcome, accumulate, accumulate_stepwise
+from jnis.engine.loop import Kernel, Outcome, accumulate, accumulate_on_host
 from jnis.engine.options import Options
 from jnis.engine.plan import Plan
 from jnis.engine.statistics import Columns, evaluate, within_tolerance
 from jnis.engine.status import Status
-from jnis.engine.sums import Batch
+from jnis.engine.sums import Batch, pooled_moments
 from jnis.points.designs import Sobol
-from jnis.pytree import stacked, thaw
+from jnis.pytree import Static, freeze, stacked, thaw
 
 MAX_CONTROLS = 256
 
@@ -47,16 +48,28 @@ def known_means(control: Integrand, mean: Any) -> Array:
         ) from error
 
 
-def measure(stage: Stage, plan: Plan, options: Options, stepwise: bool = False) -> Estimate:
+@compiled
+def _control_means(control: Any, mean: Any, args: Any, dim: int) -> Array:
+    return known_means(Integrand(control, freeze(args), dim, "control"), mean)
+
+
+@compiled
+def _control_values(control: Any, args: Any, x: Array) -> Array:
+    return Integrand(control, freeze(args), x.shape[1], "control")(x)
+
+
+def _fetched(array: Array) -> Array:
+    return fetch(array) if hosted() else array
+
+
+def measure(stage: Stage, plan: Plan, options: Options) -> Estimate:
     """Run a final stage, with columns added for self-normalization and the user's controls."""
     means: Any = np.zeros(0)
     control, expected = None, None
     if options.control is not None:
-        control = Integrand(
-            options.control[0], options.args, stage.point_dim or stage.dim, "control"
-        )
-        means = known_means(control, options.control[1])
-        expected = None if stage.self_normalized else jnp.pad(means, (0, stage.controls))
+        control = functools.partial(_control_values, options.control[0], options.args)
+        means = _fetched(_control_means(*options.control, options.args, Static(stage.point_dim or stage.dim)))
+        expected = None if stage.self_normalized else xp.pad(means, (0, stage.controls))
     count = len(means) + stage.controls
     if count > MAX_CONTROLS:
         raise ValueError(f"At most {MAX_CONTROLS} control variates fit, got {count}.")
@@ -68,9 +81,9 @@ def measure(stage: Stage, plan: Plan, options: Options, stepwise: bool = False) 
             rows.append(np.ones(batch.values.shape[1], batch.values.dtype)[None])
         if control is not None:
             rows.append(
-                (control(batch.points) - means[:, None] * stage.self_normalized) / stage.cost
+                (_fetched(control(batch.points)) - means[:, None] * stage.self_normalized) / stage.cost
             )
-        return batch._replace(values=jnp.concatenate(rows)) if len(rows) > 1 else batch
+        return batch._replace(values=xp.concatenate(rows)) if len(rows) > 1 else batch
 
     independent = plan.independent and not stage.stratified
     dof = (plan.total if independent else plan.replicates) - 1
@@ -78,7 +91,7 @@ def measure(stage: Stage, plan: Plan, options: Options, stepwise: bool = False) 
     columns = Columns(
         stage.layout, stage.self_normalized, count, independent, dof, net, expected, stage.offset
     )
-    outcome = (accumulate_stepwise if stepwise else accumulate)(
+    outcome = (accumulate_on_host if hosted() else accumulate)(
         kernel, stage.dim, columns, plan, options
     )
     return _conclude(outcome, columns, options.tolerance, plan, stage.cost).replace(
@@ -86,26 +99,29 @@ def measure(stage: Stage, plan: Plan, options: Options, stepwise: bool = False) 
     )
 
 
-@jit_with_static(3, 4)
+@portable(3, 4)
 def _conclude(
     outcome: Outcome, columns: Columns, tolerance: Any, plan: Plan, cost: int
 ) -> Estimate:
     sums, least, kept = outcome
     result = evaluate(sums, columns)
-    stderr = result.stderr if least is None else jnp.maximum(result.stderr, least)
-    known = lax.stop_gradient(result._replace(stderr=stderr))
+    stderr = result.stderr if least is None else xp.maximum(result.stderr, least)
+    known = held(result._replace(stderr=stderr))
     status, ess, tail_index = diagnose(sums, columns, known)
     if tolerance:
         status |= flag(~within_tolerance(known, columns, tolerance), Status.TOLERANCE_NOT_MET)
-    chunks = jnp.round(lax.stop_gradient(sums.size[0]) / plan.size).astype(np.int32)
-    n_evals = chunks * (plan.size * plan.replicates * cost)
+    chunks = xp.round(held(sums.size[0]) / plan.size).astype(np.int32)
+    n_evals = chunks * np.int32(plan.size * plan.replicates * cost)
     if kept is not None:
-        log_weights = kept.log_weights.ravel() - jnp.log(n_evals / cost)
+        log_weights = kept.log_weights.ravel() - xp.log(n_evals / cost)
         log_weights -= 0 if result.log_evidence is None else result.log_evidence
         values = columns.layout.restore(kept.values.reshape(len(log_weights), -1))
         kept = Samples(kept.points.reshape(len(log_weights), -1), log_weights, values)
     value = columns.layout.restore(result.value)
     stderr = columns.layout.restore(known.stderr, is_error=True)
+    std = None
+    if sums.moments is not None:
+        std = columns.layout.restore(pooled_moments(sums.moments)[2, : columns.layout.width], True)
     return Estimate(
         value=value,
         stderr=stderr,
@@ -120,4 +136,5 @@ def _conclude(
         samples=kept,
         faults=sums.faults.pooled(),
         dof=columns.dof,
+        std=std,
     )

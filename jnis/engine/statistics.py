@@ -3,13 +3,14 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import Array, lax
+from jax import Array
 
+from jnis.arrays import held, xp
 from jnis.engine.integrand import Layout
 from jnis.engine.sums import SPLITS, Sums, aligned, scale_by
+from jnis.inputs import real_dtype
 from jnis.numerics import dot
 from jnis.pytree import Node
 
@@ -48,7 +49,7 @@ def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, 
     pseudo-inverse is there because a mixture's components are collinear by construction.
     """
     j, size = columns.controls, sums.size[0]
-    between = lax.stop_gradient(means - means.mean(0))
+    between = held(means - means.mean(0))
     cross = (
         sums.cross
         + size * between[:, :, None] * between[:, None, means.shape[1] - columns.tracked :]
@@ -57,17 +58,17 @@ def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, 
     if not j:
         return means, spread, cross.sum(0), sums.halves
     known = 0.0 if columns.control_means is None else columns.control_means
-    deviations = means[:, -j:] - scale_by(known + jnp.zeros(j, means.dtype), -sums.exponent[0, -j:])
-    others = jnp.concatenate([cross.sum(0) - cross, cross.sum(0)[None]])[..., -j:]
-    eps = np.finfo(means.dtype).eps
+    deviations = means[:, -j:] - scale_by(known + xp.zeros(j, means.dtype), -sums.exponent[0, -j:])
+    others = xp.concatenate([cross.sum(0) - cross, cross.sum(0)[None]])[..., -j:]
+    eps = np.finfo(real_dtype()).eps
     # A control that is constant to rounding explains nothing.
     varies = spread[-j:] > (100 * eps) ** 2 * sums.sizes[:, 1, -j:].sum(0)
-    unit = jnp.where(varies, lax.rsqrt(spread[-j:]), 0)
+    unit = xp.where(varies, spread[-j:] ** -0.5, 0)
     gram = others[:, -j:] * unit * unit[:, None]
     if j == 1:
-        inverse = jnp.where(gram > 1e-9, 1 / gram, 0)
+        inverse = xp.where(gram > 1e-9, 1 / gram, 0)
     else:
-        inverse = jnp.linalg.pinv(jnp.where(jnp.isfinite(gram), gram, 0), rtol=eps**0.66)
+        inverse = xp.linalg.pinv(xp.where(xp.isfinite(gram), gram, 0), rtol=eps**0.66)
     slopes = ((others[:, :-j] * unit)[..., None] * inverse[:, None]).sum(2) * unit
     cross = cross.sum(0)
     return (
@@ -86,9 +87,9 @@ def _least_variance(halves: Array, size: Array, chunk: int) -> Array:
     of smooth integrands, for which a few scrambles account for nearly all of the variance.
     """
     bits = np.arange(halves.shape[-1], dtype=size.dtype)
-    depth = jnp.round(jnp.log2(size / chunk)) + SPLITS - 1 - bits
-    factors = jnp.where((depth >= 0) & (depth < SPLITS), 0.3**depth / (5 * SPLITS), 0)
-    return jnp.median((factors * (halves / size) ** 2).sum(-1), 0)
+    depth = xp.round(xp.log2(size / chunk)) + SPLITS - 1 - bits
+    factors = xp.where((depth >= 0) & (depth < SPLITS), 0.3**depth / (5 * SPLITS), 0)
+    return xp.median((factors * (halves / size) ** 2).sum(-1), 0)
 
 
 def evaluate(replicates: Sums, columns: Columns) -> Result:
@@ -101,45 +102,45 @@ def evaluate(replicates: Sums, columns: Columns) -> Result:
     )
     mean = means.mean(0)
     size, _, log_size, blurred = sums.sizes.sum(0)[:, : len(mean)] / n
-    eps = float(np.finfo(mean.dtype).eps)
+    eps = float(np.finfo(real_dtype()).eps)
     rounding = (max(eps, columns.layout.eps) + 3 * eps) * size + blurred
     # A log weight's rounding grows with its size. In a ratio, the common part cancels.
     drift = eps * log_size
-    residuals = lax.stop_gradient(means - mean)
+    residuals = held(means - mean)
     if columns.self_normalized:
-        ratio = jnp.append(lax.stop_gradient(mean[:k] / mean[k]), 0)
+        ratio = xp.append(held(mean[:k] / mean[k]), 0)
         residuals -= ratio * residuals[:, k:]
         halves -= ratio[:, None] * halves[:, k:]
         spread = spread - 2 * ratio * cross[:, 0] + ratio**2 * spread[k]
-        drift = drift.at[:k].multiply(lax.rsqrt(n))
+        drift *= xp.where(np.arange(k + 1) < k, n**-0.5, 1)
     variance = (residuals**2).sum(0) / (count * (count - 1))
     if columns.net:
-        variance = jnp.maximum(variance, _least_variance(halves, sums.size[0], columns.net) / count)
+        variance = xp.maximum(variance, _least_variance(halves, sums.size[0], columns.net) / count)
     if columns.independent:
         # Where the pooled variance is lost to cancellation, the replicates' is still good.
         raw = sums.spread.sum(0)[: len(mean)]
-        variance = jnp.where(spread > 1e3 * eps * raw, spread / n / (n - 1), variance)
+        variance = xp.where(spread > 1e3 * eps * raw, spread / n / (n - 1), variance)
     rounding += drift
-    errors = jnp.sqrt(variance + rounding**2)
+    errors = xp.sqrt(variance + rounding**2)
     log_evidence = log_evidence_stderr = None
     if columns.self_normalized:
-        log_evidence = jnp.log(mean[k]) + exponent[k] * jnp.asarray(math.log(2), mean.dtype)
-        errors /= lax.stop_gradient(mean[k])
+        log_evidence = xp.log(mean[k]) + exponent[k] * xp.asarray(math.log(2), mean.dtype)
+        errors /= held(mean[k])
         log_evidence_stderr, mean, exponent = errors[k], mean / mean[k], exponent - exponent[k]
     value, errors = scale_by(mean[:k], exponent[:k]), scale_by(errors[:k], exponent[:k])
     if columns.offset is not None:
         value += columns.offset
-        errors += eps * jnp.abs(lax.stop_gradient(columns.offset))
-    return Result(value, errors, log_evidence, log_evidence_stderr)
+        errors += eps * xp.abs(held(columns.offset))
+    return Result(value.astype(real_dtype()), errors.astype(real_dtype()), log_evidence, log_evidence_stderr)
 
 
 def within_tolerance(result: Result, columns: Columns, tolerance: tuple[Array, Array]) -> Array:
     """Whether every output's 95% half-width is within `atol + rtol * abs(value)`."""
     value, stderr = (
-        jnp.hypot(*jnp.split(part, 2)) if columns.layout.is_complex else jnp.abs(part)
+        xp.hypot(*xp.split(part, 2)) if columns.layout.is_complex else xp.abs(part)
         for part in result[:2]
     )
-    return jnp.all(student_quantile(columns.dof) * stderr <= tolerance[1] + tolerance[0] * value)
+    return xp.all(student_quantile(columns.dof) * stderr <= tolerance[1] + tolerance[0] * value)
 
 
 def student_quantile(dof: int, level: float = 0.95) -> float:

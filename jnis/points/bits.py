@@ -1,22 +1,25 @@
 """From random 32-bit words to uniforms."""
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+import math
+from typing import Any
 
+import jax
+import numpy as np
+from jax import Array
+
+from jnis.arrays import bitcast, hosted, xp
 from jnis.inputs import real_dtype
 
 
 def inside(u: Array) -> Array:
     """`u` moved strictly inside (0, 1), by no more than rounding."""
     info = np.finfo(u.dtype)
-    return jnp.clip(u, info.tiny, 1 - info.epsneg)
+    return xp.clip(u, info.tiny, 1 - info.epsneg)
 
 
 def to_uniform(words: Array, low_words: Array) -> Array:
     """Uniforms whose leading bits are `words`. `low_words` supplies the rest in float64."""
-    dtype = real_dtype()
+    dtype = np.float64 if hosted() else real_dtype()
     if dtype == np.float32:
         return ((words >> 9).astype(dtype) + 0.5) * 2.0**-23
     return (words.astype(dtype) + ((low_words >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-32
@@ -29,8 +32,27 @@ def mix(words: Array) -> Array:
     return words ^ (words >> 16)
 
 
+def key_words(key: Array) -> Array:
+    """The words of a typed key. Words stay as they are."""
+    typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return xp.asarray(jax.random.key_data(key)) if typed else key
+
+
+def branch(key: Array, number: Any) -> Array:
+    """The words of a key of its own for each `number`."""
+    return random_words(xp.append(key_words(key), xp.asarray(number).astype(np.uint32)), (2,))
+
+
+def random_words(key: Array, shape: tuple[int, ...]) -> Array:
+    """A hash of the key and each index. Unlike `jax.random.bits`, it runs on the host too."""
+    words = xp.arange(math.prod(shape), dtype=np.uint32)
+    for word in [*key_words(key)] * 2:
+        words = mix(words * np.uint32(0x9E3779B9) + word)
+    return words.reshape(shape)
+
+
 def key_from(key: Array, u: Array) -> Array:
     """A key of its own for a chunk of uniforms `(m, d)`, for kernels that need more randomness."""
-    words = lax.bitcast_convert_type(u[:64], np.uint32).ravel()
-    salted = mix(words + mix(jnp.arange(len(words), dtype=np.uint32)))
+    words = bitcast(u[:64], np.uint32).ravel()
+    salted = mix(words + mix(xp.arange(len(words), dtype=np.uint32)))
     return jax.random.fold_in(key, salted.sum(dtype=np.uint32))

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jnis.inputs import real_dtype
 from jnis.points import digital_net
-from jnis.points.bits import inside, mix, to_uniform
+from jnis.points.bits import inside, mix, random_words, to_uniform
 
 MAX_POINTS = 2**31 - 1
 _SHUFFLE_ROUNDS = 24
@@ -36,7 +36,7 @@ class Sobol(Design):
     def seeds(self, key: Array, count: int, d: int) -> Array:
         digital_net.direction_numbers(d)
         shape = (count, d, digital_net.WORDS)
-        return digital_net.scramble(jax.random.bits(key, shape, np.uint32))
+        return digital_net.scramble(random_words(key, shape))
 
     def block(self, seed: Array, n: int, d: int, start: Array, size: int) -> Array:
         return digital_net.block(seed, start, size)

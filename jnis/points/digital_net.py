@@ -7,10 +7,10 @@ projections", SIAM J. Sci. Comput. 30 (2008). Their licence is in `joe_kuo.LICEN
 import functools
 from importlib import resources
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.arrays import hosted, xp
 from jnis.points.bits import to_uniform
 
 MAX_DIM = 4096
@@ -45,6 +45,8 @@ def direction_numbers(dim: int) -> np.ndarray:
 def _combine(selectors: Array, columns: Array) -> Array:
     """XOR over the last axis of the `columns` whose selector is odd."""
     chosen = (selectors & 1) * columns
+    if hosted():
+        return np.bitwise_xor.reduce(chosen, -1)  # type: ignore
     return lax.reduce(chosen, np.uint32(0), lax.bitwise_xor, (chosen.ndim - 1,))
 
 
@@ -54,8 +56,8 @@ def scramble(words: Array) -> Array:
     diagonal = np.uint32(1) << place
     matrix = (words[..., :BITS] & (diagonal - np.uint32(1))) | diagonal
     digits = direction_numbers(words.shape[-2])[..., None] >> place
-    directions = _combine(jnp.asarray(digits), matrix[..., None, :])
-    return jnp.concatenate([directions, words[..., BITS:]], axis=-1)
+    directions = _combine(xp.asarray(digits), matrix[..., None, :])
+    return xp.concatenate([directions, words[..., BITS:]], axis=-1)
 
 
 def block(net: Array, start: Array, size: int) -> Array:
@@ -64,6 +66,6 @@ def block(net: Array, start: Array, size: int) -> Array:
     place = np.arange(BITS, dtype=np.uint32)
     rows = np.concatenate([np.arange(low), np.arange(0, size, low)]).astype(np.uint32)
     index = rows + start.astype(np.uint32) * (np.arange(len(rows)) >= low).astype(np.uint32)
-    table = _combine(jnp.asarray(index)[:, None] >> place, net[:, None, :BITS])
+    table = _combine(xp.asarray(index)[:, None] >> place, net[:, None, :BITS])
     words = table[:, low:, None] ^ table[:, None, :low] ^ net[:, BITS, None, None]
     return to_uniform(words.reshape(len(net), size), net[:, BITS + 1, None]).T

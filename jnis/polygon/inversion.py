@@ -4,20 +4,23 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.arrays import hosted, xp
 from jnis.tables import lookup, search
 
 
 def locate(knots: Array, x: Array) -> tuple[Array, Array]:
     """The cell that holds each `x`, or the nearest, and how far into it `x` lies."""
     # Knots that repeat the last one are padding, and hold no cell.
-    starts = jnp.where(knots < knots[-1], knots, jnp.inf)
-    cell = search(lambda cell: lookup(starts, cell), x, len(knots) - 1)
+    starts = xp.where(knots < knots[-1], knots, xp.inf)
+    if hosted():
+        cell = xp.searchsorted(starts[1:-1], x, "right")
+    else:
+        cell = search(lambda cell: lookup(starts, cell), x, len(knots) - 1)
     start, end = lookup(knots, cell), lookup(knots, cell + 1)
-    return cell, (jnp.clip(x, start, end) - start) / jnp.where(end > start, end - start, 1)
+    return cell, (xp.clip(x, start, end) - start) / xp.where(end > start, end - start, 1)
 
 
 def invert_cell(left: Array, right: Array, mass: Array) -> Array:
@@ -26,25 +29,31 @@ def invert_cell(left: Array, right: Array, mass: Array) -> Array:
     This root of the quadratic does not cancel as the slope goes to 0.
     """
     tiny = np.finfo(mass.dtype).tiny
-    scale = 1 / jnp.maximum(left + right, tiny)
+    scale = 1 / xp.maximum(left + right, tiny)
     left, right, mass = left * scale, right * scale, mass * scale
-    root = jnp.sqrt(jnp.maximum(left * left + 2 * (right - left) * mass, tiny))
-    return jnp.clip(2 * mass / (left + root), 0, 1)
+    root = xp.sqrt(xp.maximum(left * left + 2 * (right - left) * mass, tiny))
+    return xp.clip(2 * mass / (left + root), 0, 1)
 
 
 def cumulative(knots: Array, heights: Array) -> Array:
     """The area under `heights` up to each knot, along the last axis."""
-    areas = jnp.diff(knots) * (heights[..., 1:] + heights[..., :-1]) / 2
-    # A running sum in order never falls, which the search relies on; a parallel one can.
-    rows = jnp.moveaxis(areas, -1, 0)
-    start = jnp.zeros_like(rows[0])
+    areas = xp.diff(knots) * (heights[..., 1:] + heights[..., :-1]) / 2
+    return running_sum(areas)
+
+
+def running_sum(terms: Array) -> Array:
+    """Sums along the last axis, from 0. Taken in order they never fall; parallel sums can."""
+    if hosted():
+        return xp.concatenate([xp.zeros_like(terms[..., :1]), terms.cumsum(-1)], -1)
+    rows = xp.moveaxis(terms, -1, 0)
+    start = xp.zeros_like(rows[0])
     total, sums = lax.scan(lambda total, row: (total + row, total), start, rows)
-    return jnp.moveaxis(jnp.concatenate([sums, total[None]]), 0, -1)
+    return xp.moveaxis(xp.concatenate([sums, total[None]]), 0, -1)
 
 
 def hat_areas(knots: Array) -> Array:
     """The area under each knot's hat function, along the last axis."""
-    padded = jnp.concatenate([knots[..., :1], knots, knots[..., -1:]], axis=-1)
+    padded = xp.concatenate([knots[..., :1], knots, knots[..., -1:]], axis=-1)
     return (padded[..., 2:] - padded[..., :-2]) / 2
 
 
@@ -55,7 +64,7 @@ def in_chunks(function: Callable[[Array], Any], x: Array, size: int) -> Any:
     if count <= size:
         result = function(flat)
     else:
-        padded = jnp.pad(flat, ((0, -count % size), (0, 0)), constant_values=0.5)
+        padded = xp.pad(flat, ((0, -count % size), (0, 0)), constant_values=0.5)
         result = lax.map(function, padded.reshape(-1, size, x.shape[-1]))
         result = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], result)
     return jax.tree.map(lambda a: a.reshape(x.shape[:-1] + a.shape[1:]), result)

@@ -6,15 +6,15 @@ Points are columns here: shape `(d, m)`.
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jnis.arrays import bin_sum, each, hosted, repeat, xp
 from jnis.distributions.mixture import pick
 from jnis.numerics import fold, log, settle, with_first_row
 from jnis.polygon.inversion import cumulative, hat_areas, invert_cell, locate
 from jnis.pytree import Node
-from jnis.tables import IN_RANGE, lookup, search
+from jnis.tables import lookup, search
 
 
 class LowRankPolygon(Node):
@@ -34,7 +34,7 @@ class LowRankPolygon(Node):
     def draw(self, u: Array) -> Array:
         """Exact inversion: the first uniform picks a product, whose axes are independent."""
         dim, size, rank = self.heights.shape
-        term = jnp.zeros(u.shape[1], np.int32)
+        term = xp.zeros(u.shape[1], np.int32)
         if rank > 1:
             term, rest = pick(self.weights, u[0])
             u = settle(with_first_row(rest, u))
@@ -45,10 +45,10 @@ class LowRankPolygon(Node):
 
         cell = search(lambda cell: at(self.areas, cell), u, size - 1)
         start, end = (lookup(self.knots.ravel(), rows + cell + side) for side in (0, 1))
-        mass = (u - at(self.areas, cell)) / jnp.maximum(end - start, np.finfo(u.dtype).tiny)
+        mass = (u - at(self.areas, cell)) / xp.maximum(end - start, np.finfo(u.dtype).tiny)
         fraction = invert_cell(at(self.heights, cell), at(self.heights, cell + 1), mass)
         v = start + fraction * (end - start)
-        return settle(jnp.clip(v, np.finfo(u.dtype).tiny, 1 - np.finfo(u.dtype).epsneg))
+        return settle(xp.clip(v, np.finfo(u.dtype).tiny, 1 - np.finfo(u.dtype).epsneg))
 
     def log_prob(self, v: Array) -> Array:
         """The log density at `(d, m)`."""
@@ -57,7 +57,8 @@ class LowRankPolygon(Node):
 
 def place(knots: Array, v: Array) -> tuple[Array, Array]:
     """Each coordinate's left knot, indexing all axes' knots, and its fraction of the cell."""
-    cell, fraction = jax.vmap(locate)(knots, v)
+    rows = (knots, v)
+    cell, fraction = each(lambda row: locate(*row), rows) if hosted() else jax.vmap(locate)(*rows)
     return settle(cell + knots.shape[1] * np.arange(len(v), dtype=np.int32)[:, None]), settle(
         fraction
     )
@@ -68,18 +69,18 @@ def _log_products(heights: Array, node: Array, fraction: Array) -> Array:
     rows, fraction = heights.reshape(-1, heights.shape[-1]), fraction[..., None]
     factors = (1 - fraction) * lookup(rows, node) + fraction * lookup(rows, node + 1)
     # Four factors at a time stay within the range of float32, and save three logarithms.
-    groups = jnp.pad(factors, ((0, -len(node) % 4), (0, 0), (0, 0)), constant_values=1)
-    products = settle(functools.reduce(jnp.multiply, (groups[i::4] for i in range(4))))
-    return settle(fold(jnp.add, settle(log(products)))).T
+    groups = xp.pad(factors, ((0, -len(node) % 4), (0, 0), (0, 0)), constant_values=1)
+    products = settle(functools.reduce(xp.multiply, (groups[i::4] for i in range(4))))
+    return settle(fold(xp.add, settle(log(products)))).T
 
 
 def log_blend(log_terms: Array, weights: Array) -> tuple[Array, Array]:
     """The log of a weighted sum of R terms `(R, m)`, and each term's share of it."""
-    logs = settle(log_terms + jnp.log(weights)[:, None])
-    top = settle(jnp.maximum(fold(jnp.maximum, logs), np.finfo(logs.dtype).min))
-    terms = jnp.exp(logs - top)
-    total = settle(fold(jnp.add, terms))
-    return top + log(total), terms / jnp.maximum(total, 1)
+    logs = settle(log_terms + xp.log(weights)[:, None])
+    top = settle(xp.maximum(fold(xp.maximum, logs), np.finfo(logs.dtype).min))
+    terms = xp.exp(logs - top)
+    total = settle(fold(xp.add, terms))
+    return top + log(total), terms / xp.maximum(total, 1)
 
 
 def fit_low_rank(
@@ -104,41 +105,44 @@ def fit_low_rank(
 
     def binned(mass: Array) -> Array:
         """From `(c, m)` to `(d, K, c)`."""
-        sides = jnp.stack([1 - fraction, fraction], -1)[..., None] * mass.T[:, None]
-        cells = jnp.zeros((dim * size, 2, len(mass)), v.dtype).at[node].add(sides, **IN_RANGE)
-        return (cells[:, 0] + jnp.roll(cells[:, 1], 1, 0)).reshape(dim, size, -1)
+
+        def one(row: Array) -> Array:
+            right = fraction * row
+            return bin_sum(node, row - right, dim * size) + bin_sum(node + 1, right, dim * size)
+
+        return each(one, mass).T.reshape(dim, size, -1)
 
     def floored(heights: Array) -> Array:
-        heights /= jnp.maximum((heights * volumes).sum(1, keepdims=True), tiny)
-        return settle(jnp.where(active, heights, 1) + floor)
+        heights /= xp.maximum((heights * volumes).sum(1, keepdims=True), tiny)
+        return settle(xp.where(active, heights, 1) + floor)
 
     def improve(_: Array, fit: tuple[Array, Array]) -> tuple[Array, Array]:
         heights, masses = fit
         log_density, shares = log_blend(_log_products(heights, node, fraction), masses)
-        own = jnp.exp(jnp.minimum(log_density + log_scale, 0))
-        sums = binned(settle(jnp.concatenate([shares * weights, shares * own])))
+        own = xp.exp(xp.minimum(log_density + log_scale, 0))
+        sums = binned(settle(xp.concatenate([shares * weights, shares * own])))
         ratio = (sums[..., :rank] + tiny) / (sums[..., rank:] + tiny)
         totals = sums[0].sum(0) + tiny
         overall = totals[:rank] / totals[rank:]
-        heights = floored(heights * jnp.clip(ratio / overall, 0.3, 2.5))
-        return heights, masses * jnp.clip(overall, 0.5, 2)
+        heights = floored(heights * xp.clip(ratio / overall, 0.3, 2.5))
+        return heights, masses * xp.clip(overall, 0.5, 2)
 
     mass = binned(shares * weights)
-    ess = 1 / jnp.maximum((weights**2).sum(), 1 / len(weights))
+    ess = 1 / xp.maximum((weights**2).sum(), 1 / len(weights))
     floor = 0.2 / (ess * steps)
     # Screening keeps flat the axes that a χ² test cannot tell from flat: fitting adds noise.
     misfit = (mass.sum(-1, keepdims=True) - volumes) ** 2 / (volumes + 1 / ess)
     active = (ess * misfit.sum(1, keepdims=True) > 1.5 * size) | (not screen)
-    start = floored(mass / jnp.maximum(volumes, tiny**2)), mass[0].sum(0)
-    heights, masses = lax.fori_loop(0, steps, improve, start)
+    start = floored(mass / xp.maximum(volumes, tiny**2)), mass[0].sum(0)
+    heights, masses = repeat(steps, improve, start)
     # With few points an edge is seen too far in, so each knot keeps a part of its neighbours' mass.
     for _ in range(2):
-        masses_at = jnp.pad(
-            jnp.stack([heights, heights * volumes]), ((0, 0), (0, 0), (1, 1), (0, 0))
+        masses_at = xp.pad(
+            xp.stack([heights, heights * volumes]), ((0, 0), (0, 0), (1, 1), (0, 0))
         )
-        beside = jnp.maximum(masses_at[:, :, 2:], masses_at[:, :, :-2])
-        spill = jnp.minimum(beside[0], 4 * beside[1] / jnp.maximum(volumes, tiny**2))
-        heights = settle(jnp.maximum(heights, jnp.minimum(40 / ess, 0.5) * spill))
+        beside = xp.maximum(masses_at[:, :, 2:], masses_at[:, :, :-2])
+        spill = xp.minimum(beside[0], 4 * beside[1] / xp.maximum(volumes, tiny**2))
+        heights = settle(xp.maximum(heights, xp.minimum(40 / ess, 0.5) * spill))
     return LowRankPolygon.of(
         knots, heights + 4 * floor * active, masses + tiny * (np.arange(rank) == 0)
     )

@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jnis.adaptive.automatic import solve
+from jnis.automatic.method import Method
+from jnis.automatic.objective import Objective
+from jnis.automatic.outline import solve
 from jnis.distributions.mixture import Mixture, as_components
 from jnis.engine.estimate import Estimate, announce
+from jnis.engine.options import parse_options
 from jnis.pytree import Node, thaw
 
 
@@ -43,4 +46,6 @@ def simultaneous_expectations(
     functions = tuple(f) if isinstance(f, list | tuple) else (f,)
     if len(functions) not in (1, len(targets)):
         raise ValueError(f"`f` must be one function or {len(targets)}, got {len(functions)}.")
-    return announce(solve(_Reweighted(functions, mixture), None, mixture, proposal, key, options))
+    settings = parse_options(key, options)
+    objective = Objective.of(_Reweighted(functions, mixture), None, mixture, settings)
+    return announce(solve(Method(), objective, proposal, settings))

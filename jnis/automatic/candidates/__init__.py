@@ -1,0 +1,1 @@
+"""The shapes that a final proposal can take. `base.py` holds their protocol."""

@@ -1,0 +1,88 @@
+"""What a candidate is, and the choice among several."""
+
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from jax import Array
+
+from jnis.arrays import mapped_where, switch, xp
+from jnis.numerics import log, log_standard_normal, normal_score, settle, with_first_row
+from jnis.pytree import Node
+
+if TYPE_CHECKING:
+    from jnis.automatic.learn import Pilot
+
+# A power of two, so that Sobol points fall on either side of it in exact proportion.
+DEFENSIVE_SHARE = 1 / 64
+
+
+class Candidate(Node):
+    """A density on scores that can be fitted to a pilot, and drawn from by inversion."""
+
+    defended: ClassVar[bool] = True  # whether its tails can be lighter than those of N(0, I)
+
+    @classmethod
+    def suits(cls, pilot: "Pilot") -> Any:
+        """Whether it is worth a trial. Plain `False` also spares compiling it."""
+        return True
+
+    @classmethod
+    def fit(cls, pilot: "Pilot") -> Self:
+        """The member of the family that suits the pilot's points best."""
+        raise NotImplementedError
+
+    def draw(self, u: Array) -> Array:
+        """Points from uniforms, both `(d, m)`."""
+        raise NotImplementedError
+
+    def log_prob(self, z: Array) -> Array:
+        """The log density."""
+        raise NotImplementedError
+
+    def weigh(self, z: Array) -> tuple[Array, Array]:
+        """The log density, and a control variate: a function with mean 0 under it."""
+        return self.log_prob(z), xp.zeros_like(z[0])
+
+
+class Defended(Candidate):
+    """A candidate mixed with a `share` of N(0, I), which bounds the weights."""
+
+    inner: Candidate
+    share: Array
+
+    def draw(self, u: Array) -> Array:
+        """The share is cut from the top of the first axis."""
+        plain, info = u[0] > 1 - self.share, np.finfo(u.dtype)
+        first = xp.where(plain, 1 - (1 - u[0]) / self.share, u[0] / (1 - self.share))
+        u = settle(with_first_row(xp.clip(first, info.tiny, 1 - info.epsneg), u))
+        return settle(mapped_where(plain, lambda u: normal_score(u, 1 - u), u, self.inner.draw(u)))
+
+    def log_prob(self, z: Array) -> Array:
+        return self.weigh(z)[0]
+
+    def weigh(self, z: Array) -> tuple[Array, Array]:
+        """The control takes back the variance that the share adds (Owen and Zhou)."""
+        main, plain = self.inner.log_prob(z), log_standard_normal(z)
+        top = xp.where(self.share > 0, xp.maximum(main, plain), main)
+        main = xp.exp(main - top)
+        total = (1 - self.share) * main + self.share * xp.exp(xp.minimum(plain - top, 0))
+        return settle(top + log(total)), main / total - 1
+
+
+class Chosen(Candidate):
+    """One of several candidates. Under a trace, which one is data."""
+
+    members: tuple[Candidate, ...]
+    index: Array
+
+    def _call(self, method: str, argument: Array) -> Any:
+        return switch(self.index, [getattr(member, method) for member in self.members], argument)
+
+    def draw(self, u: Array) -> Array:
+        return self._call("draw", u)
+
+    def log_prob(self, z: Array) -> Array:
+        return self.weigh(z)[0]
+
+    def weigh(self, z: Array) -> tuple[Array, Array]:
+        return self._call("weigh", z)

@@ -1,0 +1,103 @@
+"""Try the candidates, and choose by the variance that each shows between replicates."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jnis.arrays import cond, each, hosted, largest, xp
+from jnis.automatic.candidates.base import DEFENSIVE_SHARE, Candidate, Chosen, Defended
+from jnis.automatic.candidates.plain import Plain
+from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.learn import Pilot
+from jnis.automatic.rounds import SMOOTH, Trial, run_batch
+from jnis.automatic.schedule import PARTS, Schedule, uniforms
+from jnis.engine.options import Options
+from jnis.engine.pilot import Round, blank_rounds
+from jnis.engine.sharding import zeros_like_output
+from jnis.numerics import dot
+from jnis.points.designs import Sobol
+from jnis.pytree import take
+
+_FIRST_TRIAL = 1000  # the number of its uniforms, past those of the rounds
+
+
+def fitted(kind: type[Candidate], pilot: Pilot) -> Candidate:
+    """The candidate of this kind, over a defensive share if it needs one."""
+    candidate = kind.fit(pilot)
+    if kind.defended and pilot.bounded:
+        return Defended(candidate, xp.asarray(DEFENSIVE_SHARE))
+    return candidate
+
+
+def predicted_variance(pilot: Pilot, candidate: Candidate, trial: Trial, part: int, schedule: Schedule, is_plain: Any) -> Array:
+    """The variance in a replicate of the final stage, from a trial in parts of `part` points.
+
+    The trial's own falls at the point set's rate. It is too short to meet rare, large weights, but
+    the pool's outermost points do, and their variance falls only as 1/n.
+    """
+    pool, plan = pilot.pool, schedule.plan
+    growth, even = plan.chunks * plan.size / part, isinstance(plan.design, Sobol)
+    # Where plain points already do well the integrand is smooth. With no knots in their way they
+    # go on to converge faster than through any polygon, and a somewhat higher corner is no threat.
+    smooth = is_plain & (trial.variance < SMOOTH) & even
+    log_weights, log_proposal = pool.flat(pool.log_weights) - pool.log_mass(), pool.flat(pool.log_proposal)
+    mass = pool.flat(pool.shares()) * xp.exp(log_weights)
+    outer = largest(xp.where(mass > 1e-9, -log_proposal, -np.inf), schedule.size)
+    log_ratios = (log_weights + log_proposal)[outer] - candidate.log_prob(pool.flat(pool.z)[:, outer])
+    ratios = xp.exp(xp.minimum(log_ratios, 30))
+    excess = xp.maximum(ratios - trial.largest * (1 + smooth), 0)
+    risk = xp.where(pool.untempered, dot(excess**2 / xp.maximum(ratios, 1e-9), mass[outer]), 0)
+    total = trial.variance * growth ** -(1 + 0.5 * even + 0.5 * smooth) + 0.5 * risk / (growth * part)
+    return xp.where(xp.isnan(total), np.inf, total)
+
+
+def choose(
+    evaluator: Evaluator,
+    pilot: Pilot,
+    kinds: Sequence[type[Candidate]],
+    look: Trial,
+    schedule: Schedule,
+    options: Options,
+) -> tuple[Candidate, Round]:
+    """Give each kind that suits the pilot a trial. The first look was that of plain points."""
+    dim, size = evaluator.dim, schedule.size
+    suits = [(kind, kind.suits(pilot)) for kind in kinds]
+    kinds = [kind for kind, suited in suits if suited is not False]
+    wanted = xp.asarray([suited for _, suited in suits if suited is not False])
+    # The first kind is the rounds' own. It needs no trial if it has no rival, or none is needed.
+    rivals = wanted[1:].any() | pilot.bounded & (look.variance < 1)
+    wanted &= rivals & pilot.pool.informed & ~pilot.enough
+    wanted &= pilot.spent + size * xp.cumsum(wanted) <= schedule.pilot
+
+    def fit(kind: type[Candidate], wanted: Array) -> Any:
+        def make() -> Candidate:
+            return fitted(kind, pilot)
+
+        return cond(wanted, make, lambda: None if hosted() else zeros_like_output(make))
+
+    members = (fitted(kinds[0], pilot), *map(fit, kinds[1:], wanted[1:]), Plain())
+    blank = take(blank_rounds(1, evaluator.facts.layout.width, dim), 0)
+
+    def attempt(index: Array) -> tuple[Array, Round]:
+        candidate = Chosen(members, index) if not hosted() else members[index]
+        u = uniforms(options.design, options.key, _FIRST_TRIAL + index, dim, size, PARTS)
+        seen = run_batch(evaluator, candidate, u, options)
+        is_plain = xp.asarray([issubclass(kind, Plain) for kind in kinds])[index]
+        return predicted_variance(pilot, candidate, seen.trial, size // PARTS, schedule, is_plain), seen.summary
+
+    variances, rounds = each(
+        lambda index: cond(wanted[index], attempt, lambda _: (xp.asarray(np.inf, blank.ess.dtype), blank), index),
+        np.arange(len(kinds), dtype=np.int32),
+    )
+    plain = cond(
+        wanted[0] & pilot.bounded,
+        lambda: predicted_variance(pilot, Plain(), look, schedule.look // PARTS, schedule, np.True_),
+        lambda: xp.asarray(np.inf, blank.ess.dtype),
+    )
+    # With nothing seen, or a tolerance that the first look met, plain points are all there is.
+    untaught = ~pilot.pool.informed & (pilot.bounded | ~(pilot.misfit < np.inf))
+    index = xp.argmin(xp.append(variances, xp.where(untaught, -1, plain))).astype(np.int32)
+    return (members[index] if hosted() else Chosen(members, index)), rounds

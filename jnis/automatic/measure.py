@@ -1,0 +1,54 @@
+"""The frozen final stage."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jnis.arrays import fetch, held, hosted, xp
+from jnis.automatic.candidates.base import Candidate
+from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.objective import Facts, Objective
+from jnis.automatic.proposal import AdaptedProposal
+from jnis.distributions.base import Distribution
+from jnis.distributions.box import Box
+from jnis.engine import stage
+from jnis.engine.estimate import Estimate
+from jnis.engine.options import Options
+from jnis.engine.pilot import Round, with_pilot
+from jnis.engine.plan import Plan
+
+
+class Learned(NamedTuple):
+    """What the pilot hands to the final stage."""
+
+    base: Distribution  # with the units that it found
+    choice: Candidate
+    rounds: tuple[Round, ...]  # stacks of them
+    status: Any = np.int32(0)
+    doubt: Any = np.float32(0)  # the share of the mass that the final stage may never meet
+
+
+def measure(objective: Objective, learned: Learned, facts: Facts, plan: Plan, options: Options) -> Estimate:
+    """Replicates of `learned.choice`, with the pilot's cost, history and flags."""
+    base = objective.base
+    if isinstance(base, Box):
+        base = base.scored_like(learned.base)
+    choice = held(learned.choice)
+    evaluator = Evaluator(objective.replace(base=base), facts)
+
+    def kernel(u: Array) -> Any:
+        z = choice.draw(u.T)
+        log_proposal, control = choice.weigh(z)
+        return evaluator.weigh(z, log_proposal)._replace(controls=control)
+
+    final = stage.Stage(kernel, base.dim, facts.layout, None, objective.self_normalized, controls=1)
+    estimate = stage.measure(final, plan, options)
+    if learned.rounds:
+        estimate = with_pilot(estimate, learned.rounds, facts.layout)
+    status = estimate.status | learned.status
+    if isinstance(base, Box):
+        # Over an empty domain, 0 is the exact answer.
+        status = xp.where(fetch(base.is_empty()), 0, status).astype(np.int32)
+    return estimate.replace(status=status, proposal=AdaptedProposal(base, choice))

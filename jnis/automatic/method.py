@@ -1,0 +1,113 @@
+"""What differs between the automatic functions, and its form for integrals and posteriors."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jnis.arrays import cond, xp
+from jnis.automatic.candidates.base import Candidate
+from jnis.automatic.candidates.maps import Maps
+from jnis.automatic.candidates.plain import Plain
+from jnis.automatic.candidates.polynomial import Polynomial
+from jnis.automatic.candidates.products import PrincipalProduct, Product
+from jnis.automatic.candidates.radial import Radial
+from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.learn import Pilot
+from jnis.automatic.measure import Learned
+from jnis.automatic.modes import Located, locate_modes
+from jnis.automatic.pool import Pool
+from jnis.automatic.rounds import Seen, Trial, run_batch
+from jnis.automatic.schedule import PARTS, Schedule, uniforms
+from jnis.automatic.needle import needle
+from jnis.distributions.box import Flat
+from jnis.engine.options import Options
+from jnis.engine.pilot import Round, usable
+from jnis.numerics import log, log_sum_exp
+from jnis.points.designs import Sobol
+from jnis.pytree import stacked
+from jnis.weights import centre, effective_size, joint_log_weights
+
+
+class Start(NamedTuple):
+    """What locating leaves."""
+
+    evaluator: Evaluator
+    pilot: Pilot
+    trial: Trial  # of plain points
+    rounds: Round  # a stack
+    located: Any
+
+
+def first_pilot(evaluator: Evaluator, located: Located, spent: Any, need: Array, schedule: Schedule, level: float = 0.0) -> Pilot:
+    """A normal for each located frame, or N(0, I) if there is none."""
+    objective, found = evaluator.objective, located.log_masses.max() > -np.inf
+    weights = xp.where(found, xp.exp(located.log_masses - located.log_masses.max()), np.arange(schedule.maps) == 0)
+    return Pilot(
+        maps=Maps.normals(located.frames, weights / weights.sum()),
+        pool=Pool.empty(evaluator.dim, schedule.size),
+        misfit=xp.where(found, 1.0, np.inf),
+        spent=xp.int32(spent),
+        need=need,
+        level=xp.asarray(level),
+        single=evaluator.facts.layout.width == 1 and not objective.self_normalized,
+        bounded=not isinstance(objective.base, Flat),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The steps of `integrate` and `expectation`."""
+
+    kinds: ClassVar[tuple[type[Candidate], ...]] = (Maps, Polynomial, Product, PrincipalProduct, Radial)
+
+    def share(self, dim: int) -> float:
+        """The pilot's share of the budget."""
+        return 0.25
+
+    def locate(self, evaluator: Evaluator, schedule: Schedule, options: Options, spent: Any = 0) -> Start:
+        """Take a first look with plain points, and climb from them to the modes."""
+        dim, normalized = evaluator.dim, evaluator.objective.self_normalized
+        u = uniforms(options.design, options.key, 0, dim, schedule.look, PARTS)
+        look = run_batch(evaluator, Plain(), u, options)
+        values, log_weights = usable(look.batch)
+        logs = log(abs(values)) + log_weights
+        log_units = xp.nan_to_num(log_sum_exp(logs, 1), neginf=0)
+        heights = log_weights if normalized else log_sum_exp(logs - log_units[:, None])
+        spent += schedule.look
+        located = cond(
+            look.trial.need <= 2 * spent,
+            lambda: Located.nothing(dim, schedule.maps),
+            lambda: locate_modes(evaluator, look.z, heights + look.log_proposal, log_units, schedule.maps, schedule.pilot // 2),
+        )
+        spent += located.spent
+        need = xp.where(look.trial.need <= 2 * schedule.look, look.trial.need, np.inf)
+        pilot = first_pilot(evaluator, located, spent, need, schedule)
+        summary = look.summary._replace(n_evals=pilot.spent, spoiled=look.summary.spoiled & (not normalized))
+        return Start(evaluator, pilot, look.trial, stacked(summary), located)
+
+    def aim(self, seen: Seen, pilot: Pilot) -> tuple[Array, Pilot]:
+        """The log weights of the density that the proposal should approach."""
+        return joint_log_weights(*usable(seen.batch)), pilot
+
+    def conclude(self, learned: Learned, start: Start, pilot: Pilot, schedule: Schedule, options: Options) -> Learned:
+        """Add what only the pilot can tell."""
+        return learned._replace(status=needle(pilot.pool, learned.base))
+
+
+@dataclasses.dataclass(frozen=True)
+class PosteriorMethod(Method):
+    """The steps of `posterior` and `posterior_expectation`."""
+
+    def aim(self, seen: Seen, pilot: Pilot) -> tuple[Array, Pilot]:
+        """The posterior, raised where an output is very far from its mean."""
+        values, log_weights = usable(seen.batch)
+        mean, weights = centre(values, log_weights)
+        gaps = abs(values - mean[:, None])
+        gaps /= xp.maximum((gaps * weights).mean(1, keepdims=True), np.finfo(gaps.dtype).tiny)
+        spread = 0.25 * xp.log1p(xp.minimum((gaps**2).mean(0) / _FAR**2, 1e9) ** 2)
+        return log_weights + xp.where(effective_size(weights) > 50, spread, 0), pilot
+
+
+_FAR = 8.0  # mean deviations, which a normal output all but never reaches

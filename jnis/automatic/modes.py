@@ -1,0 +1,190 @@
+"""Locate the modes of an integrand or posterior, and a frame for each."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jnis.arrays import cond, eigh, largest, put, stack, while_loop, xp
+from jnis.automatic.climb import Climbers, Terrain, climbed, set_out
+from jnis.automatic.evaluator import CLIMBERS, Evaluator
+from jnis.automatic.frames import Frames
+from jnis.engine.plan import floor_power
+from jnis.numerics import dot
+from jnis.pytree import either, take
+
+_SCOUTS = 128  # the most starts; a basin with 3% of the starts is then missed once in 50 runs
+_SCOUT_STEPS = 10  # enough to tell basins apart
+_LONG_CLIMB = 150  # steps that a badly scaled regression takes
+_SETTLING = 30  # the most steps towards a frame
+_FAINT = 16.0  # the log of a mass ratio from which a mode is dropped
+
+
+class Located(NamedTuple):
+    """Where the mass is."""
+
+    frames: Frames  # a stack
+    log_masses: Array  # -inf where a frame is not in use
+    spent: Array
+    summit: tuple[Array, Array]  # the highest point met, and its height
+
+    @classmethod
+    def nothing(cls, dim: int, most: int) -> "Located":
+        """Before any search."""
+        frames = stack([Frames.standard(dim)] * most)
+        return cls(frames, xp.full(most, -np.inf), xp.int32(0), (xp.zeros(dim), xp.asarray(-np.inf)))
+
+
+def isolated(z: Array, heights: Array, count: int) -> Array:
+    """The indices of those points `(m, d)` that are furthest from any higher one."""
+    order = largest(heights, len(z))
+    z, squares = z[order], (z[order] ** 2).sum(1)
+    gaps = squares[:, None] + squares - 2 * dot(z, z.T)
+    alone = xp.where(np.tri(len(z), k=-1, dtype=bool), gaps, np.inf).min(1)
+    return order[largest(xp.where(heights[order] > -np.inf, alone, -1), count)]
+
+
+def _affordable(budget: int, cost: int, most: int) -> int:
+    return min(floor_power(budget // cost), most)
+
+
+def locate_modes(
+    evaluator: Evaluator, z: Array, heights: Array, log_units: Array, most: int, budget: int
+) -> Located:
+    """Scout from many of the points `z`, climb from the most distinct scouts, and frame the tops."""
+    dim, by_differences = len(z), 2 * len(z) + 1
+    nothing = Located.nothing(dim, most)
+    count = min(_affordable(budget // 3, _SCOUT_STEPS, _SCOUTS), floor_power(2**21 // dim**2), z.shape[1] // 2)
+    few = _affordable(budget // 4, _SCOUT_STEPS * by_differences, count)
+    finalists = min(count, CLIMBERS)
+    fewest = _affordable(budget // 2, _LONG_CLIMB * by_differences // 4, min(few, finalists))
+
+    pool = largest(heights, min(z.shape[1], 4 * count))
+    starts = z.T[pool[isolated(z.T[pool], heights[pool], count)]]
+    # The origin is the user's own start, and may be the only finite point.
+    starts = put(starts, xp.where(heights.max() > -np.inf, count - 1, 0), 0)
+    terrain, spent = Terrain(evaluator, log_units, np.True_), 0
+    if not evaluator.facts.on_host:
+        tops, gradients = evaluator.slopes(starts[:finalists].T, log_units)
+        finite = tops > -np.inf
+        broken = finite & ~xp.isfinite(gradients).all(0)
+        terrain, spent = terrain._replace(rough=4 * broken.sum() > finite.sum()), finalists
+
+    def search() -> Located:
+        first = terrain.cost(count, few)
+        scouts, scouting = climbed(terrain, set_out(terrain, starts, few), few, _SCOUT_STEPS * first)
+        used = spent + first + scouting
+        climbers = take(scouts, isolated(scouts.z, scouts.heights, finalists))
+        stopped = terrain.rough & (np.arange(finalists) >= fewest)
+        climbers = climbers._replace(heights=xp.where(stopped, -np.inf, climbers.heights))
+        allowed = xp.minimum((budget - used) * 2 // 3, 4 * _LONG_CLIMB * terrain.cost(finalists, fewest))
+        climbers, climbing = climbed(terrain, climbers, fewest, allowed)
+        located = nothing._replace(spent=xp.int32(used + climbing))
+        return _framed(terrain, climbers, starts[0], located, budget)
+
+    affordable = spent + (_SCOUT_STEPS + 1) * terrain.cost(count, few) <= budget // 2
+    return cond(affordable, search, lambda: nothing._replace(spent=xp.int32(spent)))
+
+
+def _framed(terrain: Terrain, climbers: Climbers, start: Array, located: Located, budget: int) -> Located:
+    """Give the highest climber a frame, strike out those inside it, and so on."""
+    (count, dim), most = climbers.z.shape, len(located.log_masses)
+    best = xp.argmax(climbers.heights)
+    # A mode that is up to 20 times wider on every axis can be this much lower and still count.
+    low = climbers.heights[best] - _FAINT - 3 * dim
+    waiting = (climbers.heights > low) & (climbers.arrived | (np.arange(count) == best))
+
+    def add(located: Located, frame: Frames) -> tuple[Located, Frames, Array]:
+        frame, log_mass, spent, normal = settled(terrain, frame, budget - located.spent)
+        gaps = (located.frames.whiten(frame.mean[:, None]) ** 2).sum((1, 2))
+        twins = (gaps < 1) & (located.log_masses > -np.inf)
+        slot = xp.where(twins.any(), xp.argmax(twins), xp.argmin(located.log_masses))
+        wanted = (np.arange(most) == slot) & (log_mass > located.log_masses) & frame.is_finite()
+        frames = either(wanted, stack([frame] * most), located.frames)
+        log_masses = xp.where(wanted, log_mass, located.log_masses)
+        return Located(frames, log_masses, xp.int32(located.spent + spent), located.summit), frame, normal
+
+    def step(state: tuple[Located, Array, Array]) -> tuple[Located, Array, Array]:
+        located, waiting, odd = state
+        # A funnel has no mode, and climbers run down its neck. A frame from the start fits its bulk.
+        afresh = ~waiting.any() | (odd == 1)
+        index = xp.argmax(xp.where(waiting, climbers.heights, -np.inf))
+        # Too wide a start would take in the neighbouring modes.
+        own = Frames.of(climbers.z[index], climbers.roots[index] / 8)
+        located, frame, normal = add(located, either(afresh, Frames.diagonal(start, xp.ones(dim)), own))
+        inside = (frame.whiten(climbers.z.T) ** 2).sum(0) < 4 + dim
+        waiting &= ~inside & (afresh | (np.arange(count) != index))
+        return located, waiting, xp.int32(xp.where(afresh, 2, xp.maximum(odd, (index == best) & ~normal)))
+
+    def unfinished(state: tuple[Located, Array, Array]) -> Array:
+        located, waiting, odd = state
+        return (waiting.any() | (odd == 1)) & (located.spent + _frame_cost(terrain, dim) <= budget)
+
+    located = located._replace(summit=(climbers.z[best], climbers.heights[best]))
+    located = while_loop(unfinished, step, (located, waiting, xp.int32(0)))[0]
+    faint = located.log_masses < located.log_masses.max() - _FAINT
+    return located._replace(log_masses=xp.where(faint, -np.inf, located.log_masses))
+
+
+def _probes(dim: int) -> np.ndarray:
+    """Pairs of opposite points `(m, d)` with covariance I, each off centre on every axis."""
+    count = -(-dim // (CLIMBERS // 2)) * (CLIMBERS // 2)
+    angles = 2 * np.pi * np.outer(np.arange(count), np.arange(1, dim + 1)) / count
+    half = np.cos(angles) + np.sin(angles)
+    return np.concatenate([half, -half])
+
+
+def _frame_cost(terrain: Terrain, dim: int) -> Array:
+    return terrain.cost(*(len(_probes(dim)),) * 2)
+
+
+def settled(terrain: Terrain, frame: Frames, budget: Any) -> tuple[Frames, Array, Array, Array]:
+    """The normal that maximizes the ELBO at fixed probes, by Newton's method from `frame`.
+
+    Returns it, the log of its mass, the evaluations spent, and whether it settled where it began.
+    """
+    dim = len(frame.mean)
+    probes, cost = _probes(dim), _frame_cost(terrain, dim)
+    count = len(probes)
+
+    class State(NamedTuple):
+        best: Frames
+        elbo: Array
+        mean: Array  # Newton's step from `best`, in its coordinates
+        axes: Array
+        log_lengths: Array
+        share: Array  # of that step, to try next
+        steps: Array
+
+    def step(old: State) -> State:
+        root = dot(old.axes * xp.exp(old.share * old.log_lengths), old.axes.T)
+        new = Frames.of(old.best.place(old.share * old.mean[:, None])[:, 0], dot(old.best.root, root))
+        roots = xp.broadcast_to(new.root, (count, dim, dim))
+        heights, slopes = terrain.slopes(new.place(probes.T).T, roots, count)
+        # A probe beyond a wall says nothing of the curvature.
+        seen = xp.isfinite(heights)
+        slopes = xp.where(seen[:, None], slopes, -probes)
+        elbo = xp.where(seen, heights, 0).sum() / seen.sum() + new.log_det + xp.log(seen.mean())
+        hessian = dot(slopes.T, probes) / count
+        curvatures, axes = eigh(-(hessian + hessian.T) / 2)
+        curvatures = xp.clip(abs(curvatures), 1 / 256, 1e6)
+        mean = dot(axes, dot(slopes.mean(0), axes) / curvatures)
+        steps = old.steps + 1
+        taken = State(new, elbo, mean, axes, -xp.log(curvatures) / 2, xp.minimum(2 * old.share, 1), steps)
+        # Until one frame has been measured, the only move is to shrink.
+        lost = old._replace(best=new.widened(0.25), steps=steps)
+        back = either(old.elbo > -np.inf, old._replace(share=old.share / 3, steps=steps), lost)
+        return either((4 * seen.sum() > count) & (elbo > old.elbo), taken, back)
+
+    def moving(state: State) -> Array:
+        change = (state.mean**2).sum() + (state.log_lengths**2).sum()
+        return (state.share**2 * change > 0.01) | (state.elbo == -np.inf)
+
+    def unfinished(state: State) -> Array:
+        return moving(state) & (state.steps < _SETTLING) & ((state.steps + 1) * cost <= budget)
+
+    zeros = xp.zeros(dim)
+    state = State(frame, xp.asarray(-np.inf), zeros, xp.eye(dim), zeros, xp.ones(()), xp.int32(0))
+    state = while_loop(unfinished, step, state)
+    near = (state.best.whiten(frame.mean[:, None]) ** 2).sum() < 4 + dim
+    return state.best, state.elbo, state.steps * cost, near & ~moving(state) & (state.share > 0.1)

@@ -1,0 +1,133 @@
+"""What is being estimated, as a function of scores."""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.arrays import xp
+from jnis.compiling import compiled
+from jnis.distributions.base import Distribution
+from jnis.distributions.box import Box
+from jnis.engine.host import calls_host, spent_on_probes
+from jnis.engine.integrand import Integrand, Layout, Scalar
+from jnis.engine.options import Options
+from jnis.estimators.target import Problem
+from jnis.inputs import is_traced
+from jnis.numerics import log_standard_normal, log_sum_exp, settle
+from jnis.pytree import Node, freeze
+
+
+class Sight(NamedTuple):
+    """The objective at points `(d, m)`. It is the integral over z of `values * exp(log_density)`."""
+
+    x: Array  # (d, m), in the user's coordinates
+    log_density: Array
+    values: Array  # (k, m)
+    blurred: Array  # where rounding has moved x
+    quiet: Array  # where the domain is known to hold no mass
+
+
+class Objective(Node, static=("differentiable",)):
+    """The mean of `f` under `base` and any likelihood, or its integral if `base` is a `Box`."""
+
+    f: Any
+    log_likelihood: Any
+    base: Distribution
+    args: Any
+    differentiable: bool  # whether a gradient could reach the parameters of `base`
+
+    @classmethod
+    def of(cls, f: Any, log_likelihood: Any, base: Distribution, options: Options) -> Self:
+        """From what the user gave."""
+        return cls(freeze(f), freeze(log_likelihood), base, options.args, is_traced(base))
+
+    @property
+    def self_normalized(self) -> bool:
+        """Whether there is a likelihood."""
+        return self.log_likelihood is not None
+
+    def functions(self) -> tuple[Integrand, Scalar | None]:
+        """The user's functions, traced."""
+        f = Integrand(self.f, self.args, self.base.dim)
+        if not self.self_normalized:
+            return f, None
+        return f, Scalar(self.log_likelihood, self.args, self.base.dim, "log_likelihood")
+
+    def captured(self) -> list[Array]:
+        """The traced values that they close over."""
+        return [value for f in self.functions() if f is not None for value in f.captured]
+
+    def sight(self, z: Array, natural: Any = False) -> Sight:
+        """Evaluate at scores, or if `natural` at offsets along a box's infinite axes."""
+        (f, log_likelihood), base = self.functions(), self.base
+        quiet, sign = jnp.zeros(z.shape[1], bool), None
+        if isinstance(base, Box):
+            x, log_density, sign, quiet = base.place(z.T, natural)
+        else:
+            held = base._held()
+            x, log_density = settle(held._from_normal(z.T)), log_standard_normal(z)
+            if self.differentiable:
+                log_density += _score(base, held, x)
+        values = f(x)
+        if log_likelihood is not None:
+            log_density += log_likelihood(x)
+        elif sign is not None:
+            values = sign * jnp.where((sign == 0) & ~jnp.isfinite(values), 0, values)
+        blurred = lax.stop_gradient(base)._blurred(lax.stop_gradient(z.T))
+        return Sight(x.T, log_density, values, blurred, quiet)
+
+    def heights(self, sight: Sight, log_units: Array) -> Array:
+        """The log of the density to locate: the posterior, or the size of the outputs in their units."""
+        heights = sight.log_density
+        if not self.self_normalized:
+            sizes = abs(sight.values)
+            logs = xp.where(sizes == 0, -np.inf, xp.log(xp.where(sizes == 0, 1, sizes)))
+            heights = heights + log_sum_exp(logs - log_units[:, None])
+        return xp.where(heights < np.inf, heights, -np.inf)
+
+    def as_problem(self, options: Options) -> Problem:
+        """The same objective for a proposal in the user's coordinates."""
+        base, (f, log_likelihood) = self.base, self.functions()
+        box = base if isinstance(base, Box) else None
+
+        def log_target(x: Array) -> Array:
+            log_prior = base._log_prob(x) if box is None else jnp.where(box.holds(x), 0.0, -jnp.inf)
+            if log_likelihood is None:
+                return log_prior
+            return jnp.where(log_prior > -jnp.inf, log_prior + log_likelihood(x[None])[0], -jnp.inf)
+
+        def signed(x: Array, *args: Any) -> Any:
+            sign = 1.0 if box is None else box.sign_at(x)
+            return f.layout.restore(sign * f(x[None])[:, 0])
+
+        plain = box is None and log_likelihood is None
+        return Problem(signed, base if plain else log_target, base.dim, options)
+
+
+def _score(base: Distribution, held: Distribution, x: Array) -> Array:
+    """0, with the score as its gradient. The points stay put, so that is right where `f` jumps."""
+    score = base._log_prob(x) - held._log_prob(x)
+    return jnp.where(jnp.isnan(score), 0, score)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    """What tracing the user's functions shows."""
+
+    layout: Layout
+    captures: bool  # whether they close over traced values
+    on_host: bool  # whether they call `from_numpy` functions
+    probes: int
+
+
+@compiled
+def describe(objective: Objective) -> Facts:
+    """Trace the objective without evaluating it."""
+    f, log_likelihood = objective.functions()
+    captures = bool(f.captured or (log_likelihood and log_likelihood.captured))
+    return Facts(f.layout, captures, calls_host(), spent_on_probes())

@@ -1,0 +1,110 @@
+"""The one outline of every automatic function: locate, learn, choose, measure."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jnis.arrays import fetch, hosted, on_host
+from jnis.automatic.candidates.base import Candidate
+from jnis.automatic.candidates.plain import Plain
+from jnis.automatic.choose import choose
+from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.learn import learn
+from jnis.automatic.measure import Learned, measure
+from jnis.automatic.method import Method
+from jnis.automatic.objective import Facts, Objective, describe
+from jnis.automatic.proposal import AdaptedProposal
+from jnis.automatic.schedule import Schedule, final_plan, make_schedule
+from jnis.compiling import apart, compiled, detached, is_concrete
+from jnis.distributions.adapters import as_distribution
+from jnis.distributions.base import Distribution
+from jnis.distributions.box import Box
+from jnis.engine.entry import entered
+from jnis.engine.estimate import Estimate
+from jnis.engine.options import Options, require_budget
+from jnis.estimators.importance import sample_from
+from jnis.inputs import is_traced
+from jnis.points.bits import key_words
+from jnis.pytree import Static
+
+MAX_DIM = 512
+
+
+def _pilot(method: Method, objective: Objective, facts: Facts, schedule: Schedule, options: Options) -> Learned:
+    """The first three steps."""
+    start = method.locate(Evaluator(objective, facts), schedule, options)
+    evaluator = start.evaluator
+    reserve = min(len(method.kinds), schedule.rounds // 4) * schedule.size * start.pilot.bounded
+    pilot, rounds = learn(evaluator, start.pilot, method.aim, schedule, reserve, options)
+    choice, trials = choose(evaluator, pilot, method.kinds, start.trial, schedule, options)
+    learned = Learned(evaluator.objective.base, choice, (start.rounds, rounds, trials))
+    return method.conclude(learned, start, pilot, schedule, options)
+
+
+def solve(method: Method, objective: Objective, proposal: Any, options: Options) -> Estimate:
+    """Learn a proposal, unless there is one, and measure with it."""
+    dim = objective.base.dim
+    if proposal is None and dim > MAX_DIM:
+        raise ValueError(
+            f"The automatic functions adapt in at most {MAX_DIM} dimensions, got "
+            f"{dim}. Pass a distribution as `proposal`, or use importance_sample."
+        )
+    with entered(objective.base):
+        if proposal is not None:
+            proposal = as_distribution(proposal, "proposal", dim)
+            if not isinstance(proposal, AdaptedProposal):
+                return jax.block_until_ready(_from_proposal(objective, proposal, options))
+        facts = describe(objective)
+        require_budget(options.n, 2 + facts.probes)
+        inputs = (objective, proposal, options, objective.captured() if facts.captures else ())
+        # Under a bare `jax.grad` only the final stage is traced.
+        host = jax.default_backend() == "cpu" and is_concrete(detached(inputs))
+        all_host = host and not is_traced(inputs) and options.mesh is None
+        with on_host(all_host):
+            schedule = None if proposal else make_schedule(options, dim, facts, method.share(dim))
+            plan = schedule.plan if schedule else final_plan(options, options.n - facts.probes, dim, facts)
+        if schedule is None:
+            learned = _given(objective.base, proposal)
+        elif host:
+            with on_host():
+                learned = _pilot(method, detached(objective), facts, schedule, _hosted(options))
+        else:
+            learned = _traced_pilot(Static(method), objective, facts, Static(schedule), options)
+        if not all_host:
+            return jax.block_until_ready(compiled(measure)(objective, learned, facts, Static(plan), options))
+        with on_host():
+            learned = learned._replace(choice=fetch(learned.choice))
+            return _on_device(measure(objective, learned, facts, plan, _hosted(options)))
+
+
+def _hosted(options: Options) -> Options:
+    return options.replace(key=key_words(options.key), tolerance=fetch(options.tolerance))
+
+
+def _on_device(estimate: Estimate) -> Estimate:
+    def convert(leaf: Any) -> Any:
+        return jax.numpy.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
+
+    return jax.tree.map(convert, estimate)
+
+
+@compiled
+def _traced_pilot(method: Method, objective: Objective, facts: Facts, schedule: Schedule, options: Options) -> Learned:
+    return apart(lambda: _pilot(method, objective, facts, schedule, options))
+
+
+def _given(base: Distribution, proposal: AdaptedProposal | None) -> Learned:
+    """An earlier proposal's scores on the present domain, or plain points."""
+    if proposal is None:
+        return Learned(base, Plain(), ())
+    if isinstance(base, Box) and isinstance(proposal.base, Box):
+        base = base.scored_like(proposal.base)
+    return Learned(base, proposal.choice, ())
+
+
+@compiled
+def _from_proposal(objective: Objective, proposal: Distribution, options: Options) -> Estimate:
+    """Plain importance sampling, from a distribution in the user's coordinates."""
+    return sample_from(objective.as_problem(options), proposal, options, objective.self_normalized)

@@ -1,0 +1,79 @@
+"""One batch of the pilot: draw, evaluate, and judge the proposal by it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jnis.arrays import held, xp
+from jnis.automatic.candidates.base import Candidate
+from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.schedule import PARTS
+from jnis.engine.options import Options
+from jnis.engine.pilot import Round, review, usable
+from jnis.engine.sums import Batch
+from jnis.numerics import dot
+from jnis.weights import centre, effective_size, relative_terms
+
+SMOOTH = 1e-5  # a trial's variance that only a smooth integrand reaches
+_TRUSTED = 50  # effective points, from which a batch's own error bar is believed
+
+
+class Trial(NamedTuple):
+    """What a batch showed of its proposal, relative to the size of the integrand."""
+
+    variance: Array  # of the mean of one of its parts
+    largest: Array  # term
+    need: Array  # evaluations that would meet the tolerance
+
+
+class Seen(NamedTuple):
+    """An evaluated batch."""
+
+    z: Array
+    log_proposal: Array
+    batch: Batch
+    summary: Round
+    trial: Trial
+
+
+def run_batch(evaluator: Evaluator, proposal: Candidate, u: Array, options: Options) -> Seen:
+    """Draw from `proposal` with the uniforms `u`, and evaluate."""
+    z = proposal.draw(u)
+    log_proposal, control = proposal.weigh(z)
+    sight = held(evaluator.sight(z))
+    batch = evaluator.batch(sight, log_proposal)
+    normalized = evaluator.objective.self_normalized
+    summary = review(batch, normalized)
+    return Seen(z, log_proposal, batch, summary, judge(batch, control, summary, normalized, options))
+
+
+def judge(batch: Batch, control: Array, summary: Round, normalized: bool, options: Options) -> Trial:
+    """Measure the estimator that the final stage would use, control variate included."""
+    values, log_weights = usable(batch)
+    if normalized:
+        values = values - centre(values, log_weights)[0][:, None]
+        values = xp.concatenate([values, xp.ones_like(values[:1])])
+    terms, _ = relative_terms(values, log_weights)
+    size = abs(terms).mean(1, keepdims=True)
+    terms /= xp.where(size > 0, size, 1)
+    scatter, ess = terms.var(1), effective_size(abs(terms)).min()
+    terms_largest = xp.sqrt((terms**2).mean(0).max())
+    terms = terms.reshape(len(terms), -1, len(control)).mean(1)
+    centred = control - control.mean()
+    slopes = dot(terms, centred) / ((centred**2).sum() + 1e-9)
+    means = (terms - slopes[:, None] * control).reshape(len(terms), PARTS, -1).mean(-1)
+    variances = means.var(1, ddof=1)
+    # On a smooth integrand a scramble is now and then far worse than the rest, the more rarely the
+    # longer it is. If no large weight is to blame, one such part should not decide.
+    typical = xp.median(((means - xp.median(means, 1, keepdims=True)) ** 2).mean(0))
+    variance = variances.mean()
+    variance = xp.where((terms_largest < 10) & (variance < SMOOTH), xp.minimum(variance, 300 * typical), variance)
+    need = xp.asarray(np.inf)
+    if options.tolerance is not None:
+        count, allowed = len(log_weights), options.tolerance[1] + options.tolerance[0] * abs(summary.value)
+        evenness = (variances * (count / PARTS) / xp.maximum(scatter, 1e-30))[: len(allowed)]
+        need = (count * evenness * (2.2 * summary.stderr / allowed) ** 2).max()
+        need = xp.where(ess > _TRUSTED, need, np.inf)
+    # Having seen nothing is no sign of a small variance.
+    return Trial(xp.where(size.max() > 0, variance, 1e3), terms_largest, need)

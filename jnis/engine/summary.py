@@ -1,0 +1,71 @@
+"""An estimate as a table."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+if TYPE_CHECKING:
+    from jnis.engine.estimate import Estimate
+
+_QUANTILES = (0.05, 0.5, 0.95)
+
+
+class Text(str):
+    """A string that shows as itself at a prompt."""
+
+    __repr__ = str.__str__
+
+
+def _names(tree: Any) -> list[str]:
+    """One for each number."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = jax.tree_util.keystr(path, simple=True, separator=".") or "value"
+        for index in np.ndindex(np.shape(leaf)):
+            names.append(f"{name}[{','.join(map(str, index))}]" if index else name)
+    return names
+
+
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def _quantiles(values: Any, weights: np.ndarray) -> np.ndarray:
+    columns = np.hstack([np.reshape(a, (len(weights), -1)) for a in jax.tree.leaves(values)]).real
+    used = weights > 0
+    if not used.any():
+        return np.full((len(_QUANTILES), columns.shape[1]), np.nan)
+    return np.quantile(columns[used], _QUANTILES, 0, weights=weights[used], method="inverted_cdf")
+
+
+def _table(names: list[str], columns: dict[str, Any]) -> list[str]:
+    cells = [["", *names]]
+    for title, numbers in columns.items():
+        digits = 2 if title == "error" else 7 if title in ("mean", "value") else 4
+        cells.append([title, *(f"{number:.{digits}g}" for number in numbers)])
+    widths = [max(map(len, column)) for column in cells]
+    return [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
+        for name, *rest in zip(*cells, strict=True)
+    ]
+
+
+def summary(estimate: "Estimate") -> str:
+    """See `Estimate.summary`."""
+    if np.ndim(estimate.status):
+        raise ValueError("This is a batch of estimates. Take one: jax.tree.map(lambda a: a[i], e).")
+    is_posterior = estimate.log_evidence is not None
+    columns = {"mean" if is_posterior else "value": _flat(estimate.value), "error": _flat(estimate.stderr)}
+    if estimate.std is not None:
+        columns["sd"] = _flat(estimate.std)
+    if is_posterior and estimate.samples is not None:
+        found = _quantiles(estimate.samples.values, np.asarray(estimate.samples.weights))
+        columns |= {f"{level:.0%}": row for level, row in zip(_QUANTILES, found, strict=True)}
+    lines = _table(_names(estimate.value), columns)
+    if is_posterior:
+        lines.append(f"log evidence {estimate.log_evidence:.6f} ± {estimate.log_evidence_stderr:.2g}")
+    lines.append(f"{int(estimate.n_evals):,} evaluations, effective sample size {estimate.ess:,.0f}")
+    if not estimate.ok:
+        lines.append(f"Unreliable: {estimate.message}")
+    return Text("\n".join(lines))

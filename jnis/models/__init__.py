@@ -1,0 +1,1 @@
+"""`posterior`: models with named parameters, as functions of one unconstrained vector."""
