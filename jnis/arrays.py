@@ -133,7 +133,10 @@ def mapped_where(mask: Array, function: Callable[[Array], Array], x: Array, othe
 
 def bin_sum(index: Array, weights: Array, size: int) -> Array:
     """The total of `weights` in each of `size` bins. Both arrays have one shape."""
-    return xp.bincount(index.ravel(), weights.ravel(), **{"minlength" if hosted() else "length": size})
+    if hosted():
+        # An index made from NaN can be anything.
+        return np.bincount(index.ravel().clip(0, size - 1), weights.ravel(), size)  # type: ignore
+    return jnp.bincount(index.ravel(), weights.ravel(), length=size)
 
 
 def largest(values: Array, count: int) -> Array:

@@ -107,6 +107,10 @@ def refitted(frame: Frames, z: Array, weights: Array, log_scale: Array, zoom: An
     y, dim = frame.whiten(z), len(z)
     signed, controlled = contrast(frame, z, weights, log_scale)
     noise, ess = (signed**2).sum(), 1 / (weights**2).sum()
+    if dim > _FEW_AXES:
+        # One heavy point would stand out from the band as an axis of its own.
+        signed = xp.clip(signed, -xp.sqrt(noise / dim), xp.sqrt(noise / dim))
+        signed /= xp.where(controlled, 1, signed.sum())
     mean, eye = dot(y, signed), xp.eye(dim)
     cov = controlled * eye + dot(y * signed, y.T) - mean[:, None] * mean
     trust = (ess - 1) / (ess + min(dim, _FEW_AXES) + 1)
@@ -116,7 +120,10 @@ def refitted(frame: Frames, z: Array, weights: Array, log_scale: Array, zoom: An
     unit = xp.exp(-log_variances / 2)
     values, vectors = eigh(cov * unit * unit[:, None])
     lengths = xp.sqrt(xp.maximum(values, xp.where(controlled, 0.1, least)))
-    bulk = abs(lengths - 1) < _BAND * xp.sqrt((dim - 1) * noise)
+    # An axis with a long tail has noisier correlations than the rest.
+    squares = (y * unit[:, None]) ** 2
+    rows = dot(squares * (squares.sum(0) - squares), signed**2)
+    bulk = abs(lengths - 1) < _BAND * xp.sqrt(xp.maximum((dim - 1) * noise, rows.max() * (dim > _FEW_AXES)))
     lengths = xp.where(bulk, xp.sqrt((values * bulk).sum() / xp.maximum(bulk.sum(), 1)), lengths)
     level = xp.median(log_variances)
     std = xp.exp((level + _screened(log_variances - level, 2 * noise)) / 2)

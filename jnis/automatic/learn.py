@@ -9,7 +9,7 @@ from jax import Array
 
 from jnis.arrays import cond, hosted, put, stack, while_loop, xp
 from jnis.automatic.candidates.base import Defended
-from jnis.automatic.candidates.maps import Maps
+from jnis.automatic.candidates.maps import POOR, Maps
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.frames import Frames, refitted
 from jnis.automatic.pool import Pool
@@ -25,8 +25,7 @@ from jnis.weights import effective_size
 _PLAIN_SHARE = 1 / 8  # of each round, to go on looking for what the maps have missed
 _SEARCH = np.array([1e-3, 0.7, 1e-3, 1.5, 1e-3, 3.0])  # widenings, in turn, while nothing is seen
 _FRESH_ROUNDS = 2  # in which the frames are still finding their place
-_SPLIT = 0.3  # the misfit from which another map is added
-_OUTLIER = 0.01  # or the part of it that a single point makes
+_OUTLIER = 0.01  # the misfit of a single point from which it gets a map of its own
 _GOOD = 2e-3  # the misfit from which more fitting gains nothing
 _CLOSE = 0.03
 _STALLED = 0.8  # a refit that leaves this much of a close misfit ends the learning
@@ -121,7 +120,7 @@ def _refitted(pilot: Pilot, settled: Array, left: Array) -> Pilot:
     points, maps = pilot.pool.points(), pilot.maps
     excess = maps.excess(points)
     misfit = excess.sum()
-    split = (settled > _FRESH_ROUNDS) & ((misfit > _SPLIT) | (excess.max() > _OUTLIER)) & (left > 0)
+    split = (settled > _FRESH_ROUNDS) & ((misfit > POOR) | (excess.max() > _OUTLIER)) & (left > 0)
     maps = cond(split, lambda: maps.split(points), lambda: maps)
     # Few hits among many points mean a small target, though they cannot show its shape.
     hits = effective_size(pilot.pool.weights[0]) / pilot.pool.weights.shape[1]

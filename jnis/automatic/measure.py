@@ -14,10 +14,14 @@ from jnis.automatic.proposal import AdaptedProposal
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
 from jnis.engine import stage
+from jnis.engine.diagnostics import flag
 from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options
 from jnis.engine.pilot import Round, with_pilot
 from jnis.engine.plan import Plan
+from jnis.engine.status import Status
+
+_BOUNDED = 0.3  # a Pareto index that bounded weights stay below
 
 
 class Learned(NamedTuple):
@@ -27,7 +31,7 @@ class Learned(NamedTuple):
     choice: Candidate
     rounds: tuple[Round, ...]  # stacks of them
     status: Any = np.int32(0)
-    doubt: Any = np.float32(0)  # the share of the mass that the final stage may never meet
+    neck: Any = np.False_  # whether the target is a funnel
 
 
 def measure(objective: Objective, learned: Learned, facts: Facts, plan: Plan, options: Options) -> Estimate:
@@ -48,6 +52,7 @@ def measure(objective: Objective, learned: Learned, facts: Facts, plan: Plan, op
     if learned.rounds:
         estimate = with_pilot(estimate, learned.rounds, facts.layout)
     status = estimate.status | learned.status
+    status |= flag(learned.neck & (estimate.tail_index > _BOUNDED), Status.FUNNEL)
     if isinstance(base, Box):
         # Over an empty domain, 0 is the exact answer.
         status = xp.where(fetch(base.is_empty()), 0, status).astype(np.int32)

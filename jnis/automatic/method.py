@@ -29,6 +29,8 @@ from jnis.points.designs import Sobol
 from jnis.pytree import stacked
 from jnis.weights import centre, effective_size, joint_log_weights
 
+_FAR = 8.0  # mean deviations, which a normal output all but never reaches
+
 
 class Start(NamedTuple):
     """What locating leaves."""
@@ -109,5 +111,6 @@ class PosteriorMethod(Method):
         spread = 0.25 * xp.log1p(xp.minimum((gaps**2).mean(0) / _FAR**2, 1e9) ** 2)
         return log_weights + xp.where(effective_size(weights) > 50, spread, 0), pilot
 
-
-_FAR = 8.0  # mean deviations, which a normal output all but never reaches
+    def conclude(self, learned: Learned, start: Start, pilot: Pilot, schedule: Schedule, options: Options) -> Learned:
+        learned = super().conclude(learned, start, pilot, schedule, options)
+        return learned._replace(neck=start.located.neck)

@@ -17,6 +17,7 @@ _SCOUTS = 128  # the most starts; a basin with 3% of the starts is then missed o
 _SCOUT_STEPS = 10  # enough to tell basins apart
 _LONG_CLIMB = 150  # steps that a badly scaled regression takes
 _SETTLING = 30  # the most steps towards a frame
+_TOWERING = 5.0  # a log height above the bulk's own peak that no kink or wall explains
 _FAINT = 16.0  # the log of a mass ratio from which a mode is dropped
 
 
@@ -26,13 +27,13 @@ class Located(NamedTuple):
     frames: Frames  # a stack
     log_masses: Array  # -inf where a frame is not in use
     spent: Array
-    summit: tuple[Array, Array]  # the highest point met, and its height
+    neck: Any = np.False_  # whether the density rises far above the bulk's, somewhere with no mode
 
     @classmethod
     def nothing(cls, dim: int, most: int) -> "Located":
         """Before any search."""
         frames = stack([Frames.standard(dim)] * most)
-        return cls(frames, xp.full(most, -np.inf), xp.int32(0), (xp.zeros(dim), xp.asarray(-np.inf)))
+        return cls(frames, xp.full(most, -np.inf), xp.int32(0))
 
 
 def isolated(z: Array, heights: Array, count: int) -> Array:
@@ -86,44 +87,61 @@ def locate_modes(
     return cond(affordable, search, lambda: nothing._replace(spent=xp.int32(spent)))
 
 
+class _Framing(NamedTuple):
+    located: Located
+    waiting: Array  # the climbers that may be on a mode of their own
+    number: Array
+    odd: Any  # whether the highest is not on a mode at all
+
+
+def _with(located: Located, frame: Frames, log_mass: Array) -> Located:
+    """`located` with `frame` in place of its twin, or else of the lightest, if it is heavier."""
+    most = len(located.log_masses)
+    gaps = (located.frames.whiten(frame.mean[:, None]) ** 2).sum((1, 2))
+    twins = (gaps < 1) & (located.log_masses > -np.inf)
+    slot = xp.where(twins.any(), xp.argmax(twins), xp.argmin(located.log_masses))
+    wanted = (np.arange(most) == slot) & (log_mass > located.log_masses) & frame.is_finite()
+    frames = either(wanted, stack([frame] * most), located.frames)
+    return located._replace(frames=frames, log_masses=xp.where(wanted, log_mass, located.log_masses))
+
+
 def _framed(terrain: Terrain, climbers: Climbers, start: Array, located: Located, budget: int) -> Located:
     """Give the highest climber a frame, strike out those inside it, and so on."""
-    (count, dim), most = climbers.z.shape, len(located.log_masses)
+    count, dim = climbers.z.shape
     best = xp.argmax(climbers.heights)
     # A mode that is up to 20 times wider on every axis can be this much lower and still count.
     low = climbers.heights[best] - _FAINT - 3 * dim
     waiting = (climbers.heights > low) & (climbers.arrived | (np.arange(count) == best))
 
-    def add(located: Located, frame: Frames) -> tuple[Located, Frames, Array]:
-        frame, log_mass, spent, normal = settled(terrain, frame, budget - located.spent)
-        gaps = (located.frames.whiten(frame.mean[:, None]) ** 2).sum((1, 2))
-        twins = (gaps < 1) & (located.log_masses > -np.inf)
-        slot = xp.where(twins.any(), xp.argmax(twins), xp.argmin(located.log_masses))
-        wanted = (np.arange(most) == slot) & (log_mass > located.log_masses) & frame.is_finite()
-        frames = either(wanted, stack([frame] * most), located.frames)
-        log_masses = xp.where(wanted, log_mass, located.log_masses)
-        return Located(frames, log_masses, xp.int32(located.spent + spent), located.summit), frame, normal
+    level = (climbers.slopes**2).sum(1) < 0.01  # the others have stalled, at a kink or a wall
+    cost = _frame_cost(terrain, dim)
 
-    def step(state: tuple[Located, Array, Array]) -> tuple[Located, Array, Array]:
-        located, waiting, odd = state
+    def step(state: _Framing) -> _Framing:
+        located, waiting, number, odd = state
         # A funnel has no mode, and climbers run down its neck. A frame from the start fits its bulk.
-        afresh = ~waiting.any() | (odd == 1)
+        afresh = (number == 1) & odd
         index = xp.argmax(xp.where(waiting, climbers.heights, -np.inf))
         # Too wide a start would take in the neighbouring modes.
         own = Frames.of(climbers.z[index], climbers.roots[index] / 8)
-        located, frame, normal = add(located, either(afresh, Frames.diagonal(start, xp.ones(dim)), own))
+        frame = either(afresh, Frames.diagonal(start, xp.ones(dim)), own)
+        frame, log_mass, spent, stayed = settled(terrain, frame, (budget - located.spent) // 2 + cost)
+        funnel = afresh & (log_mass > located.log_masses.max() + 0.5)
+        kept = xp.where(funnel, -np.inf, located.log_masses)
+        located = _with(located._replace(log_masses=kept, spent=xp.int32(located.spent + spent)), frame, log_mass)
         inside = (frame.whiten(climbers.z.T) ** 2).sum(0) < 4 + dim
-        waiting &= ~inside & (afresh | (np.arange(count) != index))
-        return located, waiting, xp.int32(xp.where(afresh, 2, xp.maximum(odd, (index == best) & ~normal)))
+        waiting &= ~inside & xp.where(afresh, level | ~funnel, np.arange(count) != index)
+        odd = (number == 0) & ~(stayed & level[best]) & terrain.evaluator.objective.self_normalized
+        return _Framing(located, waiting, number + 1, odd)
 
-    def unfinished(state: tuple[Located, Array, Array]) -> Array:
-        located, waiting, odd = state
-        return (waiting.any() | (odd == 1)) & (located.spent + _frame_cost(terrain, dim) <= budget)
+    def unfinished(state: _Framing) -> Array:
+        return (state.waiting.any() | state.odd) & (state.located.spent + cost <= budget)
 
-    located = located._replace(summit=(climbers.z[best], climbers.heights[best]))
-    located = while_loop(unfinished, step, (located, waiting, xp.int32(0)))[0]
+    located = while_loop(unfinished, step, _Framing(located, waiting, xp.int32(0), np.False_)).located
     faint = located.log_masses < located.log_masses.max() - _FAINT
-    return located._replace(log_masses=xp.where(faint, -np.inf, located.log_masses))
+    bulk = xp.argmax(located.log_masses)
+    peak = located.log_masses[bulk] - located.frames.log_det[bulk] + dim / 2
+    neck = ~level[best] & (climbers.heights[best] > peak + _TOWERING)
+    return located._replace(log_masses=xp.where(faint, -np.inf, located.log_masses), neck=neck)
 
 
 def _probes(dim: int) -> np.ndarray:
@@ -178,7 +196,7 @@ def settled(terrain: Terrain, frame: Frames, budget: Any) -> tuple[Frames, Array
 
     def moving(state: State) -> Array:
         change = (state.mean**2).sum() + (state.log_lengths**2).sum()
-        return (state.share**2 * change > 0.01) | (state.elbo == -np.inf)
+        return (state.share**2 * change > 0.01 / dim) | (state.elbo == -np.inf)
 
     def unfinished(state: State) -> Array:
         return moving(state) & (state.steps < _SETTLING) & ((state.steps + 1) * cost <= budget)

@@ -39,8 +39,8 @@ def _step(y: Array) -> Array:
 
 
 def _features_of(y: Array, first: Array) -> Array:
-    """Of leaders `(L, m)`, as `(L, PER_LEADER, m)`. None grows faster than y."""
-    soft = y / xp.sqrt(1 + y * y / 50)
+    """Of leaders `(L, m)`, as `(L, PER_LEADER, m)`. All but the first are bounded."""
+    soft = y / xp.sqrt(1 + y * y / 400)
     steps = [_step(y - centre) for centre in _STEP_CENTRES]
     return xp.stack([y, soft * soft / 2, soft * _step(first), *steps], 1)
 

@@ -13,18 +13,19 @@ import optax
 from jax import Array
 
 from jnis.arrays import bin_sum, cholesky, cond, fetch, inverse, largest, while_loop, xp
-from jnis.automatic.frames import Frames, contrast, shrunk
-from jnis.automatic.triangular import KNOTS, REACH, STEP, Scores, TriangularMap, allowed, features
+from jnis.automatic.frames import Frames, contrast, refitted, shrunk
+from jnis.automatic.triangular import KNOTS, REACH, STEP, Scores, TriangularMap, allowed, features, leader_count
 from jnis.compiling import jit
 from jnis.inputs import real_dtype
 from jnis.numerics import LOG_ROOT_2PI, dot, fold, log
 from jnis.pytree import either
 
-_STEPS = 8  # for each round; the next round carries on from there
+_STEPS = 16  # at most for each round; the next round carries on from there
 _PRIOR = 0.3  # the size expected of a coefficient, and of a step between neighbouring log heights
+_SETTLED = 1e-3  # of the noise in all coefficients together
 _CLEAR = 9.0  # a squared coefficient that is this many times its noise is real
 _POINTS_EACH = 8  # effective points for each coefficient, below which axes are screened
-_SOLVER = optax.scale_by_lbfgs(memory_size=_STEPS)
+_SOLVER = optax.scale_by_lbfgs(memory_size=8)
 
 
 def _knot_tables() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -52,23 +53,45 @@ class Weighted(NamedTuple):
     log_scale: Array
 
 
-def restarted(frame: Frames, points: Weighted) -> TriangularMap:
-    """A first map in `frame`: the axes in order, and each one's mean by regression."""
+def refitted_map(old: TriangularMap, points: Weighted, afresh: Any, zoom: Any) -> TriangularMap:
+    """`old` improved, or if `afresh` a map in a new frame, unless that fits worse than `old` did."""
+    y = old.frame.whiten(points.z)
+
+    def attempt(state: tuple[TriangularMap, Array, Array]) -> tuple[TriangularMap, Array, Array]:
+        _, fresh, _ = state
+        start = cond(fresh, lambda: _restarted(refitted(old.frame, *points, zoom), points), lambda: old)
+        new, loss = _improved(start, points)
+        again = cond(fresh, lambda: ~(loss < misfit(old, y, features(y), points).loss), lambda: fresh)
+        return new, np.False_ & fresh, again
+
+    return while_loop(lambda state: state[2], attempt, (old, xp.asarray(afresh), xp.asarray(True)))[0]
+
+
+def _restarted(frame: Frames, points: Weighted) -> TriangularMap:
+    """A first map in `frame`: the axes in order, and each one's mean and scale by regression."""
     z, weights, _ = points
     signed, controlled = contrast(frame, *points)
     frame = frame.triangular(_order(frame, z, signed))
     y = frame.whiten(z)
     terms, noise = features(y), (weights**2).sum()
     unmix = _unmixing(terms, weights, noise)
-    slopes = shrunk(dot(dot(y * weights, terms.T), unmix.T), _CLEAR * noise)
-    shift = dot(xp.where(allowed(len(z)) & ~controlled, slopes, 0), unmix)
-    before, after = (dot(part**2, weights) for part in (y, y - dot(shift, terms)))
-    log_heights = xp.log(xp.clip(before / after, 1, 1e4))[:, None] / 2 * xp.ones(KNOTS)
-    return TriangularMap.normal(frame).replace(shift=shift, log_heights=log_heights)
+    basis = dot(unmix, terms).T
+
+    def regressed(rows: Array) -> Array:
+        slopes = shrunk(dot(rows * weights, basis), _CLEAR * dot((rows * weights) ** 2, basis**2))
+        return dot(xp.where(allowed(len(z)) & ~controlled, slopes, 0), unmix)
+
+    shift = regressed(y)
+    residual = y - dot(shift, terms)
+    sizes = log(abs(residual) + 1e-9)
+    stretch = regressed(sizes - dot(sizes, weights)[:, None])
+    before, after = (dot(part**2, weights) for part in (y, residual * xp.exp(-dot(stretch, terms))))
+    stretch += xp.log(after / xp.where(controlled, before, 1))[:, None] / 2 * (np.arange(len(terms)) == 0)
+    return TriangularMap.normal(frame).replace(shift=shift, stretch=stretch)
 
 
 def _order(frame: Frames, z: Array, weights: Array) -> Array:
-    """The axes, by what the others gain from knowing them: in their means, or in their scales."""
+    """The axes, by what the others gain from knowing them: in their means or their scales. Skew breaks ties."""
     own = (z - frame.mean[:, None]) / frame.std()[:, None]
     residual = dot(frame.inverse.T, frame.whiten(z)) / xp.linalg.norm(frame.inverse, axis=0)[:, None]
 
@@ -79,7 +102,9 @@ def _order(frame: Frames, z: Array, weights: Array) -> Array:
     curved = xp.minimum(covariance(squares, residual) ** 2 / 2, 0.99)
     scaled = covariance(own, log(residual**2 + 0.01)) ** 2
     gains = scaled / 4 - xp.log1p(-curved) / 2
-    return largest((gains * (1 - xp.eye(len(z)))).sum(1), len(z))
+    skew = dot(xp.clip(own, -6, 6) ** 3 - 3 * own, weights) ** 2 / 12
+    gains = shrunk(xp.sqrt(gains), _CLEAR * (weights**2).sum()) ** 2 * (1 - xp.eye(len(z)))
+    return largest(gains.sum(1) + skew / 4, len(z))
 
 
 def _unmixing(terms: Array, weights: Array, noise: Array) -> Array:
@@ -102,7 +127,7 @@ def misfit(own: TriangularMap, y: Array, terms: Array, points: Weighted) -> Misf
     log_density = fold(xp.add, log(at.height) + at.log_squeeze - at.score**2 / 2)
     log_own = log_density + (points.log_scale - len(y) * LOG_ROOT_2PI - own.frame.log_det)
     v = xp.exp(xp.minimum(log_own, 0))
-    likelihood = xp.where(points.weights > 0, log_density, 0)
+    likelihood = xp.where(points.weights > 0, log_density, 0) - own.frame.log_det
     loss = (v + xp.maximum(log_own, 0)).sum() - dot(likelihood, points.weights)
     return Misfit(loss, v - points.weights, at)
 
@@ -150,8 +175,8 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def improved(start: TriangularMap, points: Weighted) -> TriangularMap:
-    """A few steps from `start`, in coordinates where the loss is nearly round.
+def _improved(start: TriangularMap, points: Weighted) -> tuple[TriangularMap, Array]:
+    """A few steps from `start`, in coordinates where the loss is nearly round, and the loss.
 
     The prior's strength is in proportion to the gradient's noise, so it fades with the misfit.
     """
@@ -163,8 +188,10 @@ def improved(start: TriangularMap, points: Weighted) -> TriangularMap:
     unmix, pull = _unmixing(terms, weights, noise), _pull(found.at)
     information = [(pull * xp.exp(found.at.log_squeeze)) ** 2, (pull * found.at.t + 1) ** 2]
     units = [dot(part, weights)[:, None] ** -0.5 for part in information]
+    # In a funnel, the narrow end says most about the means.
+    narrow = _unmixing(terms, weights * (information[0] * units[0] ** 2).mean(0), noise)
     smooth = inverse(cholesky(_INFORMATION + (prior + 1e-4) * _ROUGHNESS))
-    bases = [(units[0], unmix), (units[1], unmix), (1.0, smooth)]
+    bases = [(units[0], narrow), (units[1], unmix), (1.0, smooth)]
     masks = [allowed(dim), allowed(dim), np.ones((dim, KNOTS), bool)]
 
     def rounded(own: TriangularMap, found: Misfit) -> list[Array]:
@@ -178,7 +205,16 @@ def improved(start: TriangularMap, points: Weighted) -> TriangularMap:
 
     first = rounded(start, found)
     plenty = sum(mask.sum() for mask in masks) * _POINTS_EACH * (weights**2).sum() < 1
-    masks = [m & (plenty | _stands_out(a * m, m, noise)) for a, m in zip(first, masks, strict=True)]
+    free = plenty | (np.arange(dim)[:, None] < leader_count(dim))
+    # A far point weighs heavily on every axis at once, so each slope gets its own noise.
+    noises = [
+        unit**2 * dot(part, (dot(basis, terms) * found.excess).T ** 2)
+        for (unit, basis), part in zip(bases, information, strict=False)
+    ]
+    tests = zip(first, [*noises, noise], masks, strict=True)
+    masks = [mask & (free | _stands_out(a**2 / b, mask)) for a, b, mask in tests]
+
+    count = sum(mask.sum() for mask in masks)
 
     def flat(parts: list[Array]) -> Array:
         return xp.concatenate([(a * m).ravel() for a, m in zip(parts, masks, strict=True)])
@@ -205,14 +241,14 @@ def improved(start: TriangularMap, points: Weighted) -> TriangularMap:
 
     def unfinished(search: _Search) -> Array:
         # A step within the gradient's own noise gains nothing.
-        return (search.steps < _STEPS) & ((search.direction**2).sum() > noise)
+        return (search.steps < _STEPS) & ((search.direction**2).sum() > _SETTLED * noise * count)
 
     slope = flat(first)
     search = _Search(0 * slope, total(start, found), slope, _blank_state(len(slope), real_dtype()), xp.int32(0))
-    return moved(while_loop(unfinished, step, turned(search, slope)).position)
+    search = while_loop(unfinished, step, turned(search, slope))
+    return moved(search.position), search.loss
 
 
-def _stands_out(slopes: Array, mask: np.ndarray, noise: Array) -> Array:
-    """For each axis, whether its slopes exceed their noise by three standard errors."""
-    count = mask.sum(1, keepdims=True)
-    return (slopes**2).sum(1, keepdims=True) > noise * (count + 3 * np.sqrt(2 * count))
+def _stands_out(ratios: Array, mask: np.ndarray) -> Array:
+    """For each axis, whether a squared slope is too far above its noise to be chance."""
+    return xp.where(mask, ratios, 0).max(1, keepdims=True) > 2 * np.log(mask.size) + 4

@@ -21,6 +21,7 @@ class Status(enum.IntFlag):
     LEVEL_NOT_REACHED = 128
     CUT_SHORT = 256
     NEEDLE = 512
+    FUNNEL = 1024
 
 
 REMEDIES = {
@@ -34,11 +35,11 @@ REMEDIES = {
     ),
     Status.FEW_WEIGHTS: (
         "a few weights carry the sum (effective sample size {ess:.3g}), so the error bar is "
-        "unreliable. Raise `n`, or use a proposal closer to the integrand."
+        "unreliable. Raise `n`, or use a proposal closer to the integrand. A posterior may be improper."
     ),
     Status.HEAVY_TAIL: (
         "the weights have a heavy tail (Pareto index {tail:.2f}): the variance may be infinite, or "
-        "the integral divergent. Use a proposal with heavier tails, or raise `n`."
+        "the integral divergent, or the posterior improper. Use a proposal with heavier tails, or raise `n`."
     ),
     Status.TOLERANCE_NOT_MET: (
         "the tolerance was not met. Raise `n`, loosen `rtol`, or give `atol` for a value near 0."
@@ -63,5 +64,9 @@ REMEDIES = {
     Status.NEEDLE: (
         "the function is nonzero on so small a part of the domain that the pilot met it by luck, "
         "and would miss another such part. Narrow the domain or the trial density, or raise `n`."
+    ),
+    Status.FUNNEL: (
+        "the density rises without bound down a funnel, whose neck the proposal may not reach, so "
+        "the evidence may be too low. Write the model in its non-centred form, or in NumPyro."
     ),
 }

@@ -141,7 +141,7 @@ class Model(Node, static=("model", "sites")):
             location, scale = _location_and_scale(site)  # type: ignore
             std = scale / jnp.hypot(1, scale * jnp.sqrt(precisions[name]))
             value = location + (pulls[name] - precisions[name] * location) * std**2 + std * own[name]
-            placed[name] = value, location, scale, std
+            placed[name] = value, scale, std
             return value
 
         model = handlers.substitute(handlers.seed(data.bind(self.model), 0), substitute_fn=place)
@@ -157,16 +157,16 @@ class Model(Node, static=("model", "sites")):
         values, placed = self._run(functools.partial(constrain_fn, return_deterministic=True), x, data, hints)
         return dict(values) | {name: parts[0] for name, parts in placed.items()}
 
-    def hints(self, x: Array, data: Data, curvatures: Array) -> tuple[Array, Array]:
-        """The stand-ins that match the non-centred form's mean `x` and conditional precisions."""
+    def hints(self, x: Array, data: Data, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
+        """The stand-ins that match the non-centred form's slopes and curvatures at `x`."""
         _, placed = self._run(constrain_fn, x, data, (0 * x, 0 * x))
         rows = [
-            [jnp.broadcast_to(part, shape).ravel() for part in placed.get(name, (0.0, 0.0, np.inf))[:3]]
+            [jnp.broadcast_to(part, shape).ravel() for part in placed.get(name, (0.0, np.inf))[:2]]
             for name, shape in zip(*self.sites[:2], strict=True)
         ]
-        value, location, scale = map(jnp.concatenate, zip(*rows, strict=True))
+        value, scale = map(jnp.concatenate, zip(*rows, strict=True))
         precisions = jnp.maximum(curvatures - 1, 0) / scale**2
-        pulls = precisions * value + (value - location) / scale**2
+        pulls = precisions * value + (slopes + x) / scale
         sound = jnp.isfinite(precisions + pulls) & (precisions > 0)
         return jnp.where(sound, precisions, 0), jnp.where(sound, pulls, 0)
 
@@ -184,8 +184,8 @@ class ModelObjective(Objective):
 
 
 @compiled
-def _hints(objective: Objective, x: Array, curvatures: Array) -> tuple[Array, Array]:
-    return objective.log_likelihood.hints(x, objective.args, curvatures)
+def _hints(objective: Objective, x: Array, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
+    return objective.log_likelihood.hints(x, objective.args, slopes, curvatures)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -193,12 +193,19 @@ class Hierarchical(PosteriorMethod):
     """Locates twice: in the non-centred form, and then with the hints that this gives."""
 
     def locate(self, evaluator: Evaluator, schedule: Schedule, options: Options, spent: Any = 0) -> Start:
-        first = super().locate(evaluator, schedule._replace(pilot=schedule.pilot // 2), options)
+        if schedule.pilot < 8 * (schedule.look + evaluator.dim):
+            return super().locate(evaluator, schedule, options)
+        first = super().locate(evaluator, schedule._replace(pilot=schedule.pilot // 3), options)
         objective = evaluator.objective
         frame = take(first.located.frames, xp.argmax(first.located.log_masses))
-        hints = fetch(_hints(objective, frame.mean, (frame.inverse**2).sum(0)))
+        # Differences of the gradient along each axis, over a part of its conditional deviation.
+        dim, steps = evaluator.dim, 0.3 / xp.linalg.norm(frame.inverse, axis=0)
+        z = frame.mean[:, None] + xp.concatenate([xp.diag(steps), -xp.diag(steps)], 1)
+        gradients = evaluator.slopes(z, xp.zeros(evaluator.facts.layout.width))[1]
+        ahead, behind = xp.diagonal(gradients), xp.diagonal(gradients, dim)
+        hints = fetch(_hints(objective, frame.mean, (ahead + behind) / 2, (behind - ahead) / (2 * steps)))
         evaluator = Evaluator(objective.replace(base=objective.base.replace(hints=hints)), evaluator.facts)
-        return super().locate(evaluator, schedule._replace(pilot=schedule.pilot * 2 // 3), options, first.pilot.spent)
+        return super().locate(evaluator, schedule._replace(pilot=schedule.pilot * 2 // 3), options, first.pilot.spent + 2 * dim)
 
 
 def prepare(model: Any, given: Any, f: Any) -> tuple[PosteriorMethod, Objective]:

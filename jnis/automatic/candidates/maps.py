@@ -8,9 +8,9 @@ from jax import Array
 
 from jnis.arrays import cond, each, hosted, largest, mapped_where, only, put, repeat, xp
 from jnis.automatic.candidates.base import Candidate
-from jnis.automatic.frames import Frames, refitted
-from jnis.automatic.triangular import TriangularMap
-from jnis.automatic.triangular_fit import Weighted, improved, restarted
+from jnis.automatic.frames import Frames
+from jnis.automatic.triangular import TriangularMap, leader_count
+from jnis.automatic.triangular_fit import Weighted, refitted_map
 from jnis.distributions.mixture import pick
 from jnis.numerics import dot, normal_score, settle, with_first_row
 from jnis.polygon.low_rank import log_blend
@@ -20,10 +20,11 @@ if TYPE_CHECKING:
     from jnis.automatic.learn import Pilot
 
 _LEAST_WIDENING = 0.12  # makes smooth weights vanish at the cube's faces, as Sobol points like
-_WIDENING_COST = 0.25  # the variance that widening may add to log weights, for a misfit of 1
+_WIDENING = 1.6  # shared among the axes, it costs a round about a third of its effective points
 _MOST_PADDING = 1 / 8
 _UNPADDED = 0.01  # a misfit so small that the maps have no part of the target to miss
-_POOR = 2.0  # the misfit from which a map starts afresh in a new frame
+_FAR = 1000.0  # the largest weight that a final stage is sure to meet
+POOR = 0.3  # the misfit from which a map is tried afresh in a new frame, and another is added
 _FAINT = 1e-9  # a weight below which a map is dropped
 
 
@@ -32,27 +33,31 @@ class Maps(Candidate):
 
     maps: TriangularMap  # a stack
     weights: Array  # (R,), summing to 1
-    widening: Array  # of their tails
+    widening: Array  # (d, 1), of their tails
     padding: Array  # the share of wide normals in their frames, for where a map bends the wrong way
 
     @classmethod
     def normals(cls, frames: Frames, weights: Array) -> "Maps":
         """A mixture of the normals of `frames`."""
-        return cls(each(TriangularMap.normal, frames), weights, xp.zeros(()), xp.zeros(()))
+        return cls(each(TriangularMap.normal, frames), weights, xp.zeros_like(frames.mean[:1].T), xp.zeros(()))
 
     @classmethod
     def fit(cls, pilot: "Pilot") -> "Maps":
-        """The rounds have fitted it."""
-        return pilot.maps.guarded(pilot.misfit)
+        """The rounds have fitted it. Their wide tails show what it may yet miss."""
+        points = pilot.pool.points()
+        risk = cond(pilot.pool.informed, lambda: _excess(points.weights, pilot.maps._own(points)[0], _FAR).sum(), lambda: xp.ones(()))
+        return pilot.maps.guarded(risk)
 
     def guarded(self, misfit: Any) -> "Maps":
         """With as much room for error as a fit this poor can afford.
 
-        Tails are widened, which adds about `d a⁴` of variance for a widening a. Light maps get more
-        than their share. Padding comes in powers of two, like the defensive share.
+        A widening a adds about `a⁴` of variance on each axis. Light maps get more than their
+        share. Padding comes in powers of two, like the defensive share.
         """
         misfit, dim = xp.clip(misfit, 0, 1), self.maps.shift.shape[1]
-        widening = xp.maximum((_WIDENING_COST * misfit / dim) ** 0.25, _LEAST_WIDENING)
+        # The leaders set the others' scales, and have the long tails.
+        sharing = np.where(np.arange(dim) < leader_count(dim), leader_count(dim) + 1, dim)[:, None]
+        widening = xp.maximum(_WIDENING * misfit**0.25 / sharing**0.5, _LEAST_WIDENING)
         padding = xp.minimum(2 ** xp.ceil(xp.log2(misfit)), _MOST_PADDING) * (misfit > _UNPADDED)
         weights = self.weights ** (1 - xp.sqrt(misfit) / 2)
         return Maps(self.maps, weights / weights.sum(), widening, padding)
@@ -132,12 +137,8 @@ class Maps(Candidate):
                 weights, v = share * points.weights, share * own / weight
                 weights /= weights.sum()
                 mine = only(share > 1e-6, points._replace(weights=weights))
-                new = cond(
-                    afresh | ~(_excess(weights, v).sum() < _POOR),
-                    lambda: restarted(refitted(old.frame, *mine, zoom), mine),
-                    lambda: old,
-                )
-                new = improved(new, mine)
+                poor = afresh | ~(_excess(weights, v).sum() < POOR)
+                new = refitted_map(old, mine, poor, zoom)
                 sound = new.frame.is_finite() & xp.isfinite(new.shift.sum() + new.stretch.sum() + new.log_heights.sum())
                 return either(sound, new, old)
 
@@ -155,6 +156,6 @@ def _pad(own: TriangularMap) -> Frames:
     return own.frame.widened(1 + len(own.shift) ** -0.5)
 
 
-def _excess(weights: Array, own: Array) -> Array:
-    # A point that the maps all but miss counts as much as a fivefold weight would, and no more.
-    return (weights - own) ** 2 / (own + 0.2 * weights + 1e-30)
+def _excess(weights: Array, own: Array, most: float = 5.0) -> Array:
+    """A point that the maps all but miss counts as a weight of `most` would."""
+    return (weights - own) ** 2 / (own + weights / most + 1e-30)
