@@ -16,19 +16,20 @@ import jnis
 
 
 class Integral(NamedTuple):
-    """Over the unit cube, or under N(0, I) if `normal`."""
+    """Over `bounds` or the unit cube, or under N(0, I) if `normal`."""
 
     dim: int
     exact: float
     function: Callable[[Any, Any], Any]
     normal: bool = False
+    bounds: Any = None
 
     def estimator(self) -> Callable[..., jnis.Estimate]:
         """jnis on this problem, waiting for `key` and options."""
         f = partial(self.function, jnp)
         if self.normal:
             return partial(jnis.expectation, f, jnis.Normal(np.zeros(self.dim)))
-        return partial(jnis.integrate, f, [(0, 1)] * self.dim)
+        return partial(jnis.integrate, f, self.bounds or [(0, 1)] * self.dim)
 
 
 def bell(xp: Any, x: Any, centre: Any, std: float) -> Any:
@@ -89,9 +90,12 @@ def _oscillatory(rates: Any) -> Integral:
     return Integral(len(rates), exact, lambda xp, x: xp.cos(1 + x @ rates))
 
 
+_D = (math.log(100 / 130) + 0.08) / 0.2
+_CALL = 100 * special.ndtr(_D + 0.2) - 130 * math.exp(-0.1) * special.ndtr(_D)
+
 FIRST = {
     **{f"odd-{d}": Integral(d, 0, _odd) for d in (1, 4, 8)},
-    "call-1": Integral(1, 2.54601719891, _call, normal=True),
+    "call-1": Integral(1, _CALL, _call, normal=True),
     "peak-4": Integral(4, 1, partial(bell, centre=0.4, std=0.02)),
     "peak-8": Integral(8, 1, partial(bell, centre=0.4, std=0.05)),
     "peak-16": Integral(16, 0.999493364703, partial(bell, centre=0.4, std=0.1)),

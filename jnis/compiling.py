@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.extend
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jnis.arrays import hosted, on_host
 from jnis.inputs import is_traced
@@ -31,11 +32,14 @@ _constant = jax.jit(lambda: 0)
 
 def is_staging(tree: Any = None) -> bool:
     """Whether a call with `tree` would be traced, rather than run now."""
-    return _in_any_trace() and is_traced((_constant(), tree))
+    return in_any_trace() and is_traced((_constant(), tree))
 
 
-def _in_any_trace() -> bool:
-    return type(jax.extend.core.find_top_trace(())).__name__ != "EvalTrace"
+def in_any_trace() -> bool:
+    """Whether a JAX transformation is under way."""
+    now = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now != jax.extend.core.get_opaque_trace_state()
 
 
 def is_concrete(tree: Any) -> bool:
@@ -55,6 +59,29 @@ def apart(function: Callable[[], Result]) -> Result:
 
     run = jax.custom_batching.sequential_vmap(run) if jax.default_backend() == "cpu" else run
     return jax.tree.unflatten(jax.tree.structure(shapes), run(jax.lax.stop_gradient(traced.consts)))
+
+
+def tangent_only(function: Callable[[], Any]) -> Any:
+    """Zeros, with the derivative of `function()`, which runs only if that is asked for."""
+    traced, shape = jax.make_jaxpr(function, return_shape=True)()
+
+    def run(*inputs: Any) -> Any:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs)[0]
+
+    zeros = jax.custom_jvp(lambda *inputs: jax.numpy.zeros(shape.shape, shape.dtype))
+    zeros.defjvp(functools.partial(_tangent_of, run, zeros), symbolic_zeros=True)
+    return zeros(*traced.consts)
+
+
+def _tangent_of(run: Any, zeros: Any, inputs: Any, tangents: Any) -> tuple[Any, Any]:
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+    def of_moving(*values: Any) -> Any:
+        given = dict(zip(moving, values, strict=True))
+        return run(*(given.get(i, value) for i, value in enumerate(inputs)))
+
+    slope = jax.jvp(of_moving, [inputs[i] for i in moving], [tangents[i] for i in moving])[1]
+    return zeros(*inputs), slope
 
 
 def detached(tree: Tree) -> Tree:
@@ -92,7 +119,7 @@ def jit(function: Function, static_argnums: tuple[int, ...] = (), closed: bool =
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        inside = is_staging(args) if closed else _in_any_trace()
+        inside = is_staging(args) if closed else in_any_trace()
         if not hosted():
             return (nested if inside else outermost())(*args)
         with on_host(False):

@@ -7,20 +7,21 @@ import jax
 import numpy as np
 from jax import Array
 
-from jnis.arrays import cond, each, hosted, largest, xp
+from jnis.arrays import cond, each, held, hosted, largest, xp
 from jnis.automatic.candidates.base import DEFENSIVE_SHARE, Candidate, Chosen, Defended
 from jnis.automatic.candidates.plain import Plain
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.learn import Pilot
-from jnis.automatic.rounds import SMOOTH, Trial, run_batch
+from jnis.automatic.rounds import SMOOTH, Trial, judge, run_batch
 from jnis.automatic.schedule import PARTS, Schedule, uniforms
 from jnis.engine.options import Options
 from jnis.engine.pilot import Round, blank_rounds
 from jnis.engine.sharding import zeros_like_output
 from jnis.numerics import dot
 from jnis.points.designs import Sobol
-from jnis.pytree import take
+from jnis.pytree import stacked, take
 
+_HEAD_START = 4  # of cells, which a trial has too few points to fill evenly
 _FIRST_TRIAL = 1000  # the number of its uniforms, past those of the rounds
 
 
@@ -61,14 +62,18 @@ def choose(
     look: Trial,
     schedule: Schedule,
     options: Options,
-) -> tuple[Candidate, Round]:
-    """Give each kind that suits the pilot a trial. The first look was that of plain points."""
+    contested: bool = False,
+) -> tuple[Candidate, Round, Array]:
+    """Give each kind that suits the pilot a trial. The first look was that of plain points.
+
+    Returns the best, the trials' rounds, and the variance predicted for it.
+    """
     dim, size = evaluator.dim, schedule.size
     suits = [(kind, kind.suits(pilot)) for kind in kinds]
     kinds = [kind for kind, suited in suits if suited is not False]
     wanted = xp.asarray([suited for _, suited in suits if suited is not False])
     # The first kind is the rounds' own. It needs no trial if it has no rival, or none is needed.
-    rivals = wanted[1:].any() | pilot.bounded & (look.variance < 1)
+    rivals = contested | wanted[1:].any() | pilot.bounded & (look.variance < 1)
     wanted &= rivals & pilot.pool.informed & ~pilot.enough
     wanted &= pilot.spent + size * xp.cumsum(wanted) <= schedule.pilot
 
@@ -99,5 +104,23 @@ def choose(
     )
     # With nothing seen, or a tolerance that the first look met, plain points are all there is.
     untaught = ~pilot.pool.informed & (pilot.bounded | ~(pilot.misfit < np.inf))
-    index = xp.argmin(xp.append(variances, xp.where(untaught, -1, plain))).astype(np.int32)
-    return (members[index] if hosted() else Chosen(members, index)), rounds
+    variances = xp.append(variances, plain)
+    index = xp.where(untaught, len(kinds), xp.argmin(variances)).astype(np.int32)
+    return (members[index] if hosted() else Chosen(members, index)), rounds, variances[index]
+
+
+def contest(
+    evaluator: Evaluator, rival: Candidate, spent: Array, best: tuple[Candidate, Round, Array], schedule: Schedule, options: Options
+) -> tuple[Candidate, tuple[Round, ...]]:
+    """Give a trial to a `rival` with terms of its own, on which `spent` evaluations have gone."""
+    (choice, rounds, variance), size = best, schedule.size
+    u = uniforms(options.design, options.key, _FIRST_TRIAL - 1, evaluator.dim, size, PARTS)
+    summary, trial = judge(held(rival.sample(u, evaluator)), evaluator.objective.self_normalized, options)
+    growth = schedule.plan.chunks * schedule.plan.size * PARTS / size
+    wins = trial.variance * growth ** -(1 + 0.5 * isinstance(options.design, Sobol)) < _HEAD_START * variance
+    summary = stacked(summary._replace(n_evals=xp.int32(summary.n_evals + spent)))
+    if hosted():
+        return rival if wins else choice, (rounds, summary)
+    assert isinstance(choice, Chosen)
+    index = xp.where(wins, len(choice.members), choice.index).astype(np.int32)
+    return Chosen((*choice.members, rival), index), (rounds, summary)

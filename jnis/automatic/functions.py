@@ -7,10 +7,12 @@ from jnis.automatic.method import Method, PosteriorMethod
 from jnis.automatic.objective import Objective
 from jnis.automatic.outline import solve
 from jnis.distributions.adapters import as_distribution, is_distribution
-from jnis.distributions.box import Box, Flat
+from jnis.distributions.box import Flat
+from jnis.distributions.region import Region, as_domain
+from jnis.engine.status import Status
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import parse_options
-from jnis.inputs import as_bounds
+from jnis.inputs import as_bounds, is_traced
 
 
 def integrate(
@@ -27,8 +29,11 @@ def integrate(
         **options: see docs/api.md.
     """
     settings = parse_options(key, options)
-    objective = Objective.of(f, None, Box(*as_bounds(bounds, ordered=False)), settings)
-    return announce(solve(Method(), objective, proposal, settings))
+    domain = as_domain(bounds, settings.args)
+    estimate = solve(Method(), Objective.of(f, None, domain, settings), proposal, settings)
+    if isinstance(domain, Region) and not is_traced(estimate.status) and estimate.status & Status.NONFINITE:
+        domain.report_nan(estimate.faults.point)
+    return announce(estimate)
 
 
 def expectation(

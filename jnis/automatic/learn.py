@@ -33,6 +33,15 @@ _STALLED = 0.8  # a refit that leaves this much of a close misfit ends the learn
 Aim = Callable[[Seen, "Pilot"], tuple[Array, "Pilot"]]  # a round's log weights for the target
 
 
+class Witnesses(NamedTuple):
+    """Evaluated points."""
+
+    z: Array
+    log_proposal: Array
+    log_weights: Array
+    values: Array
+
+
 class Pilot(Node, static=("single", "bounded")):
     """What the rounds so far have shown."""
 
@@ -41,6 +50,7 @@ class Pilot(Node, static=("single", "bounded")):
     misfit: Array  # of the maps, before their last refit
     spent: Array
     need: Array  # evaluations with which the last round's proposal would meet the tolerance
+    last: Witnesses | None  # the newest round, if cells will need it
     level: Array  # that an event's rounds have come down to
     single: bool  # whether there is just one real output, and no likelihood
     bounded: bool  # whether the scores are those of a proper distribution or a box
@@ -100,6 +110,8 @@ def learn(
         pool = pilot.pool.with_round(seen.z, seen.log_proposal, log_weights, seen.batch.values[0])
         in_view = pool.untempered & (pilot.level <= 0)
         need = xp.where(in_view, seen.trial.need, np.inf)
+        if pilot.last is not None:
+            pilot = pilot.replace(last=Witnesses(seen.z, seen.log_proposal, seen.batch.log_weights, seen.batch.values))
         pilot = pilot.replace(pool=pool, spent=pilot.spent + size, need=need)
         settled = xp.int32(xp.where(in_view, state.settled + 1, 0))
         new = cond(pool.say[0, 0] > 0, lambda: _refitted(pilot, settled, left(pilot)), lambda: pilot)

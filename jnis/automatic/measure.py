@@ -39,21 +39,19 @@ def measure(objective: Objective, learned: Learned, facts: Facts, plan: Plan, op
     base = objective.base
     if isinstance(base, Box):
         base = base.scored_like(learned.base)
-    choice = held(learned.choice)
     evaluator = Evaluator(objective.replace(base=base), facts)
-
-    def kernel(u: Array) -> Any:
-        z = choice.draw(u.T)
-        log_proposal, control = choice.weigh(z)
-        return evaluator.weigh(z, log_proposal)._replace(controls=control)
-
-    final = stage.Stage(kernel, base.dim, facts.layout, None, objective.self_normalized, controls=1)
+    choice = held(learned.choice).prepared(evaluator, options.n)
+    final = stage.Stage(lambda u: choice.sample(u.T, evaluator), base.dim, facts.layout, None, objective.self_normalized, controls=1)
     estimate = stage.measure(final, plan, options)
-    if learned.rounds:
+    if not learned.rounds:
+        spent = np.int32(learned.choice.renewal(options.n))
+        history = estimate.history._replace(n_evals=estimate.history.n_evals + spent)
+        estimate = estimate.replace(n_evals=estimate.n_evals + spent, history=history)
+    else:
         estimate = with_pilot(estimate, learned.rounds, facts.layout)
     status = estimate.status | learned.status
     status |= flag(learned.neck & (estimate.tail_index > _BOUNDED), Status.FUNNEL)
     if isinstance(base, Box):
         # Over an empty domain, 0 is the exact answer.
         status = xp.where(fetch(base.is_empty()), 0, status).astype(np.int32)
-    return estimate.replace(status=status, proposal=AdaptedProposal(base, choice))
+    return estimate.replace(status=status, proposal=AdaptedProposal(base, choice.kept()))

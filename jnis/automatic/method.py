@@ -6,7 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from jax import Array
 
-from jnis.arrays import cond, xp
+from jnis.arrays import cond, hosted, xp
+from jnis.automatic.candidates import cells
+from jnis.automatic.choose import choose, contest
+from jnis.automatic.objective import Facts
+from jnis.automatic.units import with_units
 from jnis.automatic.candidates.base import Candidate
 from jnis.automatic.candidates.maps import Maps
 from jnis.automatic.candidates.plain import Plain
@@ -14,7 +18,7 @@ from jnis.automatic.candidates.polynomial import Polynomial
 from jnis.automatic.candidates.products import PrincipalProduct, Product
 from jnis.automatic.candidates.radial import Radial
 from jnis.automatic.evaluator import Evaluator
-from jnis.automatic.learn import Pilot
+from jnis.automatic.learn import Pilot, Witnesses
 from jnis.automatic.measure import Learned
 from jnis.automatic.modes import Located, locate_modes
 from jnis.automatic.pool import Pool
@@ -29,6 +33,7 @@ from jnis.points.designs import Sobol
 from jnis.pytree import stacked
 from jnis.weights import centre, effective_size, joint_log_weights
 
+_CELLS_SHARE = 0.6  # of the pilot, at least
 _FAR = 8.0  # mean deviations, which a normal output all but never reaches
 
 
@@ -52,10 +57,19 @@ def first_pilot(evaluator: Evaluator, located: Located, spent: Any, need: Array,
         misfit=xp.where(found, 1.0, np.inf),
         spent=xp.int32(spent),
         need=need,
+        last=None,
         level=xp.asarray(level),
         single=evaluator.facts.layout.width == 1 and not objective.self_normalized,
         bounded=not isinstance(objective.base, Flat),
     )
+
+
+def _suits_cells(dim: int, facts: Facts) -> bool:
+    return dim <= cells.MAX_DIM and facts.layout.width <= cells.MAX_OUTPUTS
+
+
+def _for_cells(schedule: Schedule) -> int:
+    return int(_CELLS_SHARE * schedule.pilot)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,28 +78,56 @@ class Method:
 
     kinds: ClassVar[tuple[type[Candidate], ...]] = (Maps, Polynomial, Product, PrincipalProduct, Radial)
 
-    def share(self, dim: int) -> float:
+    def share(self, dim: int, facts: Facts) -> float:
         """The pilot's share of the budget."""
-        return 0.25
+        return 0.5 if _suits_cells(dim, facts) else 0.25
+
+    def reserve(self, start: Start, schedule: Schedule) -> int:
+        """What the rounds must leave of that, for choosing."""
+        if start.pilot.last is not None:
+            return _for_cells(schedule) + 3 * schedule.size
+        return min(len(self.kinds) - 1, schedule.rounds // 4) * schedule.size * start.pilot.bounded
+
+    def choose(self, start: Start, pilot: Pilot, schedule: Schedule, options: Options) -> tuple[Candidate, tuple[Round, ...]]:
+        """The best candidate, and the rounds spent on finding it. In few dimensions cells contest it."""
+        evaluator = start.evaluator
+        if pilot.last is None:
+            choice, trials, _ = choose(evaluator, pilot, self.kinds, start.trial, schedule, options)
+            return choice, (trials,)
+        others = schedule._replace(pilot=schedule.pilot - _for_cells(schedule) - schedule.size)
+        best = choose(evaluator, pilot, self.kinds, start.trial, others, options, contested=True)
+        if hosted() and pilot.enough:
+            return best[0], (best[1],)
+        budget = schedule.pilot - pilot.spent - best[1].n_evals.sum() - schedule.size
+        wanted = 0 if options.tolerance is None else options.tolerance[0]
+        rival, spent = cells.refine(pilot, evaluator, schedule.pilot - 4 * schedule.size, budget, wanted)
+        return contest(evaluator, rival, spent, best, schedule, options)
 
     def locate(self, evaluator: Evaluator, schedule: Schedule, options: Options, spent: Any = 0) -> Start:
         """Take a first look with plain points, and climb from them to the modes."""
         dim, normalized = evaluator.dim, evaluator.objective.self_normalized
+        with_cells = _suits_cells(dim, evaluator.facts) and _for_cells(schedule) >= cells.least_budget(dim)
+        budget = schedule.pilot // (8 if with_cells else 2)
+        evaluator, on_units = with_units(evaluator, options.key, budget // 2)
         u = uniforms(options.design, options.key, 0, dim, schedule.look, PARTS)
         look = run_batch(evaluator, Plain(), u, options)
         values, log_weights = usable(look.batch)
         logs = log(abs(values)) + log_weights
         log_units = xp.nan_to_num(log_sum_exp(logs, 1), neginf=0)
         heights = log_weights if normalized else log_sum_exp(logs - log_units[:, None])
-        spent += schedule.look
+        spent += on_units + schedule.look
         located = cond(
             look.trial.need <= 2 * spent,
             lambda: Located.nothing(dim, schedule.maps),
-            lambda: locate_modes(evaluator, look.z, heights + look.log_proposal, log_units, schedule.maps, schedule.pilot // 2),
+            lambda: locate_modes(evaluator, look.z, heights + look.log_proposal, log_units, schedule.maps, budget, budget - on_units),
         )
         spent += located.spent
         need = xp.where(look.trial.need <= 2 * schedule.look, look.trial.need, np.inf)
         pilot = first_pilot(evaluator, located, spent, need, schedule)
+        if with_cells:
+            seen = Witnesses(look.z, look.log_proposal, look.batch.log_weights, look.batch.values)
+            copies = schedule.size // schedule.look
+            pilot = pilot.replace(last=Witnesses(*(xp.tile(part, copies) for part in seen)))
         summary = look.summary._replace(n_evals=pilot.spent, spoiled=look.summary.spoiled & (not normalized))
         return Start(evaluator, pilot, look.trial, stacked(summary), located)
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jax import Array
 
 from jnis.arrays import cond, eigh, largest, put, stack, while_loop, xp
@@ -50,9 +51,12 @@ def _affordable(budget: int, cost: int, most: int) -> int:
 
 
 def locate_modes(
-    evaluator: Evaluator, z: Array, heights: Array, log_units: Array, most: int, budget: int
+    evaluator: Evaluator, z: Array, heights: Array, log_units: Array, most: int, budget: int, left: Any
 ) -> Located:
-    """Scout from many of the points `z`, climb from the most distinct scouts, and frame the tops."""
+    """Scout from many of the points `z`, climb from the most distinct scouts, and frame the tops.
+
+    `budget` sets the shapes, and `left` is what remains of it.
+    """
     dim, by_differences = len(z), 2 * len(z) + 1
     nothing = Located.nothing(dim, most)
     count = min(_affordable(budget // 3, _SCOUT_STEPS, _SCOUTS), floor_power(2**21 // dim**2), z.shape[1] // 2)
@@ -78,12 +82,12 @@ def locate_modes(
         climbers = take(scouts, isolated(scouts.z, scouts.heights, finalists))
         stopped = terrain.rough & (np.arange(finalists) >= fewest)
         climbers = climbers._replace(heights=xp.where(stopped, -np.inf, climbers.heights))
-        allowed = xp.minimum((budget - used) * 2 // 3, 4 * _LONG_CLIMB * terrain.cost(finalists, fewest))
+        allowed = xp.minimum((left - used) * 2 // 3, 4 * _LONG_CLIMB * terrain.cost(finalists, fewest))
         climbers, climbing = climbed(terrain, climbers, fewest, allowed)
         located = nothing._replace(spent=xp.int32(used + climbing))
-        return _framed(terrain, climbers, starts[0], located, budget)
+        return _framed(terrain, climbers, starts[0], located, left)
 
-    affordable = spent + (_SCOUT_STEPS + 1) * terrain.cost(count, few) <= budget // 2
+    affordable = spent + (_SCOUT_STEPS + 1) * terrain.cost(count, few) <= left // 2
     return cond(affordable, search, lambda: nothing._replace(spent=xp.int32(spent)))
 
 
@@ -105,7 +109,7 @@ def _with(located: Located, frame: Frames, log_mass: Array) -> Located:
     return located._replace(frames=frames, log_masses=xp.where(wanted, log_mass, located.log_masses))
 
 
-def _framed(terrain: Terrain, climbers: Climbers, start: Array, located: Located, budget: int) -> Located:
+def _framed(terrain: Terrain, climbers: Climbers, start: Array, located: Located, budget: Any) -> Located:
     """Give the highest climber a frame, strike out those inside it, and so on."""
     count, dim = climbers.z.shape
     best = xp.argmax(climbers.heights)
@@ -145,10 +149,8 @@ def _framed(terrain: Terrain, climbers: Climbers, start: Array, located: Located
 
 
 def _probes(dim: int) -> np.ndarray:
-    """Pairs of opposite points `(m, d)` with covariance I, each off centre on every axis."""
-    count = -(-dim // (CLIMBERS // 2)) * (CLIMBERS // 2)
-    angles = 2 * np.pi * np.outer(np.arange(count), np.arange(1, dim + 1)) / count
-    half = np.cos(angles) + np.sin(angles)
+    """Pairs of opposite points `(m, d)` with covariance I, one deviation out on every axis."""
+    half = scipy.linalg.hadamard(max(floor_power(2 * dim - 1), CLIMBERS // 2), float)[:, -dim:]
     return np.concatenate([half, -half])
 
 

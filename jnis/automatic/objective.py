@@ -12,6 +12,7 @@ from jnis.arrays import xp
 from jnis.compiling import compiled
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
+from jnis.distributions.region import Region
 from jnis.engine.host import calls_host, spent_on_probes
 from jnis.engine.integrand import Integrand, Layout, Scalar
 from jnis.engine.options import Options
@@ -59,7 +60,8 @@ class Objective(Node, static=("differentiable",)):
 
     def captured(self) -> list[Array]:
         """The traced values that they close over."""
-        return [value for f in self.functions() if f is not None for value in f.captured]
+        functions = [*self.functions(), *(self.base.limit_functions() if isinstance(self.base, Region) else ())]
+        return [value for f in functions for value in getattr(f, "captured", ())]
 
     def sight(self, z: Array, natural: Any = False) -> Sight:
         """Evaluate at scores, or if `natural` at offsets along a box's infinite axes."""
@@ -120,7 +122,6 @@ class Facts:
     """What tracing the user's functions shows."""
 
     layout: Layout
-    captures: bool  # whether they close over traced values
     on_host: bool  # whether they call `from_numpy` functions
     probes: int
 
@@ -128,6 +129,5 @@ class Facts:
 @compiled
 def describe(objective: Objective) -> Facts:
     """Trace the objective without evaluating it."""
-    f, log_likelihood = objective.functions()
-    captures = bool(f.captured or (log_likelihood and log_likelihood.captured))
-    return Facts(f.layout, captures, calls_host(), spent_on_probes())
+    layout = objective.functions()[0].layout
+    return Facts(layout, calls_host(), spent_on_probes())

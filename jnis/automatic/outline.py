@@ -9,7 +9,6 @@ from jax import Array
 from jnis.arrays import fetch, hosted, on_host
 from jnis.automatic.candidates.base import Candidate
 from jnis.automatic.candidates.plain import Plain
-from jnis.automatic.choose import choose
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.learn import learn
 from jnis.automatic.measure import Learned, measure
@@ -17,7 +16,7 @@ from jnis.automatic.method import Method
 from jnis.automatic.objective import Facts, Objective, describe
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.schedule import Schedule, final_plan, make_schedule
-from jnis.compiling import apart, compiled, detached, is_concrete
+from jnis.compiling import apart, compiled, detached, in_any_trace, is_concrete
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
@@ -36,10 +35,9 @@ def _pilot(method: Method, objective: Objective, facts: Facts, schedule: Schedul
     """The first three steps."""
     start = method.locate(Evaluator(objective, facts), schedule, options)
     evaluator = start.evaluator
-    reserve = min(len(method.kinds), schedule.rounds // 4) * schedule.size * start.pilot.bounded
-    pilot, rounds = learn(evaluator, start.pilot, method.aim, schedule, reserve, options)
-    choice, trials = choose(evaluator, pilot, method.kinds, start.trial, schedule, options)
-    learned = Learned(evaluator.objective.base, choice, (start.rounds, rounds, trials))
+    pilot, rounds = learn(evaluator, start.pilot, method.aim, schedule, method.reserve(start, schedule), options)
+    choice, trials = method.choose(start, pilot, schedule, options)
+    learned = Learned(evaluator.objective.base, choice, (start.rounds, rounds, *trials))
     return method.conclude(learned, start, pilot, schedule, options)
 
 
@@ -58,13 +56,14 @@ def solve(method: Method, objective: Objective, proposal: Any, options: Options)
                 return jax.block_until_ready(_from_proposal(objective, proposal, options))
         facts = describe(objective)
         require_budget(options.n, 2 + facts.probes)
-        inputs = (objective, proposal, options, objective.captured() if facts.captures else ())
+        inputs = (objective, proposal, options, objective.captured() if in_any_trace() else ())
         # Under a bare `jax.grad` only the final stage is traced.
         host = jax.default_backend() == "cpu" and is_concrete(detached(inputs))
         all_host = host and not is_traced(inputs) and options.mesh is None
         with on_host(all_host):
-            schedule = None if proposal else make_schedule(options, dim, facts, method.share(dim))
-            plan = schedule.plan if schedule else final_plan(options, options.n - facts.probes, dim, facts)
+            schedule = None if proposal else make_schedule(options, dim, facts, method.share(dim, facts))
+            left = options.n - facts.probes - (proposal.choice.renewal(options.n) if proposal else 0)
+            plan = schedule.plan if schedule else final_plan(options, left, dim, facts)
         if schedule is None:
             learned = _given(objective.base, proposal)
         elif host:

@@ -41,25 +41,29 @@ def run_batch(evaluator: Evaluator, proposal: Candidate, u: Array, options: Opti
     """Draw from `proposal` with the uniforms `u`, and evaluate."""
     z = proposal.draw(u)
     log_proposal, control = proposal.weigh(z)
-    sight = held(evaluator.sight(z))
-    batch = evaluator.batch(sight, log_proposal)
-    normalized = evaluator.objective.self_normalized
-    summary = review(batch, normalized)
-    return Seen(z, log_proposal, batch, summary, judge(batch, control, summary, normalized, options))
+    batch = held(evaluator.weigh(z, log_proposal))._replace(controls=control)
+    return Seen(z, log_proposal, batch, *judge(batch, evaluator.objective.self_normalized, options))
 
 
-def judge(batch: Batch, control: Array, summary: Round, normalized: bool, options: Options) -> Trial:
-    """Measure the estimator that the final stage would use, control variate included."""
+def judge(batch: Batch, normalized: bool, options: Options) -> tuple[Round, Trial]:
+    """Measure the estimator that the final stage would use, control variates included."""
+    summary, control = review(batch, normalized), batch.controls
+    assert control is not None
     values, log_weights = usable(batch)
-    if normalized:
-        values = values - centre(values, log_weights)[0][:, None]
-        values = xp.concatenate([values, xp.ones_like(values[:1])])
-    terms, _ = relative_terms(values, log_weights)
+    mean = centre(values, log_weights)[0][:, None] if normalized else 0
+    values = xp.concatenate([values - mean, xp.ones_like(values[:1])]) if normalized else values
+    terms, log_units = relative_terms(values, log_weights)
     size = abs(terms).mean(1, keepdims=True)
+    scatter, ess = (terms / size).var(1), effective_size(abs(terms)).min()
+    terms_largest = xp.sqrt(((terms / xp.where(size > 0, size, 1)) ** 2).mean(0).max())
+    terms = terms.reshape(len(terms), -1, len(control)).sum(1)
+    if batch.baseline is not None:
+        baseline, log_unit = batch.baseline
+        if normalized:
+            baseline = xp.concatenate([baseline[:-1] - mean * baseline[-1], baseline[-1:]])
+        terms -= xp.sign(baseline) * xp.exp(xp.log(abs(baseline)) + log_unit - log_units[:, None])
+    size = size * (len(log_weights) / len(control))
     terms /= xp.where(size > 0, size, 1)
-    scatter, ess = terms.var(1), effective_size(abs(terms)).min()
-    terms_largest = xp.sqrt((terms**2).mean(0).max())
-    terms = terms.reshape(len(terms), -1, len(control)).mean(1)
     centred = control - control.mean()
     slopes = dot(terms, centred) / ((centred**2).sum() + 1e-9)
     means = (terms - slopes[:, None] * control).reshape(len(terms), PARTS, -1).mean(-1)
@@ -76,4 +80,4 @@ def judge(batch: Batch, control: Array, summary: Round, normalized: bool, option
         need = (count * evenness * (2.2 * summary.stderr / allowed) ** 2).max()
         need = xp.where(ess > _TRUSTED, need, np.inf)
     # Having seen nothing is no sign of a small variance.
-    return Trial(xp.where(size.max() > 0, variance, 1e3), terms_largest, need)
+    return summary, Trial(xp.where(size.max() > 0, variance, 1e3), terms_largest, need)

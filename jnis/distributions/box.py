@@ -5,14 +5,15 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jnis.arrays import xp
 from jnis.distributions.elementary import at_ends, between
 from jnis.distributions.family import Family
-from jnis.inputs import is_traced, real_dtype
+from jnis.inputs import real_dtype
 from jnis.numerics import LOG_ROOT_2PI, log, log_standard_normal, normal_score, normal_tails, settle
 
+_SCORING = ("unit", "reach", "centre", "hints")  # the fields that a pilot finds
 _SCALE = 0.75  # of the real line's map, which then resembles N(0, 1) near 0
 
 
@@ -77,7 +78,10 @@ class Box(Family):
 
     def scored_like(self, other: Any) -> "Box":
         """These limits, with the map from scores that was found for the box `other`."""
-        return lax.stop_gradient(other).replace(start=self.start, end=self.end) if is_traced(other) else other.replace(start=self.start, end=self.end)
+        limits = {name: getattr(self, name) for name in self.field_names if name not in _SCORING}
+        kind = type(other) if type(self) in (Box, Flat) and type(other) in (Box, Flat) else type(self)
+        found = {name: getattr(other, name) for name in _SCORING if hasattr(other, name)}
+        return kind.from_fields(found | limits)
 
     def is_finite(self) -> Array:
         """Whether every limit is."""

@@ -1,11 +1,15 @@
 """What a candidate is, and the choice among several."""
 
+import functools
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from jax import Array
 
-from jnis.arrays import mapped_where, switch, xp
+from jnis.arrays import cond, hosted, mapped_where, switch, xp
+from jnis.automatic.evaluator import Evaluator
+from jnis.engine.sharding import zeros_like_output
+from jnis.engine.sums import Batch
 from jnis.numerics import log, log_standard_normal, normal_score, settle, with_first_row
 from jnis.pytree import Node
 
@@ -20,6 +24,7 @@ class Candidate(Node):
     """A density on scores that can be fitted to a pilot, and drawn from by inversion."""
 
     defended: ClassVar[bool] = True  # whether its tails can be lighter than those of N(0, I)
+    own_terms: ClassVar[bool] = False  # whether it has a `sample` of its own
 
     @classmethod
     def suits(cls, pilot: "Pilot") -> Any:
@@ -42,6 +47,24 @@ class Candidate(Node):
     def weigh(self, z: Array) -> tuple[Array, Array]:
         """The log density, and a control variate: a function with mean 0 under it."""
         return self.log_prob(z), xp.zeros_like(z[0])
+
+    def sample(self, u: Array, evaluator: Evaluator) -> Batch:
+        """Draw, evaluate and weigh."""
+        z = self.draw(u)
+        log_proposal, control = self.weigh(z)
+        return evaluator.weigh(z, log_proposal)._replace(controls=control)
+
+    def renewal(self, budget: int) -> int:
+        """The evaluations that `prepared` spends, out of `budget`, on a proposal that was `kept`."""
+        return 0
+
+    def prepared(self, evaluator: Evaluator, budget: int) -> Self:
+        """Ready to `sample` this objective."""
+        return self
+
+    def kept(self) -> Self:
+        """Without what holds only for the objective that it was fitted to."""
+        return self
 
 
 class Defended(Candidate):
@@ -86,3 +109,30 @@ class Chosen(Candidate):
 
     def weigh(self, z: Array) -> tuple[Array, Array]:
         return self._call("weigh", z)
+
+    def sample(self, u: Array, evaluator: Evaluator) -> Batch:
+        """All members without a `sample` of their own share one trace of the user's functions."""
+        own = [i for i, member in enumerate(self.members) if member.own_terms]
+        if not own:
+            return super().sample(u, evaluator)
+        (special,) = own
+        rest = Chosen(self.members[:special] + self.members[special + 1 :], self.index - (self.index > special))
+        first = functools.partial(self.members[special].sample, evaluator=evaluator)
+        if hosted():
+            return first(u) if self.index == special else rest.sample(u, evaluator)
+        like = zeros_like_output(first, u)
+
+        def second(u: Array) -> Batch:
+            batch = rest.sample(u, evaluator)
+            return batch._replace(baseline=like.baseline and (like.baseline[0], like.baseline[1] - np.inf))
+
+        return cond(self.index == special, first, second, u)
+
+    def renewal(self, budget: int) -> int:
+        return sum(member.renewal(budget) for member in self.members)
+
+    def prepared(self, evaluator: Evaluator, budget: int) -> Self:
+        return self.replace(members=tuple(member.prepared(evaluator, budget) for member in self.members))
+
+    def kept(self) -> Self:
+        return self.replace(members=tuple(member.kept() for member in self.members))

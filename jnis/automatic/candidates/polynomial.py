@@ -20,7 +20,8 @@ if TYPE_CHECKING:
 
 _MAX_DIM = 12
 _RANK = 3  # enough for a function of a sum, such as a plane wave
-_DEGREES = 8
+_DEGREES = (8, 16)  # the least and most on an axis,
+_ALL_DEGREES = 48  # and between those, over all axes
 _SWEEPS = 8
 _POINTS = 2048
 _FLAT = 0.2  # the effective share of plain points from which a fit is tried
@@ -33,7 +34,7 @@ class Polynomial(Plain):
 
     @classmethod
     def suits(cls, pilot: "Pilot") -> Any:
-        return pilot.dim <= _MAX_DIM and pilot.single and pilot.plain_share() > _FLAT
+        return 1 < pilot.dim <= _MAX_DIM and pilot.single and pilot.plain_share() > _FLAT
 
     @classmethod
     def fit(cls, pilot: "Pilot") -> Self:
@@ -43,7 +44,8 @@ class Polynomial(Plain):
             for part in (pool.z, xp.sign(pool.values), pool.log_weights + pool.log_proposal)
         )
         target = relative_terms(signs, logs - log_standard_normal(z))[0]
-        return cls(_fit(legendre(2 * normal_tails(z)[0] - 1, _DEGREES), target))
+        degrees = int(np.clip(_ALL_DEGREES // pilot.dim, *_DEGREES))
+        return cls(_fit(legendre(2 * normal_tails(z)[0] - 1, degrees), target))
 
     def weigh(self, z: Array) -> tuple[Array, Array]:
         # Every Legendre polynomial but the first has mean 0, so one more point gives the mean.

@@ -1,0 +1,75 @@
+"""A polynomial in each cell of a tree, through the values at its nodes.
+
+The nodes are Lobatto's, moved just inside the cell. Gauss's would leave a margin in which a jump or
+a kink is never seen.
+"""
+
+import functools
+
+import numpy as np
+from jax import Array
+
+from jnis.arrays import xp
+from jnis.automatic.candidates.polynomial import legendre
+from jnis.automatic.tree import Tree
+from jnis.numerics import dot
+from jnis.tables import lookup
+
+_MARGINS = (1e-6, 1e-3)  # of a cell's width: at an inner face, and at the cube's, where f may be singular
+
+
+def order(dim: int) -> int:
+    """Nodes on each axis. With more axes, more and smaller cells do better than a high order."""
+    return 10 - 2 * dim
+
+
+@functools.cache
+def _rules(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in (0, 1), and the matrices from values there to coefficients, by the faces touched."""
+    inner = np.polynomial.Legendre.basis(count - 1).deriv().roots()
+    lobatto = np.concatenate([[0], (inner + 1) / 2, [1]])
+    nodes = np.array([low + lobatto * (1 - low - high) for high in _MARGINS for low in _MARGINS])
+    bases = np.polynomial.legendre.legvander(2 * nodes - 1, count - 1) * np.sqrt(2 * np.arange(count) + 1)
+    return nodes, np.linalg.inv(bases)
+
+
+def _faces(tree: Tree, boxes: Array) -> Array:
+    low, width = tree.low[boxes], tree.width[boxes]
+    return (low == 0) + 2 * (low + width == 1)
+
+
+def nodes(tree: Tree, boxes: Array) -> Array:
+    """Of B boxes, as `(d, B P)`."""
+    dim = tree.low.shape[1]
+    own = xp.asarray(_rules(order(dim))[0])[_faces(tree, boxes)]
+    own = tree.low[boxes][..., None] + tree.width[boxes][..., None] * own
+    grid = np.indices((order(dim),) * dim).reshape(dim, -1)
+    return xp.stack([own[:, axis, grid[axis]].ravel() for axis in range(dim)])
+
+
+def coefficients(tree: Tree, boxes: Array, values: Array) -> Array:
+    """From K rows of values at the `nodes`, Legendre coefficients `(B, K, P)`. The first is the mean."""
+    dim = tree.low.shape[1]
+    matrices = xp.asarray(_rules(order(dim))[1])[_faces(tree, boxes)]
+    found = values.reshape(len(values), len(boxes), order(dim), -1).swapaxes(0, 1)
+    for axis in range(dim):
+        found = dot(matrices[:, None, axis], found).mT.reshape(found.shape)
+    return found.reshape(len(boxes), len(values), -1)
+
+
+def roughness(series: Array, dim: int) -> Array:
+    """What the polynomials `(B, K, P)` may leave on each axis, `(B, K, d)`: their last two terms.
+
+    One term alone would miss a function that is even or odd in the cell.
+    """
+    degrees = np.indices((order(dim),) * dim).reshape(dim, -1).T
+    last = (degrees == order(dim) - 1) + 0.1 * (degrees == order(dim) - 2)
+    size = xp.maximum(abs(series).max(-1, keepdims=True), np.finfo(series.dtype).tiny)
+    return size * xp.sqrt(dot((series / size) ** 2, last))
+
+
+def interpolate(series: Array, cell: Array, within: Array) -> Array:
+    """The K polynomials `(K, m)` of `series` `(C, K, P)`, at places `(d, m)` in their cells."""
+    bases = legendre(2 * within - 1, order(len(within)))
+    products = functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, len(cell)), bases)
+    return dot(lookup(series, cell), products.T[..., None])[..., 0].T
