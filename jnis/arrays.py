@@ -124,6 +124,16 @@ def only(mask: Array, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf[..., mask], tree) if hosted() else tree
 
 
+def filled(mask: Array, own: Array, other: Array) -> Array:
+    """`other`, with the points that `only(mask, ...)` gave in their places."""
+    return put(other, (..., mask), own) if hosted() else xp.where(mask, own, other)
+
+
+def put_member(stack: Tree, index: Any, member: Tree) -> Tree:
+    """A stack of pytrees with one replaced."""
+    return jax.tree.map(lambda rows, row: put(rows, index, row), stack, member)
+
+
 def mapped_where(mask: Array, function: Callable[[Array], Array], x: Array, other: Array) -> Array:
     """`where(mask, function(x), other)` for a function of each point, along the last axis."""
     if hosted() and not mask.all():

@@ -1,9 +1,8 @@
 """Save and load proposals.
 
-Format 1 is one `.npz` with no pickles. Its entry `jnis` is JSON: the `format` number, and a `tree`
-in which an object is `{"type": name, "fields": {...}}`, a tuple is a list, and an array is
-`{"array": entry}`. The names of types and fields are part of the format: renaming one needs a new
-format number and a migration.
+A file is one `.npz` with no pickles. Its entry `jnis` is JSON: the `format` number, and a `tree` in
+which an object is `{"type": name, "fields": {...}}`, a tuple is a list, and an array is
+`{"array": entry}`. `schema.py` lists the types of format 2, and `format1.py` migrates those of 1.
 """
 
 import json
@@ -17,29 +16,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jnis.adaptive import normals, proposal, shapes, surrogate
-from jnis.distributions import affine, box, elementary, incomplete, independent, mixture, normal
 from jnis.distributions.base import Distribution
-from jnis.distributions.partition import Partition
-from jnis.distributions.partition_axis import Axis
+from jnis.distributions.region import Region
+from jnis.format1 import MIGRATIONS
 from jnis.inputs import is_traced, real_dtype
-from jnis.polygon.lbfp import LBFP
-from jnis.polygon.low_rank import LowRankPolygon
-from jnis.pytree import Node
-from jnis.rare import shapes as rare_shapes
+from jnis.schema import NAMES, TYPES
 
-FORMAT = 1
-# fmt: off
-_TYPES: dict[str, type[Node]] = {kind.__name__: kind for kind in (
-    LBFP, Partition, Axis, LowRankPolygon, affine.Affine, box.Box, independent.Independent,
-    mixture.Mixture, normal.Normal, normal.LogNormal, normal.TruncatedNormal,
-    elementary.Uniform, elementary.Exponential, elementary.Weibull, elementary.Gumbel,
-    elementary.Cauchy, elementary.HalfCauchy, incomplete.Gamma, incomplete.Beta,
-    incomplete.StudentT, proposal.AdaptedProposal, normals.Frames, normals.NormalMixture,
-    shapes.Choice, shapes.FramedPolygon, shapes.FullGrid, shapes.Standard,
-    rare_shapes.BentFrames, rare_shapes.Modes, rare_shapes.Radial, surrogate.Surrogate,
-)}
-# fmt: on
+FORMAT = 2
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
@@ -51,28 +34,31 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         entry = f"array_{len(arrays)}"
         arrays[entry] = np.asarray(value)
         return {"array": entry}
-    name = type(value).__name__
-    if _TYPES.get(name) is not type(value):
+    # Functions cannot be stored. The box that they carry onto a region is what a reuse needs.
+    value = value.box() if isinstance(value, Region) else value
+    if type(value) not in NAMES:
         raise TypeError(
-            f"Only jnis's own distributions can be saved, and this holds a {name}: a class of "
-            "yours, or a SciPy or NumPyro family that jnis does not have."
+            f"Only jnis's own distributions can be saved, and this holds a {type(value).__name__}: "
+            "a class of yours, or a SciPy or NumPyro family that jnis does not have."
         )
-    fields = {field: _encode(getattr(value, field), arrays) for field in value.field_names}
-    return {"type": name, "fields": fields}
+    name = NAMES[type(value)]
+    pairs = zip(TYPES[name].fields.split(), value.field_names, strict=True)
+    return {"type": name, "fields": {stored: _encode(getattr(value, own), arrays) for stored, own in pairs}}
 
 
-def _decode(tree: Any, arrays: Any) -> Any:
+def _decode(tree: Any, arrays: Any, version: int) -> Any:
     if tree is None:
         return None
     if isinstance(tree, list):
-        return tuple(_decode(item, arrays) for item in tree)
+        return tuple(_decode(item, arrays, version) for item in tree)
     if "array" in tree:
         array = arrays[tree["array"]]
         return jax.numpy.asarray(array, real_dtype() if array.dtype.kind == "f" else None)
-    kind = _TYPES[tree["type"]]
-    return kind.from_fields(
-        {name: _decode(tree["fields"][name], arrays) for name in kind.field_names}
-    )
+    fields = {name: _decode(field, arrays, version) for name, field in tree["fields"].items()}
+    if version == 1 and tree["type"] in MIGRATIONS:
+        return MIGRATIONS[tree["type"]](**fields)
+    kind, stored = TYPES[tree["type"]]
+    return kind.from_fields({own: fields[name] for own, name in zip(kind.field_names, stored.split(), strict=True)})
 
 
 def save(path: str | os.PathLike[str], proposal: Any) -> None:
@@ -106,7 +92,7 @@ def load(path: str | os.PathLike[str]) -> Distribution:
             header = json.loads(str(arrays["jnis"]))
             version = header["format"]
             if version <= FORMAT:
-                loaded = _decode(header["tree"], arrays)
+                loaded = _decode(header["tree"], arrays, version)
                 if not isinstance(loaded, Distribution):
                     raise TypeError("it holds no distribution")
                 return loaded

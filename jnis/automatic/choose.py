@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jnis.arrays import cond, each, held, hosted, largest, xp
+from jnis.arrays import cond, each, held, hosted, xp
 from jnis.automatic.candidates.base import DEFENSIVE_SHARE, Candidate, Chosen, Defended
 from jnis.automatic.candidates.plain import Plain
 from jnis.automatic.evaluator import Evaluator
@@ -17,11 +17,11 @@ from jnis.automatic.schedule import PARTS, Schedule, uniforms
 from jnis.engine.options import Options
 from jnis.engine.pilot import Round, blank_rounds
 from jnis.engine.sharding import zeros_like_output
-from jnis.numerics import dot
 from jnis.points.designs import Sobol
 from jnis.pytree import stacked, take
 
-_HEAD_START = 4  # of cells, which a trial has too few points to fill evenly
+_EVEN = 0.1  # a gain over independent points that is too large to be luck
+_HEAD_START = 8  # of cells, which a trial has too few points to fill evenly
 _FIRST_TRIAL = 1000  # the number of its uniforms, past those of the rounds
 
 
@@ -33,25 +33,29 @@ def fitted(kind: type[Candidate], pilot: Pilot) -> Candidate:
     return candidate
 
 
-def predicted_variance(pilot: Pilot, candidate: Candidate, trial: Trial, part: int, schedule: Schedule, is_plain: Any) -> Array:
+def predicted_variance(pilot: Pilot, candidate: Any, trial: Trial, part: int, schedule: Schedule, is_plain: Any, pooled: bool = True) -> Array:
     """The variance in a replicate of the final stage, from a trial in parts of `part` points.
 
     The trial's own falls at the point set's rate. It is too short to meet rare, large weights, but
-    the pool's outermost points do, and their variance falls only as 1/n.
+    the pool's outermost points do, and their variance falls only as 1/n. The terms are
+    `pooled` if they are the weights that the candidate gives the pool.
     """
     pool, plan = pilot.pool, schedule.plan
     growth, even = plan.chunks * plan.size / part, isinstance(plan.design, Sobol)
     # Where plain points already do well the integrand is smooth. With no knots in their way they
     # go on to converge faster than through any polygon, and a somewhat higher corner is no threat.
     smooth = is_plain & (trial.variance < SMOOTH) & even
-    log_weights, log_proposal = pool.flat(pool.log_weights) - pool.log_mass(), pool.flat(pool.log_proposal)
-    mass = pool.flat(pool.shares()) * xp.exp(log_weights)
-    outer = largest(xp.where(mass > 1e-9, -log_proposal, -np.inf), schedule.size)
-    log_ratios = (log_weights + log_proposal)[outer] - candidate.log_prob(pool.flat(pool.z)[:, outer])
-    ratios = xp.exp(xp.minimum(log_ratios, 30))
+    z, weights, log_scale = pool.points()
+    own = xp.exp(xp.minimum(candidate.log_prob(z) + log_scale, 0))
+    ratios = xp.minimum(weights / own, 1e12)
     excess = xp.maximum(ratios - trial.largest * (1 + smooth), 0)
-    risk = xp.where(pool.untempered, dot(excess**2 / xp.maximum(ratios, 1e-9), mass[outer]), 0)
-    total = trial.variance * growth ** -(1 + 0.5 * even + 0.5 * smooth) + 0.5 * risk / (growth * part)
+    risk = xp.where(weights > 0, weights * excess**2 / ratios, 0).sum()
+    # Few parts say little of a rough integrand. The pool knows better how much its terms scatter.
+    scatter = xp.where(weights > 0, (weights - own) ** 2 / (own + weights / trial.largest), own).sum()
+    variance = trial.variance * xp.where(pool.untempered & pooled, xp.clip(scatter / trial.scatter, 0.5, 4), 1)
+    variance *= xp.sqrt(xp.minimum(_EVEN * trial.scatter / (part * trial.variance), 1))
+    total = variance * growth ** -(1 + 0.5 * even + 0.5 * smooth)
+    total += xp.where(pool.untempered, 0.5 * risk / (growth * part), 0)
     return xp.where(xp.isnan(total), np.inf, total)
 
 

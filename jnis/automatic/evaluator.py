@@ -68,7 +68,7 @@ class Evaluator:
         if not hosted():
             return kernel(self.objective, z, *rest)
         count, z = z.shape[1], z.astype(real_dtype())
-        most = min(default_chunk(self.dim + self.facts.layout.width), 16 * block)
+        most = min(default_chunk(self.dim + self.facts.outputs), 16 * block)
         # A simulator gets its points at once, so that it can spread them over its workers.
         if self.facts.on_host or count % block or most < block:
             return fetch(self._bound(kernel)(z, *rest))

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jnis.arrays import cond, hosted, put, stack, while_loop, xp
+from jnis.arrays import cond, put_member, while_loop, xp
 from jnis.automatic.candidates.base import Defended
 from jnis.automatic.candidates.maps import POOR, Maps
 from jnis.automatic.evaluator import Evaluator
@@ -119,7 +118,7 @@ def learn(
         done = new.enough | (settled >= len(pool.say)) & (stalled | (new.misfit < _GOOD))
         # Far from a posterior's mass, no fault can be told to matter.
         spoiled = seen.summary.spoiled & (pool.untempered | (not evaluator.objective.self_normalized))
-        history = jax.tree.map(lambda rows, row: put(rows, number, row), state.history, seen.summary._replace(spoiled=spoiled))
+        history = put_member(state.history, number, seen.summary._replace(spoiled=spoiled))
         return State(new, history, number + 1, settled, done)
 
     history = blank_rounds(schedule.rounds, evaluator.facts.layout.width, dim)

@@ -11,6 +11,7 @@ from jnis.automatic.candidates.base import Candidate
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.objective import Facts, Objective
 from jnis.automatic.proposal import AdaptedProposal
+from jnis.automatic.design import in_user_units
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
 from jnis.engine import stage
@@ -32,16 +33,17 @@ class Learned(NamedTuple):
     rounds: tuple[Round, ...]  # stacks of them
     status: Any = np.int32(0)
     neck: Any = np.False_  # whether the target is a funnel
+    design: Any = None  # of an event: the scores of its design point, and the direction to it
 
 
-def measure(objective: Objective, learned: Learned, facts: Facts, plan: Plan, options: Options) -> Estimate:
+def measure(objective: Objective, learned: Learned, facts: Facts, plan: Plan, cost: int, options: Options) -> Estimate:
     """Replicates of `learned.choice`, with the pilot's cost, history and flags."""
     base = objective.base
     if isinstance(base, Box):
         base = base.scored_like(learned.base)
     evaluator = Evaluator(objective.replace(base=base), facts)
     choice = held(learned.choice).prepared(evaluator, options.n)
-    final = stage.Stage(lambda u: choice.sample(u.T, evaluator), base.dim, facts.layout, None, objective.self_normalized, controls=1)
+    final = stage.Stage(lambda u: choice.sample(u.T, evaluator), base.dim, facts.layout, None, objective.self_normalized, controls=1, cost=cost)
     estimate = stage.measure(final, plan, options)
     if not learned.rounds:
         spent = np.int32(learned.choice.renewal(options.n))
@@ -54,4 +56,7 @@ def measure(objective: Objective, learned: Learned, facts: Facts, plan: Plan, op
     if isinstance(base, Box):
         # Over an empty domain, 0 is the exact answer.
         status = xp.where(fetch(base.is_empty()), 0, status).astype(np.int32)
+    if learned.design is not None:
+        point, factors = fetch(in_user_units(held(base), *learned.design))
+        estimate = estimate.replace(design_point=point, importance_factors=factors)
     return estimate.replace(status=status, proposal=AdaptedProposal(base, choice.kept()))

@@ -23,7 +23,7 @@ from jnis.automatic.measure import Learned
 from jnis.automatic.modes import Located, locate_modes
 from jnis.automatic.pool import Pool
 from jnis.automatic.rounds import Seen, Trial, run_batch
-from jnis.automatic.schedule import PARTS, Schedule, uniforms
+from jnis.automatic.schedule import PARTS, Schedule, Terms, uniforms
 from jnis.automatic.needle import needle
 from jnis.distributions.box import Flat
 from jnis.engine.options import Options
@@ -78,12 +78,16 @@ class Method:
 
     kinds: ClassVar[tuple[type[Candidate], ...]] = (Maps, Polynomial, Product, PrincipalProduct, Radial)
 
-    def share(self, dim: int, facts: Facts) -> float:
-        """The pilot's share of the budget."""
-        return 0.5 if _suits_cells(dim, facts) else 0.25
+    def terms(self, dim: int, facts: Facts) -> Terms:
+        """How the budget is to be divided."""
+        return Terms(0.5 if _suits_cells(dim, facts) else 0.25)
 
-    def reserve(self, start: Start, schedule: Schedule) -> int:
-        """What the rounds must leave of that, for choosing."""
+    def given(self, choice: Candidate) -> Candidate:
+        """An earlier proposal's scores, or plain ones, as a candidate for the final stage."""
+        return choice
+
+    def reserve(self, start: Start, schedule: Schedule) -> Any:
+        """What the rounds must leave of the pilot, for choosing."""
         if start.pilot.last is not None:
             return _for_cells(schedule) + 3 * schedule.size
         return min(len(self.kinds) - 1, schedule.rounds // 4) * schedule.size * start.pilot.bounded

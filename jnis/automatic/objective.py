@@ -30,6 +30,7 @@ class Sight(NamedTuple):
     values: Array  # (k, m)
     blurred: Array  # where rounding has moved x
     quiet: Array  # where the domain is known to hold no mass
+    margins: Array | None = None  # (members, m), of an event
 
 
 class Objective(Node, static=("differentiable",)):
@@ -63,6 +64,18 @@ class Objective(Node, static=("differentiable",)):
         functions = [*self.functions(), *(self.base.limit_functions() if isinstance(self.base, Region) else ())]
         return [value for f in functions for value in getattr(f, "captured", ())]
 
+    def points(self, z: Array) -> tuple[Array, Any]:
+        """A distribution's points `(m, d)`, and zeros that have its score as their gradient.
+
+        The points stay where they are, so the gradient is right even where `f` jumps.
+        """
+        base, held = self.base, self.base._held()
+        x = settle(held._from_normal(z.T))
+        if not self.differentiable:
+            return x, 0.0
+        score = base._log_prob(x) - held._log_prob(x)
+        return x, jnp.where(jnp.isnan(score), 0, score)
+
     def sight(self, z: Array, natural: Any = False) -> Sight:
         """Evaluate at scores, or if `natural` at offsets along a box's infinite axes."""
         (f, log_likelihood), base = self.functions(), self.base
@@ -70,10 +83,8 @@ class Objective(Node, static=("differentiable",)):
         if isinstance(base, Box):
             x, log_density, sign, quiet = base.place(z.T, natural)
         else:
-            held = base._held()
-            x, log_density = settle(held._from_normal(z.T)), log_standard_normal(z)
-            if self.differentiable:
-                log_density += _score(base, held, x)
+            x, score = self.points(z)
+            log_density = log_standard_normal(z) + score
         values = f(x)
         if log_likelihood is not None:
             log_density += log_likelihood(x)
@@ -90,6 +101,10 @@ class Objective(Node, static=("differentiable",)):
             logs = xp.where(sizes == 0, -np.inf, xp.log(xp.where(sizes == 0, 1, sizes)))
             heights = heights + log_sum_exp(logs - log_units[:, None])
         return xp.where(heights < np.inf, heights, -np.inf)
+
+    def layout(self) -> Layout:
+        """Of what is estimated."""
+        return self.functions()[0].layout
 
     def as_problem(self, options: Options) -> Problem:
         """The same objective for a proposal in the user's coordinates."""
@@ -110,18 +125,14 @@ class Objective(Node, static=("differentiable",)):
         return Problem(signed, base if plain else log_target, base.dim, options)
 
 
-def _score(base: Distribution, held: Distribution, x: Array) -> Array:
-    """0, with the score as its gradient. The points stay put, so that is right where `f` jumps."""
-    score = base._log_prob(x) - held._log_prob(x)
-    return jnp.where(jnp.isnan(score), 0, score)
-
-
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Facts:
     """What tracing the user's functions shows."""
 
     layout: Layout
+    outputs: int  # of `f` itself
+    is_boolean: bool
     on_host: bool  # whether they call `from_numpy` functions
     probes: int
 
@@ -129,5 +140,5 @@ class Facts:
 @compiled
 def describe(objective: Objective) -> Facts:
     """Trace the objective without evaluating it."""
-    layout = objective.functions()[0].layout
-    return Facts(layout, calls_host(), spent_on_probes())
+    f = objective.functions()[0]
+    return Facts(objective.layout(), f.layout.width, f.is_boolean, calls_host(), spent_on_probes())

@@ -21,7 +21,7 @@ from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
 from jnis.engine.entry import entered
-from jnis.engine.estimate import Estimate
+from jnis.engine.estimate import Estimate, on_device
 from jnis.engine.options import Options, require_budget
 from jnis.estimators.importance import sample_from
 from jnis.inputs import is_traced
@@ -55,38 +55,34 @@ def solve(method: Method, objective: Objective, proposal: Any, options: Options)
             if not isinstance(proposal, AdaptedProposal):
                 return jax.block_until_ready(_from_proposal(objective, proposal, options))
         facts = describe(objective)
+        terms = method.terms(dim, facts)
+        terms = terms if options.n >= 8 * terms.cost else terms._replace(cost=1)
         require_budget(options.n, 2 + facts.probes)
         inputs = (objective, proposal, options, objective.captured() if in_any_trace() else ())
         # Under a bare `jax.grad` only the final stage is traced.
         host = jax.default_backend() == "cpu" and is_concrete(detached(inputs))
         all_host = host and not is_traced(inputs) and options.mesh is None
         with on_host(all_host):
-            schedule = None if proposal else make_schedule(options, dim, facts, method.share(dim, facts))
+            schedule = None if proposal else make_schedule(options, dim, facts, terms)
             left = options.n - facts.probes - (proposal.choice.renewal(options.n) if proposal else 0)
-            plan = schedule.plan if schedule else final_plan(options, left, dim, facts)
+            plan = schedule.plan if schedule else final_plan(options, left, dim, facts, terms)
         if schedule is None:
             learned = _given(objective.base, proposal)
+            learned = learned._replace(choice=method.given(learned.choice) if terms.cost > 1 else learned.choice)
         elif host:
             with on_host():
                 learned = _pilot(method, detached(objective), facts, schedule, _hosted(options))
         else:
             learned = _traced_pilot(Static(method), objective, facts, Static(schedule), options)
         if not all_host:
-            return jax.block_until_ready(compiled(measure)(objective, learned, facts, Static(plan), options))
+            return jax.block_until_ready(compiled(measure)(objective, learned, facts, Static(plan), Static(terms.cost), options))
         with on_host():
             learned = learned._replace(choice=fetch(learned.choice))
-            return _on_device(measure(objective, learned, facts, plan, _hosted(options)))
+            return on_device(measure(objective, learned, facts, plan, terms.cost, _hosted(options)))
 
 
 def _hosted(options: Options) -> Options:
     return options.replace(key=key_words(options.key), tolerance=fetch(options.tolerance))
-
-
-def _on_device(estimate: Estimate) -> Estimate:
-    def convert(leaf: Any) -> Any:
-        return jax.numpy.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
-
-    return jax.tree.map(convert, estimate)
 
 
 @compiled

@@ -24,6 +24,7 @@ class Trial(NamedTuple):
 
     variance: Array  # of the mean of one of its parts
     largest: Array  # term
+    scatter: Array  # the variance of the terms' sizes
     need: Array  # evaluations that would meet the tolerance
 
 
@@ -33,6 +34,7 @@ class Seen(NamedTuple):
     z: Array
     log_proposal: Array
     batch: Batch
+    margins: Array | None
     summary: Round
     trial: Trial
 
@@ -41,8 +43,9 @@ def run_batch(evaluator: Evaluator, proposal: Candidate, u: Array, options: Opti
     """Draw from `proposal` with the uniforms `u`, and evaluate."""
     z = proposal.draw(u)
     log_proposal, control = proposal.weigh(z)
-    batch = held(evaluator.weigh(z, log_proposal))._replace(controls=control)
-    return Seen(z, log_proposal, batch, *judge(batch, evaluator.objective.self_normalized, options))
+    sight = held(evaluator.sight(z))
+    batch = evaluator.batch(sight, log_proposal)._replace(controls=control)
+    return Seen(z, log_proposal, batch, sight.margins, *judge(batch, evaluator.objective.self_normalized, options))
 
 
 def judge(batch: Batch, normalized: bool, options: Options) -> tuple[Round, Trial]:
@@ -55,7 +58,8 @@ def judge(batch: Batch, normalized: bool, options: Options) -> tuple[Round, Tria
     terms, log_units = relative_terms(values, log_weights)
     size = abs(terms).mean(1, keepdims=True)
     scatter, ess = (terms / size).var(1), effective_size(abs(terms)).min()
-    terms_largest = xp.sqrt(((terms / xp.where(size > 0, size, 1)) ** 2).mean(0).max())
+    sizes = xp.sqrt(((terms / xp.where(size > 0, size, 1)) ** 2).mean(0))
+    terms_largest = sizes.max()
     terms = terms.reshape(len(terms), -1, len(control)).sum(1)
     if batch.baseline is not None:
         baseline, log_unit = batch.baseline
@@ -80,4 +84,4 @@ def judge(batch: Batch, normalized: bool, options: Options) -> tuple[Round, Tria
         need = (count * evenness * (2.2 * summary.stderr / allowed) ** 2).max()
         need = xp.where(ess > _TRUSTED, need, np.inf)
     # Having seen nothing is no sign of a small variance.
-    return summary, Trial(xp.where(size.max() > 0, variance, 1e3), terms_largest, need)
+    return summary, Trial(xp.where(size.max() > 0, variance, 1e3), terms_largest, sizes.var(), need)

@@ -15,10 +15,9 @@ from jnis.points.designs import Design
 
 FINAL_REPLICATES = 6  # fewer give too rough an error bar; more cut the nets shorter
 PARTS = 8  # the replicates of a trial
-_ROUND = (32, 2048)  # the least and most points of a round
-_ROUNDS = 16  # that the pilot's budget is cut into, unless rounds are at their largest
+_LARGEST_ROUND = 2048
+_ROUNDS = 16  # that a quarter of the budget is cut into, unless rounds are at their largest
 _MOST_PILOT = 40  # rounds' worth
-_QUICK_LOOK = 512  # under a tolerance, which the first look may already meet
 _MOST_MAPS = 8
 _POINTS_PER_AXIS = 6  # of a round, for each map and each axis
 
@@ -28,7 +27,7 @@ class Schedule(NamedTuple):
 
     pilot: int  # the most evaluations before the final stage
     size: int  # of a round
-    look: int  # the size of the first look, of plain points
+    look: int  # the size of the first look, which is short under a tolerance that it may already meet
     maps: int  # the most in a mixture
     plan: Plan  # of the final stage
 
@@ -38,20 +37,30 @@ class Schedule(NamedTuple):
         return self.pilot // self.size
 
 
-def final_plan(options: Options, budget: int, dim: int, facts: Facts) -> Plan:
+class Terms(NamedTuple):
+    """What a method asks of its schedule."""
+
+    share: float  # of the budget, for the pilot
+    cost: int = 1  # evaluations for each uniform of the final stage
+    least: int = 32  # points in a round
+    first: int = 64  # uniforms with which a replicate starts, under a tolerance
+
+
+def final_plan(options: Options, budget: int, dim: int, facts: Facts, terms: Terms) -> Plan:
     """The replicates and chunks of a final stage."""
-    return make_plan(options, budget, 4 * dim + facts.layout.width, FINAL_REPLICATES)
+    width = terms.cost * (4 * dim + facts.outputs)
+    return make_plan(options, budget // terms.cost, width, FINAL_REPLICATES, terms.first)
 
 
-def make_schedule(options: Options, dim: int, facts: Facts, share: float) -> Schedule | None:
-    """About `share` of the budget for the pilot, or None if that is too little to learn from."""
-    pilot = int(share * options.n)
-    if pilot < 4 * _ROUND[0]:
+def make_schedule(options: Options, dim: int, facts: Facts, terms: Terms) -> Schedule | None:
+    """The sizes of the steps, or None if the budget is too little to learn from."""
+    pilot = int(terms.share * options.n)
+    if pilot < 4 * terms.least:
         return None
-    size = int(np.clip(floor_power(pilot // _ROUNDS), *_ROUND))
-    plan = final_plan(options, options.n - min(pilot, _MOST_PILOT * size), dim, facts)
-    pilot = min(options.n - plan.total - facts.probes, _MOST_PILOT * size)
-    look = size if options.tolerance is None else min(size, _QUICK_LOOK)
+    size = int(np.clip(floor_power(min(pilot, options.n // 4) // _ROUNDS), terms.least, _LARGEST_ROUND))
+    plan = final_plan(options, options.n - min(pilot, _MOST_PILOT * size), dim, facts, terms)
+    pilot = min(options.n - terms.cost * plan.total - facts.probes, _MOST_PILOT * size)
+    look = size if options.tolerance is None else min(size, 8 * terms.first)
     maps = int(np.clip(size // (_POINTS_PER_AXIS * dim), 1, _MOST_MAPS))
     return Schedule(pilot, size, look, maps, plan)
 

@@ -84,6 +84,11 @@ class TriangularMap(Node):
         zeros = xp.zeros(allowed(dim).shape)
         return cls(frame, zeros, zeros, xp.zeros((dim, KNOTS)))
 
+    def is_finite(self) -> Array:
+        """Whether it can be used."""
+        total = self.shift.sum() + self.stretch.sum() + self.log_heights.sum()
+        return self.frame.is_finite() & xp.isfinite(total)
+
     def _cells(self) -> tuple[Array, Array, Array]:
         """Each cell's height, slope and score at its start, `(d, KNOTS + 1)`.
 

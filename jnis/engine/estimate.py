@@ -57,6 +57,9 @@ class Estimate(Node, static=("dof", "named")):
         faults: the `number` of points that gave NaN or infinity, and one such `point`.
         dof: the error bar's degrees of freedom.
         std: self-normalized estimators only: each output's standard deviation under the target.
+        reliability_index: of `probability`: `-Φ⁻¹(value)`.
+        design_point: of `probability`: the failing point that is likeliest in normal scores, `(d,)`.
+        importance_factors: each input's share of the squared distance to it, summing to 1.
     """
 
     value: Any
@@ -73,6 +76,9 @@ class Estimate(Node, static=("dof", "named")):
     faults: Faults
     dof: int
     std: Any = None
+    reliability_index: Array | None = None
+    design_point: Array | None = None
+    importance_factors: Array | None = None
     named: bool = False  # whether draws are shaped like `value`, and are not bare points
 
     @property
@@ -156,6 +162,16 @@ def resampled(key: Array, log_weights: Array, n: int) -> Array:
 def at_most_one(value: Array) -> Array:
     """A probability's estimate brought into [0, 1], with its gradient unchanged."""
     return value + jax.lax.stop_gradient(jnp.clip(value, 0, 1) - value)
+
+
+def on_device(tree: Any) -> Any:
+    """`tree` with what was computed on the host as JAX arrays, in the working precision."""
+
+    def convert(leaf: Any) -> Any:
+        return jax.device_put(np.asarray(leaf)) if isinstance(leaf, np.ndarray | np.generic) else leaf
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(convert, tree)
 
 
 def announce(estimate: Estimate, stacklevel: int = 3) -> Estimate:

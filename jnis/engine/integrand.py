@@ -90,6 +90,7 @@ class Integrand:
         self.args = args
         self.captured = [value for value in self._jaxpr.consts if is_traced(value)]
         leaves, self._structure = jax.tree.flatten(outputs)
+        self.is_boolean = any(leaf.dtype == bool for leaf in leaves)
         floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
         self.layout = Layout(
             self._structure,

@@ -99,7 +99,7 @@ def accumulate_on_host(
     sums: list[Sums] = []
     stopping, done, kept = _unstopped(columns), 0, []
     while done < plan.chunks and not stopping.done:
-        span = min(max(done, 1), widest)
+        span = floor_power(min(done, widest, plan.chunks - done))
         size, new = span * plan.size, []
         together = floor_power(most // size)
         for u in np.split(uniforms(done * plan.size, size), range(together, count, together)):

@@ -40,15 +40,19 @@ def default_chunk(width: int) -> int:
     return min(points, max(16, floor_power(numbers // width)))
 
 
-def make_plan(options: Options, count: int, width: int, replicates: int = 8) -> Plan:
-    """Use as much of `count` as fits in at least `replicates` equal replicates."""
+def make_plan(options: Options, count: int, width: int, replicates: int = 8, first: int = 64) -> Plan:
+    """Use as much of `count` as fits in at least `replicates` equal replicates.
+
+    On the host steps can grow, so under a tolerance each replicate starts with `first` points.
+    """
     design, limit = options.design, options.chunk_size or default_chunk(width)
     if options.tolerance is not None:
         # A stopping rule needs a steadier error bar, and chances to stop.
         replicates = max(replicates, 12)
         limit = min(limit, max(64, count // replicates // 16), 1024 if count < 2**24 else limit)
-        # On the host steps can grow, so the first is small.
-        limit = min(limit, 64) if hosted() else limit
+        if hosted() and isinstance(design, designs.Sobol) and count >= 16 * replicates * first:
+            size = floor_power(min(limit, first))
+            return Plan(design, replicates, count // replicates // size, size)
         for function, named in NAMED.values():
             if design == named and type(design) in (designs.Stratified, designs.LatinHypercube):
                 design = designs.Blockwise(function)  # a part of such a set is not uniform

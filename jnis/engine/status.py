@@ -22,6 +22,7 @@ class Status(enum.IntFlag):
     CUT_SHORT = 256
     NEEDLE = 512
     FUNNEL = 1024
+    MORE_MODES = 2048
 
 
 REMEDIES = {
@@ -54,8 +55,10 @@ REMEDIES = {
         "rescale, or enable float64."
     ),
     Status.LEVEL_NOT_REACHED: (
-        "the pilot's level of `g` never reached 0, so the event is impossible or was not found. "
-        "Raise `n`, or write `g` so that it falls steadily towards the event."
+        "the pilot's level of `g` never reached 0. It followed the slope of `g` from the median and "
+        "from points spread three times as widely as the inputs, and nothing failed. The event is "
+        "impossible or was not found, so 0 is no bound on its probability. Raise `n`, or write `g` "
+        "so that it falls steadily towards the event."
     ),
     Status.CUT_SHORT: (
         "some busy periods neither ended nor overflowed within the limit on events. The queue is "
@@ -68,5 +71,9 @@ REMEDIES = {
     Status.FUNNEL: (
         "the density rises without bound down a funnel, whose neck the proposal may not reach, so "
         "the evidence may be too low. Write the model in its non-centred form, or in NumPyro."
+    ),
+    Status.MORE_MODES: (
+        "the search was still finding new ways to fail when its budget or its room ran out, so the "
+        "value may be too low. Raise `n`, or let `g` return one margin for each member."
     ),
 }

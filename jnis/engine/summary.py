@@ -65,6 +65,11 @@ def summary(estimate: "Estimate") -> str:
     lines = _table(_names(estimate.value), columns)
     if is_posterior:
         lines.append(f"log evidence {estimate.log_evidence:.6f} ± {estimate.log_evidence_stderr:.2g}")
+    if estimate.reliability_index is not None:
+        lines.append(f"reliability index {estimate.reliability_index:.4f}")
+    if estimate.design_point is not None:
+        point, factors = estimate.design_point, estimate.importance_factors
+        lines += _table(_names({"x": point}), {"design point": point, "importance": factors})
     lines.append(f"{int(estimate.n_evals):,} evaluations, effective sample size {estimate.ess:,.0f}")
     if not estimate.ok:
         lines.append(f"Unreliable: {estimate.message}")

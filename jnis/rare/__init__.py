@@ -1,1 +1,1 @@
-"""Rare events: the automatic method, with levels of `g` in place of tempering."""
+"""What is special about events: margins, design points, and lines across the boundary."""

@@ -1,25 +1,23 @@
 """The probability of an event, however rare."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from jnis.adaptive import pipeline
-from jnis.adaptive.automatic import solve
-from jnis.adaptive.objective import Objective
-from jnis.adaptive.schedule import make_schedule
-from jnis.adaptive.shapes import unadapted
-from jnis.compiling import detached, jit, meanwhile
+from jnis.arrays import held, on_host, xp
+from jnis.automatic.objective import describe
+from jnis.automatic.outline import solve
+from jnis.compiling import is_concrete
 from jnis.distributions.adapters import as_distribution
-from jnis.engine.diagnostics import flag
-from jnis.engine.estimate import Estimate, announce, at_most_one
-from jnis.engine.options import Options
-from jnis.engine.pilot import Round
-from jnis.engine.status import Status
-from jnis.rare import candidates, levels
-from jnis.rare.event import Event, margins
+from jnis.engine.entry import entered
+from jnis.engine.estimate import Estimate, announce, on_device
+from jnis.engine.options import parse_options
+from jnis.numerics import normal_score
+from jnis.rare.event import Event
+from jnis.rare.method import EventMethod
 
 
 def probability(
@@ -28,41 +26,35 @@ def probability(
     """`P(g(X) <= 0)` for X from `distribution`.
 
     Args:
-        g: `g(x, *args)` for one point, giving one real number. It does best when it falls steadily
-            towards the event, but may be stepped or binary (False counts as 0: the event).
+        g: `g(x, *args)` for one point: a margin, such as capacity less demand. It may return
+            several, for members in series: the event is then that any is at most 0. It does best
+            when it falls smoothly towards the event, but may be stepped or binary.
         distribution: of the inputs.
         key: a JAX key or an int.
         proposal: an earlier `Estimate.proposal`, to skip the pilot.
-        **options: see docs/api.md.
+
+    Returns:
+        An `Estimate` with `reliability_index`, and unless `proposal` is given with `design_point` and
+        `importance_factors`. `summary()` prints them. `jax.grad` works through `value` and the index.
     """
-    base = as_distribution(distribution, "distribution")
-    estimate = solve(g, None, base, proposal, key, options, Event, _learn)
-    return announce(estimate.replace(value=at_most_one(estimate.value)))
+    settings = parse_options(key, options)
+    event = Event.of(g, None, as_distribution(distribution, "distribution"), settings)
+    estimate = solve(EventMethod(), event, proposal, settings)
+    with entered(event.base):
+        if describe(event).is_boolean:
+            warnings.warn(
+                "`g` returns a boolean. The event is `g <= 0`, which is where it is False, so this is "
+                "the probability that the condition does NOT hold. For `load > capacity`, return the "
+                "margin `capacity - load`.",
+                stacklevel=2,
+            )
+    with on_host(is_concrete(estimate.value)):
+        value, index = _value_and_index(xp.asarray(estimate.value))
+    return announce(estimate.replace(**on_device({"value": value, "reliability_index": index})))
 
 
-def _learn(event: Objective, options: Options) -> pipeline.Learned:
-    dim = event.base.dim
-    schedule = make_schedule(options, len(candidates.NAMES), least=128 if dim > 12 else 64)
-    if schedule is None:
-        return pipeline.Learned(unadapted(), (), None)
-
-    def step(descent: levels.Descent, u: Array, number: Any) -> tuple[levels.Descent, Round]:
-        z, log_proposal = levels.draw(descent, u, number)
-        # With many axes a step of EM is dear, and the clusters settle in the first rounds.
-        steps = np.int32(1) + 2 * ((number < 3) | (dim <= 32)) + 2 * (number == schedule.rounds - 1)
-        seen = detached(margins(event, z, log_proposal))
-        return levels.learn(
-            descent, z, log_proposal, seen, steps, 2 * number >= schedule.rounds - 4
-        )
-
-    start = levels.start(dim, schedule.size)
-    with meanwhile(candidates.fit_candidates, start):
-        descent, rounds = pipeline.explore(step, start, dim, schedule, options)
-    choice = candidates.fit_candidates(descent)
-    choice, trials = pipeline.try_candidates(event, choice, descent.explorer, schedule, options)
-    return pipeline.Learned(choice, (rounds, trials), schedule, _status(descent.level))
-
-
-@jit
-def _status(level: Array) -> Array:
-    return flag(level > 0, Status.LEVEL_NOT_REACHED)
+def _value_and_index(value: Array) -> tuple[Array, Array]:
+    """The estimate brought into [0, 1] with its gradient unchanged, and `-Φ⁻¹` of it."""
+    value = value + held(xp.clip(value, 0, 1) - value)
+    index = xp.where(value == 0, np.inf, xp.where(value == 1, -np.inf, normal_score(1 - value, value)))
+    return value, index.astype(value.dtype)

@@ -139,8 +139,7 @@ class Maps(Candidate):
                 mine = only(share > 1e-6, points._replace(weights=weights))
                 poor = afresh | ~(_excess(weights, v).sum() < POOR)
                 new = refitted_map(old, mine, poor, zoom)
-                sound = new.frame.is_finite() & xp.isfinite(new.shift.sum() + new.stretch.sum() + new.log_heights.sum())
-                return either(sound, new, old)
+                return either(new.is_finite(), new, old)
 
             return cond(mass > 0, fit, lambda: old)
 

@@ -1,1 +1,0 @@
-"""The automatic estimators: explore, fit candidates, try them, and measure with the best."""
