@@ -25,6 +25,7 @@ _PLAIN_SHARE = 1 / 8  # of each round, to go on looking for what the maps have m
 _SEARCH = np.array([1e-3, 0.7, 1e-3, 1.5, 1e-3, 3.0])  # widenings, in turn, while nothing is seen
 _FRESH_ROUNDS = 2  # in which the frames are still finding their place
 _OUTLIER = 0.01  # the misfit of a single point from which it gets a map of its own
+_NEARLY = 0.2  # the tempering from which the pool shows the target's shape
 _GOOD = 2e-3  # the misfit from which more fitting gains nothing
 _CLOSE = 0.03
 _STALLED = 0.8  # a refit that leaves this much of a close misfit ends the learning
@@ -50,6 +51,7 @@ class Pilot(Node, static=("single", "bounded")):
     spent: Array
     need: Array  # evaluations with which the last round's proposal would meet the tolerance
     last: Witnesses | None  # the newest round, if cells will need it
+    axis: Array  # a direction in which the target is known to lie, or zeros
     level: Array  # that an event's rounds have come down to
     single: bool  # whether there is just one real output, and no likelihood
     bounded: bool  # whether the scores are those of a proper distribution or a box
@@ -67,7 +69,7 @@ class Pilot(Node, static=("single", "bounded")):
     @property
     def improvable(self) -> Any:
         """Whether other shapes could do better than the maps."""
-        return self.bounded and self.pool.untempered & (self.misfit > _GOOD)
+        return self.bounded and (self.pool.power[0, 0] > _NEARLY) & (self.level <= 0) & (self.misfit > _GOOD)
 
     def whole(self) -> Frames:
         """One normal for all of the target."""
@@ -100,7 +102,7 @@ def learn(
     def one_round(state: State) -> State:
         pilot, number = state.pilot, state.number
         known = pilot.pool.informed | (pilot.misfit < np.inf)
-        maps = pilot.maps.guarded(xp.where(known, 1.0, 0))
+        maps = pilot.maps.guarded(known * schedule.caution)
         maps = maps.replace(widening=xp.where(known, maps.widening, xp.asarray(_SEARCH)[number % len(_SEARCH)]))
         share = _PLAIN_SHARE * (known & pilot.bounded)
         proposal = Defended(maps, share)
@@ -113,7 +115,7 @@ def learn(
             pilot = pilot.replace(last=Witnesses(seen.z, seen.log_proposal, seen.batch.log_weights, seen.batch.values))
         pilot = pilot.replace(pool=pool, spent=pilot.spent + size, need=need)
         settled = xp.int32(xp.where(in_view, state.settled + 1, 0))
-        new = cond(pool.say[0, 0] > 0, lambda: _refitted(pilot, settled, left(pilot)), lambda: pilot)
+        new = cond(pool.say[0, 0] > 0, lambda: _refitted(pilot, settled, (left(pilot) > 0) & ((pilot.maps.weights > 0).sum() < schedule.maps)), lambda: pilot)
         stalled = (new.misfit > _STALLED * pilot.misfit) & (new.misfit < _CLOSE)
         done = new.enough | (settled >= len(pool.say)) & (stalled | (new.misfit < _GOOD))
         # Far from a posterior's mass, no fault can be told to matter.
@@ -127,11 +129,11 @@ def learn(
     return state.pilot, state.history
 
 
-def _refitted(pilot: Pilot, settled: Array, left: Array) -> Pilot:
+def _refitted(pilot: Pilot, settled: Array, room: Array) -> Pilot:
     points, maps = pilot.pool.points(), pilot.maps
     excess = maps.excess(points)
     misfit = excess.sum()
-    split = (settled > _FRESH_ROUNDS) & ((misfit > POOR) | (excess.max() > _OUTLIER)) & (left > 0)
+    split = (settled > _FRESH_ROUNDS) & ((misfit > POOR) | (excess.max() > _OUTLIER)) & room
     maps = cond(split, lambda: maps.split(points), lambda: maps)
     # Few hits among many points mean a small target, though they cannot show its shape.
     hits = effective_size(pilot.pool.weights[0]) / pilot.pool.weights.shape[1]

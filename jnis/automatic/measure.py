@@ -33,6 +33,7 @@ class Learned(NamedTuple):
     rounds: tuple[Round, ...]  # stacks of them
     status: Any = np.int32(0)
     neck: Any = np.False_  # whether the target is a funnel
+    unseen: Any = None  # a relative error, times the evaluations, that replicates cannot show
     design: Any = None  # of an event: the scores of its design point, and the direction to it
 
 
@@ -51,6 +52,9 @@ def measure(objective: Objective, learned: Learned, facts: Facts, plan: Plan, co
         estimate = estimate.replace(n_evals=estimate.n_evals + spent, history=history)
     else:
         estimate = with_pilot(estimate, learned.rounds, facts.layout)
+    if learned.unseen is not None:
+        floor = learned.unseen * held(estimate.value) / estimate.history.n_evals[-1]
+        estimate = estimate.replace(stderr=xp.hypot(estimate.stderr, floor).astype(estimate.stderr.dtype))
     status = estimate.status | learned.status
     status |= flag(learned.neck & (estimate.tail_index > _BOUNDED), Status.FUNNEL)
     if isinstance(base, Box):

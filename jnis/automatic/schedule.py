@@ -17,6 +17,7 @@ FINAL_REPLICATES = 6  # fewer give too rough an error bar; more cut the nets sho
 PARTS = 8  # the replicates of a trial
 _LARGEST_ROUND = 2048
 _ROUNDS = 16  # that a quarter of the budget is cut into, unless rounds are at their largest
+_TELLING = 128  # points, from which a round shows a shape
 _MOST_PILOT = 40  # rounds' worth
 _MOST_MAPS = 8
 _POINTS_PER_AXIS = 6  # of a round, for each map and each axis
@@ -29,6 +30,7 @@ class Schedule(NamedTuple):
     size: int  # of a round
     look: int  # the size of the first look, which is short under a tolerance that it may already meet
     maps: int  # the most in a mixture
+    caution: float
     plan: Plan  # of the final stage
 
     @property
@@ -44,6 +46,8 @@ class Terms(NamedTuple):
     cost: int = 1  # evaluations for each uniform of the final stage
     least: int = 32  # points in a round
     first: int = 64  # uniforms with which a replicate starts, under a tolerance
+    rounds: int = _ROUNDS  # fewer, if a small budget needs rounds of at least `_TELLING` points
+    caution: float = 1.0  # the misfit that the rounds' proposals are guarded against
 
 
 def final_plan(options: Options, budget: int, dim: int, facts: Facts, terms: Terms) -> Plan:
@@ -57,12 +61,14 @@ def make_schedule(options: Options, dim: int, facts: Facts, terms: Terms) -> Sch
     pilot = int(terms.share * options.n)
     if pilot < 4 * terms.least:
         return None
-    size = int(np.clip(floor_power(min(pilot, options.n // 4) // _ROUNDS), terms.least, _LARGEST_ROUND))
+    quarter = min(pilot, options.n // 4)
+    size = max(quarter // _ROUNDS, min(quarter // terms.rounds, _TELLING))
+    size = int(np.clip(floor_power(size), terms.least, _LARGEST_ROUND))
     plan = final_plan(options, options.n - min(pilot, _MOST_PILOT * size), dim, facts, terms)
     pilot = min(options.n - terms.cost * plan.total - facts.probes, _MOST_PILOT * size)
     look = size if options.tolerance is None else min(size, 8 * terms.first)
     maps = int(np.clip(size // (_POINTS_PER_AXIS * dim), 1, _MOST_MAPS))
-    return Schedule(pilot, size, look, maps, plan)
+    return Schedule(pilot, size, look, maps, terms.caution, plan)
 
 
 def uniforms(design: Design, key: Array, number: Array | int, dim: int, size: int, parts: int) -> Array:

@@ -15,6 +15,7 @@ _MOST_STEPS = 30
 _LONGEST = 6.0  # move, in scores
 _FURTHEST = 37.0  # where floats run out of normal tail
 _SAME = 0.97  # the cosine between two directions that count as one
+_APART = 0.15  # how far a new design point must lie outside the known half-spaces
 _FAINT = 1e-5  # a mode's probability, over the likeliest's, below which it is dropped
 _UNEXPLAINED = 0.85  # of the known boundary's distance: a point that puts it nearer is followed up
 _PATIENCE = 4  # searches in a row that find nothing new, at least
@@ -46,19 +47,40 @@ class DesignPoints(NamedTuple):
         return dot(self.directions, z) - self.distances[:, None]
 
 
-class _Descent(NamedTuple):
+class _Plane(NamedTuple):
+    """The margin's tangent plane at `z`."""
+
     z: Array
     margin: Array
     gradient: Array
-    share: Array  # of the full step, to try next
+
+    def half_space(self) -> tuple[Array, Array]:
+        """Its failing side, as a direction and a distance."""
+        length = xp.linalg.norm(self.gradient)
+        return -self.gradient / length, (self.margin - dot(self.gradient, self.z)) / length
+
+
+class _Descent(NamedTuple):
+    here: _Plane
+    other: _Plane  # one that the last moves ran into, or `here` again
+    nearest: _Plane  # the nearest failing point so far, or the start
+    share: Array  # of the full move, to try next
+    penalty: Array
     spent: Array
     steps: Array
 
     def move(self) -> Array:
-        """Hasofer, Lind, Rackwitz and Fiessler's step, to the nearest point of the tangent plane."""
-        length = xp.linalg.norm(self.gradient)
-        unit = self.gradient / length
-        move = (dot(unit, self.z) - self.margin / length) * unit - self.z
+        """To the nearest point that fails on both planes.
+
+        With one plane that is Hasofer, Lind, Rackwitz and Fiessler's step, which alone would zigzag
+        across a corner or a sharp bend.
+        """
+        (a, first), (b, second) = self.here.half_space(), self.other.half_space()
+        cosine = dot(a, b)
+        own, others = (first - cosine * second) / (1 - cosine**2), (second - cosine * first) / (1 - cosine**2)
+        both = (abs(cosine) < 0.999) & (own > 0) & (others > 0)
+        past = (abs(cosine) < 0.999) & (own <= 0) & (second > 0)
+        move = xp.where(both, own * a + others * b, xp.where(past, second * b, first * a)) - self.here.z
         return move * xp.minimum(_LONGEST / xp.linalg.norm(move), 1)
 
 
@@ -80,47 +102,61 @@ def _descend(evaluator: Evaluator, start: Array, members: Array, rough: Any, kno
     """From `start` to a design point, or until it is clear that this is a `known` one."""
     cost = xp.where(rough, len(start) + 1, 1).astype(np.int32)
 
+    def plane_at(z: Array) -> _Plane:
+        return _Plane(z, *_margin_and_gradient(evaluator, z, members, rough))
+
     def step(old: _Descent) -> _Descent:
-        z = old.z + old.share * old.move()
-        new = _Descent(z, *_margin_and_gradient(evaluator, z, members, rough), xp.minimum(1.5 * old.share, 1), old.spent, old.steps)
+        move = old.share * old.move()
+        new = plane_at(old.here.z + move)
         # Zhang and Der Kiureghian's merit: the distance, and a penalty for missing the boundary.
-        penalty = (2 * xp.maximum(xp.linalg.norm(old.z), xp.linalg.norm(z)) + 1) / xp.linalg.norm(old.gradient)
-        before, after = (dot(at.z, at.z) / 2 + penalty * abs(at.margin) for at in (old, new))
-        # A step along a curved boundary leaves it at first, and is judged by the step after it.
-        better = (after < before) | (xp.linalg.norm(new.move()) < 0.7 * xp.linalg.norm(old.move()))
-        taken = either(better & xp.isfinite(new.move()).all(), new, old._replace(share=old.share / 2.5))
-        return taken._replace(spent=old.spent + cost, steps=old.steps + 1)
+        steepness = xp.linalg.norm(old.here.gradient)
+        penalty = (2 * xp.maximum(xp.linalg.norm(old.here.z), xp.linalg.norm(new.z)) + 1) / steepness
+        penalty = xp.maximum(penalty, old.penalty / 2)
+        before, after = (dot(at.z, at.z) / 2 + penalty * abs(at.margin) for at in (old.here, new))
+        sound = xp.isfinite(new.half_space()[1])
+        # A plane is worth keeping if it shows the other's promise to be false.
+        bent = sound & (new.margin > 0) & (old.here.half_space()[1] > 0) & (dot(new.gradient, move) > dot(old.here.gradient, move))
+        taken = _Descent(new, either(bent, old.here, new), old.nearest, xp.minimum(2 * old.share, 1), penalty, old.spent, old.steps)
+        back = old._replace(other=either(bent, new, old.here), share=old.share * xp.where(bent, 0.7, 0.4), penalty=penalty)
+        nearer = (new.margin <= 0) & ((old.nearest.margin > 0) | (dot(new.z, new.z) < dot(old.nearest.z, old.nearest.z)))
+        return either(sound & (after < before), taken, back)._replace(nearest=either(nearer, new, old.nearest), spent=old.spent + cost, steps=old.steps + 1)
 
     def unfinished(state: _Descent) -> Array:
-        aim, length = state.z + state.move(), xp.linalg.norm(state.move())
-        seen = (known.used & (dot(known.directions, aim) > (1 + _SAME) / 2 * xp.linalg.norm(aim))).any()
+        aim, length = state.here.z + state.move(), xp.linalg.norm(state.move())
+        seen = (known.used & (dot(known.directions, aim) > _SAME * xp.linalg.norm(aim))).any()
         close = xp.where(rough | known.used.any(), 0.03, 1e-3)
-        room = (state.steps < _MOST_STEPS) & (state.spent + cost <= budget) & (xp.linalg.norm(state.z) < _FURTHEST)
+        room = (state.steps < _MOST_STEPS) & (state.spent + cost <= budget) & (xp.linalg.norm(state.here.z) < _FURTHEST)
         return (state.share * length > close) & (state.share > 0.01) & ~seen & room
 
-    first = _Descent(start, *_margin_and_gradient(evaluator, start, members, rough), xp.ones(()), cost, xp.int32(0))
-    return while_loop(unfinished, step, first)
+    first = plane_at(start)
+    end = while_loop(unfinished, step, _Descent(first, first, first, xp.ones(()), xp.zeros(()), cost, xp.int32(0)))
+    # A failure that has been seen is not given up because the descent strayed.
+    strayed = ~(end.here.margin < 0.5 * xp.linalg.norm(end.here.gradient)) & (end.nearest.margin <= 0)
+    return either(strayed, end._replace(here=end.nearest, other=end.nearest), end)
 
 
-def _added(known: DesignPoints, end: _Descent, origin_fails: Array) -> tuple[DesignPoints, Array, Array]:
+def _added(known: DesignPoints, descent: _Descent, origin_fails: Array) -> tuple[DesignPoints, Array, Array]:
     """`known` with the end of a descent, whether that is new, and whether there was no room for it."""
+    end, move = descent.here, descent.move()
     steepness = xp.linalg.norm(end.gradient)
     smooth = (steepness > 0) & (steepness < np.inf)
     gap = xp.where(smooth, end.margin / steepness, 0)
-    # The last step is free. At a corner it would overshoot, and only the gap is closed.
-    z = end.z + xp.where(smooth, xp.where(end.share > 0.3, end.move(), -gap * end.gradient / steepness), 0)
+    # The last move is free, if it is short enough to trust.
+    z = end.z + xp.where(smooth, xp.where(xp.linalg.norm(move) < 0.5, move, -gap * end.gradient / steepness), 0)
     distance = xp.linalg.norm(z)
     downhill = smooth & (origin_fails | (distance < 0.3))
     direction = xp.where(downhill, -end.gradient / steepness, z / distance)
     distance = xp.clip(dot(direction, z), -_FURTHEST, _FURTHEST)
     slope = xp.where(smooth, xp.maximum(-dot(end.gradient, direction), 0.3 * steepness), 0)
-    arrived = xp.where(smooth, (gap < 1) & (origin_fails | (dot(end.gradient, z) < 0) | downhill), end.margin <= 0)
+    arrived = xp.where(smooth, (abs(gap) < 1) & (origin_fails | (dot(end.gradient, z) < 0) | downhill), end.margin <= 0)
     arrived &= xp.isfinite(distance)
 
     found = DesignPoints(direction[None], distance[None], slope[None])
     weighty = found.log_masses()[0] > known.log_masses().max() + np.log(_FAINT)
     twins = known.used & (dot(known.directions, direction) > _SAME)
-    new = arrived & weighty & ~twins.any()
+    # A descent that was cut short can end anywhere on a known mode's boundary.
+    outside = known.depths(xp.stack([z, xp.where(end.margin <= 0, z, end.z + move)], 1)).max() < -_APART
+    new = arrived & weighty & outside & ~twins.any()
     slot = xp.argmax(known.distances)
     wanted = new & (np.arange(len(twins)) == slot) & (distance < known.distances[slot])
     return either(wanted, found, known), new, new & known.used.all()
@@ -167,7 +203,9 @@ def locate_design_points(evaluator: Evaluator, z: Array, margins: Array, most: i
     def step(old: Search) -> Search:
         promise, _ = _leads(old, z, least, at_origin)
         by_member, lead = old.number < members, xp.argmin(promise)
-        start = xp.where(by_member, origin, z[:, lead])
+        # A point deep in the event is drawn back towards the boundary.
+        back = xp.clip(at_origin / (at_origin - least[lead]), xp.where(least[lead] <= 0, 0.3, 1), 1)
+        start = xp.where(by_member, origin, z[:, lead] * xp.where(xp.isfinite(back), back, 1))
         chosen = xp.where(by_member, np.arange(members) == old.number, margins[:, lead] == least[lead]) * every
         left = budget - old.spent
         end = _descend(evaluator, start, chosen, rough, old.found, xp.where(old.number > 0, left // 2 + cost, left))

@@ -22,15 +22,17 @@ from jnis.numerics import LOG_ROOT_2PI, dot, log, log_standard_normal, log_sum_e
 from jnis.pytree import Node, either, take
 from jnis.rare.design_points import DesignPoints
 from jnis.tables import lookup
+from jnis.weights import tempered
 
 COST = 3  # evaluations on a line
 _FURTHEST = 37.0
-_LONGEST = 2.0  # secant step
+_LONGEST = 5.0  # secant step
 _LEAST_STEP = 3e-3  # over which a secant's slope still stands out from rounding
-_PADDING = 1 / 8  # of the lines: from a wide normal, for where the fit is too narrow
-_WIDENING = 0.15
+_LEAST_ESS = 40  # of a mode's lines, or half of them: weights are tempered to keep that
+_PADDING = 1 / 4  # of the lines: from a wide normal, for where the fit is too narrow
+_WIDENING = 0.25
 # Of the third points: next to the boundary, beyond it, and anywhere on the line.
-_CHECKS = np.array([0.375, 0.375, 0.25])
+_CHECKS = np.array([0.3125, 0.5, 0.1875])
 _DRAWS = np.array([0.25, 0.625, 0.125])  # the same, as a proposal by itself
 _BLUR = 0.25  # how far the fit's boundary may be from the true one, over the tail's own length
 
@@ -40,6 +42,7 @@ class Along(NamedTuple):
 
     t: Array
     near: Array  # the scale of the part next to it
+    edge: Array  # where the normal tail begins, at `t` or before it
     shares: np.ndarray
 
     def _wide(self) -> Array:
@@ -48,7 +51,7 @@ class Along(NamedTuple):
     def draw(self, u: Array) -> Array:
         """Places on the lines."""
         part, u = pick(xp.asarray(self.shares), u)
-        beyond = normal_tails(self.t)[1] * u
+        beyond = normal_tails(self.edge)[1] * u
         # Cauchy's tails, since a secant step can be far worse than its length suggests.
         close = self.t + self.near * xp.tan(np.pi * (u - 0.5))
         s = xp.where(part == 0, close, xp.where(part == 1, normal_score(1 - beyond, beyond), self._wide() * normal_score(u, 1 - u)))
@@ -57,7 +60,7 @@ class Along(NamedTuple):
     def log_prob(self, s: Array) -> Array:
         """Of places on the lines."""
         close = -log(np.pi * self.near * (1 + ((s - self.t) / self.near) ** 2))
-        beyond = xp.where(s >= self.t, -s * s / 2 - LOG_ROOT_2PI - log(normal_tails(self.t)[1]), -np.inf)
+        beyond = xp.where(s >= self.edge, -s * s / 2 - LOG_ROOT_2PI - log(normal_tails(self.edge)[1]), -np.inf)
         wide = -((s / self._wide()) ** 2) / 2 - LOG_ROOT_2PI - log(self._wide())
         return log_sum_exp(xp.stack([close, beyond, wide]) + np.log(self.shares)[:, None])
 
@@ -70,6 +73,7 @@ class Feet(NamedTuple):
     z: Array  # (d, m)
     log_ratio: Array  # of N(0, I) to the density that they were drawn from
     guess: Array  # of the boundary
+    control: Array  # the fit's density over that one, less 1: it takes back what the padding costs
 
 
 class Crossed(NamedTuple):
@@ -79,7 +83,7 @@ class Crossed(NamedTuple):
     start: Array  # where the mode's part of space begins
     step: Array  # the last towards `t`
     slope: Array
-    sights: tuple[Sight, Sight]
+    sights: tuple[Sight, ...]
 
 
 def _mirror(direction: Array, y: Array) -> Array:
@@ -113,8 +117,8 @@ class Lines(Node):
         shares = self._shares()
         return repeat(len(shares), lambda r, state: cond(shares[r] > 0, lambda: step(r, state), lambda: state), state)
 
-    def _weighed(self, r: Any, v: Array) -> tuple[Array, Array]:
-        """For lines of mode r: `Feet.log_ratio`, and the boundary that the fit implies."""
+    def _weighed(self, r: Any, v: Array) -> tuple[Array, Array, Array]:
+        """The last three fields of `Feet`, for lines of mode r."""
         log_ratio = fitted = xp.zeros(v.shape[1])
         if self.maps is not None:
             own, plain = take(self.maps, r), log_standard_normal(v)
@@ -122,8 +126,10 @@ class Lines(Node):
             log_ratio = plain - xp.logaddexp(main + np.log1p(-_PADDING), pad + np.log(_PADDING))
             fitted = own.log_prob(v, 1e-3) - plain
         tail = xp.exp(xp.minimum(self.log_masses[r] + fitted, -1e-3))
-        guess = xp.clip(normal_score(1 - tail, tail), self.distances[r] - 3, self.distances[r] + 4)
-        return log_ratio - log(self._shares()[r]), xp.where(self.distances[r] < -3, self.distances[r], guess)
+        guess = xp.clip(normal_score(1 - tail, tail), self.distances[r] - 3, xp.maximum(self.distances[r], 4) + 4)
+        log_ratio -= log(self._shares()[r])
+        control = xp.exp(log_ratio + fitted + self.log_masses[r] - log_sum_exp(self.log_masses)) - 1
+        return log_ratio, xp.where(tail > 0.99, xp.minimum(self.distances[r], guess), guess), control
 
     def feet(self, u: Array) -> tuple[Feet, Array]:
         """Lines from uniforms `(d, m)`, and the one uniform that is left for each."""
@@ -146,7 +152,7 @@ class Lines(Node):
             return Feet(mode, *(filled(mine, own, old) for own, old in zip(new, feet[1:], strict=True)))
 
         zeros = xp.zeros_like(u)
-        return self._each_mode(add, Feet(mode, zeros[1:], zeros, zeros[0], zeros[0])), u[-1]
+        return self._each_mode(add, Feet(mode, zeros[1:], zeros, *[zeros[0]] * 3)), u[-1]
 
     def _start(self, mode: Array, foot: Array) -> Array:
         """The place on each line from which its own half-space is the deepest."""
@@ -169,7 +175,10 @@ class Lines(Node):
             margin = sight.margins.min(0)
             return sight, xp.where(xp.isnan(margin), 0, xp.clip(margin, -1e9 * usual, 1e9 * usual))
 
-        first = xp.maximum(feet.guess, start)
+        # A start too far out could lie past a failure region, and the fit would then keep it there.
+        mass = xp.exp(xp.minimum(self.log_masses, 0))
+        usual_t = lookup(xp.maximum(normal_score(1 - mass, mass) * (mass < 0.99), self.distances), feet.mode)
+        first = xp.maximum(xp.minimum(feet.guess, usual_t + 0.5), start)
         before, old = held(margin_at(first))
         step = xp.clip(old / usual, -_LONGEST, _LONGEST)
         step = xp.maximum(first + step, start) - first
@@ -183,10 +192,16 @@ class Lines(Node):
 
     def sample(self, u: Array, evaluator: Evaluator) -> Batch:
         """Three blocks of points, of which the second carries `Φ(-t)` and the third the check."""
+        return self.run(u, evaluator)[0]
+
+    def run(self, u: Array, evaluator: Evaluator) -> tuple[Batch, Feet, Crossed]:
+        """`sample`, with what a refit needs."""
         feet, rest = self.feet(u)
         crossed = self.cross(feet, evaluator)
         t = held(crossed.t)
-        along = Along(t, 0.3 * abs(crossed.step) + 100 * np.finfo(t.dtype).eps, _CHECKS)
+        # Where the steps have not settled, the event may begin as early as on other lines.
+        edge = xp.minimum(xp.maximum(t - 3 * abs(crossed.step), lookup(self.distances, feet.mode) - 0.25), t)
+        along = Along(t, 0.3 * abs(crossed.step) + 100 * np.finfo(t.dtype).eps, edge, _CHECKS)
         s = along.draw(rest)
         check = held(evaluator.sight(self._at(feet, s)))
         wrong = xp.where(s > crossed.start, check.values - (s >= t), 0 * check.values)
@@ -202,7 +217,7 @@ class Lines(Node):
             block(crossed.sights[1], xp.ones_like(wrong), tail),
             block(check, wrong, -s * s / 2 - LOG_ROOT_2PI - along.log_prob(s)),
         ]
-        return joined(blocks, xp.zeros_like(t))
+        return joined(blocks, feet.control), feet, crossed._replace(sights=())
 
     def refitted(self, feet: Feet, crossed: Crossed, counted: Array) -> "Lines":
         """Fitted to the lines that have been crossed, each of which has the share `counted`."""
@@ -213,7 +228,7 @@ class Lines(Node):
             mine = (feet.mode == r) & (counted > 0)
             own = xp.where(mine, log_weights, -np.inf)
             log_mass = log_sum_exp(own)
-            weights = xp.exp(own - log_mass)
+            weights = tempered(own, _LEAST_ESS)[0]
 
             def fit() -> Lines:
                 new = lines.replace(log_masses=put(lines.log_masses, r, log_mass), slopes=put(lines.slopes, r, dot(weights, xp.where(mine, crossed.slope, 0))))
@@ -238,7 +253,7 @@ class Lines(Node):
 
         def add(r: Any, total: Array) -> Array:
             s, v = dot(self.directions[r], z), _mirror(self.directions[r], z)[1:]
-            log_ratio, guess = self._weighed(r, v)
+            log_ratio, guess, _ = self._weighed(r, v)
             plain = log_standard_normal(z) + s * s / 2 + LOG_ROOT_2PI
             return xp.logaddexp(total, plain - log_ratio + _about(guess).log_prob(s))
 
@@ -246,13 +261,13 @@ class Lines(Node):
 
 
 def _about(guess: Array) -> Along:
-    return Along(guess, _BLUR / xp.maximum(guess, 1), _DRAWS)
+    return Along(guess, _BLUR / xp.maximum(guess, 1), guess, _DRAWS)
 
 
 def _pad(own: TriangularMap) -> Frames:
     """No narrower than N(0, I), whatever the fit."""
     dim = len(own.shift)
-    return Frames.diagonal(own.frame.mean, xp.maximum(own.frame.std(), 1)).widened(1 + 0.7 / dim**0.5)
+    return Frames.diagonal(own.frame.mean, xp.maximum(own.frame.std(), 1)).widened(1 + 0.3 / dim**0.5)
 
 
 def joined(blocks: list[Batch], controls: Array) -> Batch:

@@ -28,23 +28,26 @@ from jnis.engine.diagnostics import flag
 from jnis.engine.options import Options
 from jnis.engine.pilot import Round, blank_rounds, review
 from jnis.engine.sharding import zeros_like_output
+from jnis.engine.plan import floor_power
 from jnis.engine.status import Status
 from jnis.numerics import log_standard_normal, normal_score
 from jnis.points.designs import Sobol
 from jnis.pytree import either, stacked
 from jnis.rare.crossing import Crossing
 from jnis.rare.design_points import DesignPoints, locate_design_points
-from jnis.rare.lines import COST, Crossed, Lines
+from jnis.rare.lines import COST, Lines
+from jnis.rare.lines_fit import LineFit, fit_lines
 
-_MODES = (16, 64)  # room for design points: at least, and at most for a system of many members
+_MODES = (32, 128)  # room for design points: at least, and at most for a system of many members
+_LEAST_LOOK, _MOST_LOOK = 64, 1024
 _SPREADS = np.array([1.5, 3.0])  # of the first look's points, in turn
 _AGREEMENT = 0.6  # the share of that look that the half-spaces must call rightly, to be built on
 _ELITE = 0.12  # the share of a round's points that sets the next level
 _LEAST_HITS = 12  # with which a thin event, which never holds a whole elite, counts as reached
-_LINES_SHARE = 0.4  # of the pilot, for fitting lines,
-_FEW = 1200  # or all of a pilot that is smaller than this
-_LINE_ROUNDS = 4
-_FIRST_LINES = 2000  # the number of their uniforms
+_SMALL = 1500  # a pilot with no room for both lines and points
+_WATCH = 3  # rounds of points beside good lines, to show what those may miss
+_RESOLVED = 100.0  # a weight under the lines' fit alone that their secant steps still tame
+_FIND = 6.0  # lines' worth
 _LOOSE = 0.07  # a relative tolerance that lines meet with no fit at all
 
 
@@ -52,13 +55,10 @@ class Found(NamedTuple):
     """What locating shows of an event."""
 
     points: DesignPoints
+    fit: LineFit
     lined: Array  # whether lines are worth trying
     more: Array  # whether there may be modes that were not found
     failed: Array  # whether any point has
-
-
-def _for_lines(schedule: Schedule) -> int:
-    return schedule.pilot if schedule.pilot < _FEW else int(_LINES_SHARE * schedule.pilot)
 
 
 def _jumps(base: Any) -> bool:
@@ -73,43 +73,47 @@ class EventMethod(Method):
     kinds: ClassVar[tuple[type[Candidate], ...]] = (Maps, Radial, PrincipalProduct, Product)
 
     def terms(self, dim: int, facts: Facts) -> Terms:
-        return Terms(share=1 / 3, cost=COST, least=8, first=4)
+        return Terms(share=1 / 3, cost=COST, least=8, first=4, rounds=4, caution=0.1)
 
     def given(self, choice: Candidate) -> Candidate:
         return choice if isinstance(choice, Crossing) else Crossing(choice, None, np.False_)
 
     def locate(self, evaluator: Evaluator, schedule: Schedule, options: Options, spent: Any = 0) -> Start:
         """Look widely, and descend from the origin and from that look to the design points."""
-        dim, count = evaluator.dim, min(2 * schedule.look, 1024, 8 * (schedule.pilot // 32) or 8)
-        count = 1 << (max(count, min(32, schedule.pilot // 4)).bit_length() - 1)
+        dim, count = evaluator.dim, min(floor_power(schedule.pilot // 4), max(2 * schedule.look, _LEAST_LOOK), _MOST_LOOK)
         u = uniforms(Sobol(), options.key, 0, dim, count, len(_SPREADS))
         z = normal_score(u, 1 - u) * np.repeat(_SPREADS, count // len(_SPREADS))
         log_look = xp.logaddexp(*(log_standard_normal(z / s) - dim * np.log(s) for s in _SPREADS)) - np.log(2)
         sight = held(evaluator.sight(z))
         assert sight.margins is not None
-        most = int(np.clip(evaluator.facts.outputs, *_MODES))
-        budget = (schedule.pilot - count) * (3 if schedule.pilot < _FEW else 2) // 4
-        points, searched, more = locate_design_points(evaluator, z, sight.margins, most, budget)
+        most = int(np.clip(evaluator.facts.outputs + 1, *_MODES))
+        small = schedule.pilot < _SMALL
+        points, searched, more = locate_design_points(evaluator, z, sight.margins, most, (schedule.pilot - count) * (2 + small) // 4)
 
         failing = sight.values[0] == 1
-        sound = points.used.any() & (((points.depths(z) > 0).any(0) == failing).mean() > _AGREEMENT)
+        sound = points.used.any() & ~points.used.all() & (((points.depths(z) > 0).any(0) == failing).mean() > _AGREEMENT)
         # Kept samples and a user's controls need points that stand for themselves.
-        lined = sound & (xp.where(points.used, points.slopes, 1) > 0).all()
+        lined = points.used.any() & ~points.used.all() & (xp.where(points.used, points.slopes, 1) > 0).all()
         lined &= not (options.keep_samples or options.control or _jumps(evaluator.objective.base))
-        centres = points.directions * xp.clip(points.distances, 0, 40)[:, None]
-        centres = xp.where(sound & points.used[:, None], centres, 0)
+        loose = lined & sound & (points.used.sum() == 1) & (options.tolerance is not None and options.tolerance[0] > _LOOSE)
+        room = schedule.pilot if small else schedule.pilot // 2
+        budget = xp.where(loose | ~lined, 0, xp.minimum(schedule.pilot - count - searched, room))
+        fit = fit_lines(evaluator, Lines.through(points), room, budget, options)
+
+        centres = xp.where(sound & points.used[:, None], points.directions * xp.clip(points.distances, 0, 40)[:, None], 0)
         located = Located(Frames.diagonal(centres, xp.ones_like(centres)), xp.where(sound, points.log_masses(), -np.inf), searched)
-        loose = lined & (options.tolerance is not None and options.tolerance[0] > _LOOSE)
-        need = xp.where(loose, 0.0, np.inf)
-        pilot = first_pilot(evaluator, located, count + searched, need, schedule._replace(maps=most), np.inf)
+        need = xp.where(loose | small & lined & ~fit.unsafe, 0.0, np.inf)
+        pilot = first_pilot(evaluator, located, count + searched + fit.spent, need, schedule._replace(maps=most), np.inf)
+        pilot = pilot.replace(axis=points.directions[xp.argmin(points.distances)] * (points.used.sum() == 1))
         # This far out, a fault need not be where the event is.
         summary = review(evaluator.batch(sight, log_look), False)._replace(n_evals=pilot.spent, spoiled=np.False_)
-        found = Found(points, lined, more & sound, failing.any() | points.used.any())
+        found = Found(points, fit, lined, more & (sound | points.used.all()), failing.any() | points.used.any())
         return Start(evaluator, pilot, Trial(*[xp.asarray(np.inf)] * 4), stacked(summary), found)
 
     def reserve(self, start: Start, schedule: Schedule) -> Any:
-        trials = min(len(self.kinds), schedule.rounds // 6) * schedule.size
-        return trials + start.located.lined * _for_lines(schedule)
+        trials = len(self.kinds) * schedule.size * (schedule.pilot >= _SMALL)
+        beside_lines = xp.maximum(schedule.pilot - start.pilot.spent - _WATCH * schedule.size, trials // len(self.kinds))
+        return xp.where(start.located.lined & start.located.fit.good, beside_lines, trials)
 
     def aim(self, seen: Seen, pilot: Pilot) -> tuple[Array, Pilot]:
         """The points below a level of `g`, which falls to 0 round by round."""
@@ -125,8 +129,11 @@ class EventMethod(Method):
     def choose(self, start: Start, pilot: Pilot, schedule: Schedule, options: Options) -> tuple[Candidate, tuple[Round, ...]]:
         """The best proposal of points, and lines to contest it."""
         evaluator, found = start.evaluator, start.located
-        others = schedule._replace(pilot=schedule.pilot - found.lined * _for_lines(schedule))
-        points, trials, variance = choose(evaluator, pilot, self.kinds, start.trial, others, options, True)
+        fit = found.fit
+        pilot = pilot.replace(misfit=xp.where(found.lined & fit.good, xp.minimum(pilot.misfit, 0), pilot.misfit))
+        # Trials that are too small would choose by chance.
+        tried = schedule if schedule.pilot >= _SMALL else schedule._replace(pilot=0)
+        points, trials, variance = choose(evaluator, pilot, self.kinds, start.trial, tried, options, True)
         # With no round to learn from, the normals at the design points are all there is.
         unlearned = ~pilot.pool.informed & (pilot.misfit < np.inf)
         first = Defended(pilot.maps.guarded(0.0), xp.asarray(1 / 64))
@@ -135,19 +142,18 @@ class EventMethod(Method):
         else:
             assert isinstance(points, Chosen)
             points = Chosen((*points.members, first), xp.where(unlearned, len(points.members), points.index))
-        budget = xp.where(pilot.enough, 0, schedule.pilot - pilot.spent - trials.n_evals.sum())
-
-        def with_lines() -> tuple[Lines, Round, Array]:
-            return _fitted_lines(evaluator, Lines.through(found.points), pilot, budget, schedule, options)
-
-        def without() -> Any:
-            return (None, blank_rounds(1, 1, pilot.dim), np.inf) if hosted() else zeros_like_output(with_lines)
-
-        lines, rounds, on_lines = cond(found.lined, with_lines, without)
-        lined = found.lined & ~(on_lines > variance)
+        # Secant steps find the boundary where the fit alone would give a point a large weight.
+        trial = fit.trial._replace(largest=xp.maximum(fit.trial.largest, _RESOLVED))
+        on_lines = cond(
+            found.lined & (variance < np.inf) & (fit.spent > 0) & ~fit.unsafe,
+            lambda: predicted_variance(pilot, fit.lines, trial, fit.count // PARTS, schedule, np.False_, pooled=False),
+            lambda: xp.where(fit.unsafe, np.inf, 0.0),
+        )
+        # Points come three to a line.
+        lined = found.lined & (on_lines * COST**0.5 < variance)
         if hosted():
-            points, lines = (Plain(), lines) if lined else (points, None)
-        return Crossing(points, lines, lined), (trials, rounds)
+            return Crossing(Plain(), fit.lines, lined) if lined else Crossing(points, None, lined), (trials,)
+        return Crossing(points, fit.lines, lined), (trials,)
 
     def conclude(self, learned: Learned, start: Start, pilot: Pilot, schedule: Schedule, options: Options) -> Learned:
         found, choice = start.located, learned.choice
@@ -156,7 +162,10 @@ class EventMethod(Method):
         # A proposal that looks in every direction misses no mode.
         more = found.more & (choice.lined | ~_is_radial(choice.points))
         status = flag(unreached, Status.LEVEL_NOT_REACHED) | flag(more, Status.MORE_MODES)
-        return learned._replace(status=status, design=_design(found.points, pilot))
+        # What checks find is rare and heavy. The error bar allows for one more such find, which
+        # weighs the more, the less the boundary is like the fit.
+        unseen = xp.where(choice.lined, _FIND * COST * xp.sqrt(xp.minimum(found.fit.scatter + 10 * found.fit.wrong, 1)), 0)
+        return learned._replace(status=status, unseen=unseen, design=_design(found.points, pilot))
 
 
 def _is_radial(points: Candidate) -> Any:
@@ -187,38 +196,3 @@ def _next_level(margin: Array, level: Array) -> Array:
     return xp.where(stuck, level, xp.clip(chosen, 0, level))
 
 
-def _fitted_lines(evaluator: Evaluator, lines: Lines, pilot: Pilot, budget: Array, schedule: Schedule, options: Options) -> tuple[Lines, Round, Array]:
-    """Rounds of lines, and a trial if points can contest it. Returns the variance predicted too."""
-    dim, size = pilot.dim, schedule.size
-    contested = pilot.pool.informed & (budget >= 2 * COST * size)
-    count = max(PARTS, 1 << (_for_lines(schedule) // (3 * _LINE_ROUNDS)).bit_length() - 1)
-    rounds = xp.minimum((budget - contested * COST * size) // (2 * count), 2 * _LINE_ROUNDS).astype(np.int32)
-
-    def crossed_by(lines: Lines, number: Any) -> Any:
-        feet, _ = lines.feet(uniforms(Sobol(), options.key, _FIRST_LINES + number, dim, count, 1))
-        return feet, held(lines.cross(feet, evaluator))._replace(sights=())
-
-    def one_round(state: tuple[Lines, Any, Array]) -> tuple[Lines, Any, Array]:
-        lines, kept, number = state
-        new = crossed_by(lines, number)
-        if hosted():
-            kept = new if kept is None else jax.tree.map(lambda *a: np.concatenate(a, -1), kept, new)
-        else:
-            kept = jax.tree.map(lambda old, own: put(old, (..., number * count + np.arange(count)), own), kept, new)
-        # Later rounds were drawn better, and count for more.
-        say = np.arange(len(kept[0].mode)) // count + 1.0
-        say = xp.where(say <= number + 1, say, 0)
-        return lines.refitted(*kept, say / say.sum()), kept, number + 1
-
-    kept = None if hosted() else jax.tree.map(lambda a: xp.tile(a, 2 * _LINE_ROUNDS), zeros_like_output(lambda: crossed_by(lines, 0)))
-    lines = while_loop(lambda state: state[2] < rounds, one_round, (lines, kept, xp.int32(0)))[0]
-
-    def trial() -> tuple[Round, Array]:
-        u = uniforms(options.design, options.key, _FIRST_LINES - 1, dim, size, PARTS)
-        summary, seen = judge(held(lines.sample(u, evaluator)), False, options)
-        seen = seen._replace(largest=xp.maximum(seen.largest, 10))
-        variance = predicted_variance(pilot, lines, seen, size // PARTS, schedule, np.False_, pooled=False)
-        return stacked(summary._replace(value=COST * summary.value, stderr=COST * summary.stderr)), variance
-
-    summary, variance = cond(contested, trial, lambda: (blank_rounds(1, 1, dim), xp.zeros(())))
-    return lines, summary._replace(n_evals=summary.n_evals + 2 * count * xp.maximum(rounds, 0)), variance

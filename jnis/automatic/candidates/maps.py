@@ -136,7 +136,7 @@ class Maps(Candidate):
             def fit() -> TriangularMap:
                 weights, v = share * points.weights, share * own / weight
                 weights /= weights.sum()
-                mine = only(share > 1e-6, points._replace(weights=weights))
+                mine = only(~(share < 1e-6 * share.max()), points._replace(weights=weights))
                 poor = afresh | ~(_excess(weights, v).sum() < POOR)
                 new = refitted_map(old, mine, poor, zoom)
                 return either(new.is_finite(), new, old)

@@ -31,10 +31,11 @@ class Radial(Candidate):
     @classmethod
     def fit(cls, pilot: "Pilot") -> Self:
         z, weights, log_scale = pilot.pool.points()
-        centre = pilot.whole().mean
-        # A centre within its own noise of the origin is the origin.
-        noise = dot(((z - centre[:, None]) ** 2).sum(0), weights**2)
-        centre = xp.where(dot(centre, centre) > 4 * noise, centre, 0)
+        mean = dot(z, weights)
+        noise = dot(((z - mean[:, None]) ** 2).sum(0), weights**2)
+        # Off the known axis, an offset within its own noise is none.
+        along = pilot.axis * dot(pilot.axis, mean)
+        centre = xp.where(((mean - along) ** 2).sum() > 2 * noise, pilot.whole().mean, along)
         log_radius, log_shell = _polar(z - centre[:, None])
         middle = dot(log_radius, weights)
         spread = 2 * xp.sqrt(dot((log_radius - middle) ** 2, weights)) + 0.02
