@@ -26,7 +26,9 @@ class Event(NamedTuple):
 
     def estimator(self):
         """jnis on this problem, waiting for `key` and options."""
-        return partial(jnis.probability, partial(self.function, jnp), jnis.Independent(self.marginals))
+        return partial(
+            jnis.probability, partial(self.function, jnp), jnis.Independent(self.marginals)
+        )
 
 
 def lognormal(mean, std):
@@ -59,15 +61,28 @@ def spring_force(xp, x):
     wp, ws = xp.sqrt(kp / mp), xp.sqrt(ks / ms)
     w, z = (wp + ws) / 2, (zp + zs) / 2
     coupling = zp * zs * (4 * z * z + ((wp - ws) / w) ** 2) + ms / mp * z * z
-    return 3 * ks * xp.sqrt(math.pi * wp * (zp * wp**3 + zs * ws**3) / (16 * ws**3 * w**4 * coupling))
+    return (
+        3 * ks * xp.sqrt(math.pi * wp * (zp * wp**3 + zs * ws**3) / (16 * ws**3 * w**4 * coupling))
+    )
 
 
 def damped(capacity, exact, error, published):
-    moments = [(1.5, 0.1), (0.01, 0.1), (1, 0.2), (0.01, 0.2), (0.05, 0.4), (0.02, 0.5), (100, 0.1), (capacity, 0.1)]
+    moments = [
+        (1.5, 0.1),
+        (0.01, 0.1),
+        (1, 0.2),
+        (0.01, 0.2),
+        (0.05, 0.4),
+        (0.02, 0.5),
+        (100, 0.1),
+        (capacity, 0.1),
+    ]
     return Event(
         [lognormal(mean, mean * cov) for mean, cov in moments],
         lambda xp, x: x[..., 7] - spring_force(xp, x) * xp.sqrt(x[..., 6]),
-        exact, error, f"Der Kiureghian and De Stefano 1990, via UQTestFuns; published {published}",
+        exact,
+        error,
+        f"Der Kiureghian and De Stefano 1990, via UQTestFuns; published {published}",
     )
 
 
@@ -78,20 +93,50 @@ DIAGONALS = 8**0.5 * np.array([1.0, 3, 5, 5, 3, 1])
 
 def truss(xp, x):
     loads = x[..., 4:]
-    return 0.12 - loads @ CHORDS / (x[..., 0] * x[..., 2]) - loads @ DIAGONALS / (x[..., 1] * x[..., 3])
+    return (
+        0.12
+        - loads @ CHORDS / (x[..., 0] * x[..., 2])
+        - loads @ DIAGONALS / (x[..., 1] * x[..., 3])
+    )
 
 
 N, TNO = stats.norm, "TNO reliability challenge, via otbenchmark; published "
 PUBLISHED = {
-    "rp28-2": Event([N(78064, 11710), N(0.0104, 0.00156)], lambda xp, x: x[..., 0] * x[..., 1] - 146.14,
-        1.4532946550025e-07, 1e-10, TNO + "as the CDF of the product"),
+    "rp28-2": Event(
+        [N(78064, 11710), N(0.0104, 0.00156)],
+        lambda xp, x: x[..., 0] * x[..., 1] - 146.14,
+        1.4532946550025e-07,
+        1e-10,
+        TNO + "as the CDF of the product",
+    ),
     "rp57-2": Event([N(0, 1)] * 2, rp57, 2.8237506584295e-02, 1e-09, TNO + "0.0284"),
-    "rp14-shaft-5": Event([stats.uniform(70, 10), N(39, 0.1), gumbel(1500, 350), N(400, 0.1), N(250e3, 35e3)], shaft,
-        7.7285238844488e-04, 1e-10, TNO + "7.7285e-4; it is the speed reducer shaft of Du and Sudjianto 2004"),
-    "rp8-6": Event([lognormal(120, 12)] * 4 + [lognormal(50, 10), lognormal(40, 8)],
-        lambda xp, x: x @ np.array([1.0, 2, 2, 1, -5, -5]), 7.8979371001008e-04, 1e-10, TNO + "as the CDF of the sum"),
+    "rp14-shaft-5": Event(
+        [stats.uniform(70, 10), N(39, 0.1), gumbel(1500, 350), N(400, 0.1), N(250e3, 35e3)],
+        shaft,
+        7.7285238844488e-04,
+        1e-10,
+        TNO + "7.7285e-4; it is the speed reducer shaft of Du and Sudjianto 2004",
+    ),
+    "rp8-6": Event(
+        [lognormal(120, 12)] * 4 + [lognormal(50, 10), lognormal(40, 8)],
+        lambda xp, x: x @ np.array([1.0, 2, 2, 1, -5, -5]),
+        7.8979371001008e-04,
+        1e-10,
+        TNO + "as the CDF of the sum",
+    ),
     "damped15-8": damped(15, 4.7738389086188e-03, 1e-05, "4.63e-3 to 4.80e-3"),
-    "truss-10": Event([lognormal(m, m / 10) for m in (2.1e11, 2.1e11, 2e-3, 1e-3)] + [gumbel(5e4, 7.5e3)] * 6, truss,
-        1.5176602740908e-03, 4e-06, "23-bar truss, Blatman and Sudret 2011, at 12 cm; published 1.52e-3"),
-    "rp54-20": Event([stats.expon()] * 20, lambda xp, x: x.sum(-1) - 8.951, 9.9060307251722e-04, 1e-12, TNO + "9.98e-4"),
+    "truss-10": Event(
+        [lognormal(m, m / 10) for m in (2.1e11, 2.1e11, 2e-3, 1e-3)] + [gumbel(5e4, 7.5e3)] * 6,
+        truss,
+        1.5176602740908e-03,
+        4e-06,
+        "23-bar truss, Blatman and Sudret 2011, at 12 cm; published 1.52e-3",
+    ),
+    "rp54-20": Event(
+        [stats.expon()] * 20,
+        lambda xp, x: x.sum(-1) - 8.951,
+        9.9060307251722e-04,
+        1e-12,
+        TNO + "9.98e-4",
+    ),
 }

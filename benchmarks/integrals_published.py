@@ -11,7 +11,10 @@ inf, pi = math.inf, math.pi
 
 
 def quad(f, edges):
-    return sum(integrate.quad(f, a, b, epsabs=0, epsrel=1e-12, limit=400)[0] for a, b in zip(edges, edges[1:]))
+    return sum(
+        integrate.quad(f, a, b, epsabs=0, epsrel=1e-12, limit=400)[0]
+        for a, b in zip(edges, edges[1:])
+    )
 
 
 def length(xp, v):
@@ -20,7 +23,11 @@ def length(xp, v):
 
 def helium(xp, x, charge=27 / 16):
     a, b = x[..., :3], x[..., 3:]
-    return (charge**3 / pi) ** 2 * xp.exp(-2 * charge * (length(xp, a) + length(xp, b))) / length(xp, a - b)
+    return (
+        (charge**3 / pi) ** 2
+        * xp.exp(-2 * charge * (length(xp, a) + length(xp, b)))
+        / length(xp, a - b)
+    )
 
 
 # D0 -> K- K+ pi0, in GeV: K*(892)+ and K*(892)- bands, crossed by the narrow phi(1020).
@@ -30,7 +37,10 @@ EDGES = ((KAON + PION) ** 2, (D0 - KAON) ** 2)
 
 
 def dalitz_limits(xp, s):
-    pion, kaon = (s - KAON**2 + PION**2) / (2 * xp.sqrt(s)), (D0**2 - s - KAON**2) / (2 * xp.sqrt(s))
+    pion, kaon = (
+        (s - KAON**2 + PION**2) / (2 * xp.sqrt(s)),
+        (D0**2 - s - KAON**2) / (2 * xp.sqrt(s)),
+    )
     p, k = xp.sqrt(xp.maximum(pion**2 - PION**2, 0)), xp.sqrt(xp.maximum(kaon**2 - KAON**2, 0))
     return (pion + kaon) ** 2 - (p + k) ** 2, (pion + kaon) ** 2 - (p - k) ** 2
 
@@ -81,11 +91,15 @@ def view_factor_reference(w=3 / 4, h=2.5 / 4):
     r = w * w + h * h
     logs = (math.log((1 + w * w) * (1 + h * h) / (1 + r)) + w * w * math.log(w * w * (1 + r) / ((1 + w * w) * r))
             + h * h * math.log(h * h * (1 + r) / ((1 + h * h) * r)))  # fmt: skip
-    return (w * math.atan(1 / w) + h * math.atan(1 / h) - r**0.5 * math.atan(r**-0.5) + logs / 4) / (pi * w)
+    return (
+        w * math.atan(1 / w) + h * math.atan(1 / h) - r**0.5 * math.atan(r**-0.5) + logs / 4
+    ) / (pi * w)
 
 
 def barrier(xp, z, spot=100.0, strike=100.0, top=120.0, rate=0.05, vol=0.3, dates=6):
-    prices = spot * xp.exp(xp.minimum(xp.cumsum((rate - vol**2 / 2) / dates + vol / dates**0.5 * z, -1), 50))
+    prices = spot * xp.exp(
+        xp.minimum(xp.cumsum((rate - vol**2 / 2) / dates + vol / dates**0.5 * z, -1), 50)
+    )
     payoff = xp.where(prices.max(-1) < top, xp.maximum(prices[..., -1] - strike, 0), 0)
     return math.exp(-rate) * payoff * xp.exp(-(z * z).sum(-1) / 2) / (2 * pi) ** (dates / 2)
 
@@ -113,7 +127,9 @@ PUBLISHED = {
     # The static susceptibility of the cubic tight-binding band at T = 0.05 t: `lindhard_reference`.
     "lindhard-3": _over([(-pi, pi)] * 3, lindhard, 0.167731004652),
     # Perpendicular rectangles with a common edge: C-14 in Howell's catalogue.
-    "view-factor-4": _over([(0, 3), (0, 4), (0, 2.5), (0, 4)], view_factor, view_factor_reference()),
+    "view-factor-4": _over(
+        [(0, 3), (0, 4), (0, 2.5), (0, 4)], view_factor, view_factor_reference()
+    ),
     # <1/r12> of two 1s electrons, in hartree: 5 Z / 8.
     "helium-6": _over([(-inf, inf)] * 6, helium, 5 / 8 * 27 / 16),
     # An up-and-out call watched on 6 dates, under Black and Scholes.

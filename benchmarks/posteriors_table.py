@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro import deterministic, factor, plate, sample
+from numpyro import factor, plate, sample
 from numpyro.distributions import constraints
 from scipy import special, stats
 
@@ -156,7 +156,9 @@ def groups_100():
     mu = sample("mu", dist.Normal(0.0, 5.0))
     tau = sample("tau", dist.HalfCauchy(5.0))
     with plate("groups", len(GROUP_EFFECTS)):
-        sample("y", dist.Normal(sample("theta", dist.Normal(mu, tau)), GROUP_ERRORS), obs=GROUP_EFFECTS)
+        sample(
+            "y", dist.Normal(sample("theta", dist.Normal(mu, tau)), GROUP_ERRORS), obs=GROUP_EFFECTS
+        )
 
 
 def switching():

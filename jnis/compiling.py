@@ -1,15 +1,12 @@
 """How jnis compiles: quickly, and once for each function and shape."""
 
-import contextlib
 import functools
 import os
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.extend
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jnis.arrays import hosted, on_host
@@ -173,34 +170,3 @@ def bound(function: Callable[..., Result], *first: Any) -> Callable[..., Result]
     """`compiled(function)` with its `first` arguments given, for many calls with arrays."""
     leaves, structure = jax.tree.flatten(freeze(first))
     return functools.partial(_jitted(function, structure), jax.device_put(leaves))
-
-
-@jit
-def stack(trees: list[Tree]) -> Tree:
-    """Pytrees of one structure as a stack, in one call rather than one for each leaf."""
-    return jax.tree.map(lambda *leaves: jax.numpy.stack(leaves), *trees)
-
-
-_rehearsed: set[Any] = set()
-
-
-@contextlib.contextmanager
-def meanwhile(function: Callable[[Any], Any], example: Any) -> Iterator[None]:
-    """While the block runs, compile the jitted `function` on another thread, by a first call."""
-    shapes = (function, *((np.shape(a), np.result_type(a)) for a in jax.tree.leaves(example)))
-    if shapes in _rehearsed or is_staging():
-        yield
-        return
-    _rehearsed.add(shapes)
-
-    def rehearse() -> None:
-        # The example is not real data. Any true fault will show in the caller's own call.
-        with contextlib.suppress(Exception):
-            function(example)
-
-    thread = threading.Thread(target=rehearse)
-    thread.start()
-    try:
-        yield
-    finally:
-        thread.join()

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jnis.arrays import each, repeat, xp
 from jnis.automatic.candidates.base import Candidate, Defended
 from jnis.automatic.candidates.plain import Plain
 from jnis.automatic.candidates.polynomial import Polynomial
@@ -16,7 +17,6 @@ from jnis.automatic.frames import Frames
 from jnis.compiling import jit
 from jnis.distributions.box import Box
 from jnis.distributions.mixture import pick
-from jnis.arrays import each, repeat, xp
 from jnis.numerics import normal_score, with_first_row
 from jnis.polygon.lbfp import LBFP
 from jnis.polygon.low_rank import log_blend
@@ -73,10 +73,16 @@ class Modes(Candidate):
     def draw(self, u: Array) -> Array:
         index, rest = pick(self.weights, u[0])
         u = with_first_row(rest, u)
-        return repeat(len(self.weights), lambda r, z: xp.where(index == r, self._draw_one(r, u), z), xp.zeros_like(u))
+        return repeat(
+            len(self.weights),
+            lambda r, z: xp.where(index == r, self._draw_one(r, u), z),
+            xp.zeros_like(u),
+        )
 
     def log_prob(self, z: Array) -> Array:
-        return log_blend(xp.where(self.weights[:, None] > 0, self._log_terms(z), 0), self.weights)[0]
+        return log_blend(xp.where(self.weights[:, None] > 0, self._log_terms(z), 0), self.weights)[
+            0
+        ]
 
 
 class NormalMixture(Modes):

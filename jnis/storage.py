@@ -43,7 +43,10 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         )
     name = NAMES[type(value)]
     pairs = zip(TYPES[name].fields.split(), value.field_names, strict=True)
-    return {"type": name, "fields": {stored: _encode(getattr(value, own), arrays) for stored, own in pairs}}
+    return {
+        "type": name,
+        "fields": {stored: _encode(getattr(value, own), arrays) for stored, own in pairs},
+    }
 
 
 def _decode(tree: Any, arrays: Any, version: int) -> Any:
@@ -58,7 +61,9 @@ def _decode(tree: Any, arrays: Any, version: int) -> Any:
     if version == 1 and tree["type"] in MIGRATIONS:
         return MIGRATIONS[tree["type"]](**fields)
     kind, stored = TYPES[tree["type"]]
-    return kind.from_fields({own: fields[name] for own, name in zip(kind.field_names, stored.split(), strict=True)})
+    return kind.from_fields(
+        {own: fields[name] for own, name in zip(kind.field_names, stored.split(), strict=True)}
+    )
 
 
 def save(path: str | os.PathLike[str], proposal: Any) -> None:

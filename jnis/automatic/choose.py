@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -33,7 +32,15 @@ def fitted(kind: type[Candidate], pilot: Pilot) -> Candidate:
     return candidate
 
 
-def predicted_variance(pilot: Pilot, candidate: Any, trial: Trial, part: int, schedule: Schedule, is_plain: Any, pooled: bool = True) -> Array:
+def predicted_variance(
+    pilot: Pilot,
+    candidate: Any,
+    trial: Trial,
+    part: int,
+    schedule: Schedule,
+    is_plain: Any,
+    pooled: bool = True,
+) -> Array:
     """The variance in a replicate of the final stage, from a trial in parts of `part` points.
 
     The trial's own falls at the point set's rate. It is too short to meet rare, large weights, but
@@ -51,8 +58,12 @@ def predicted_variance(pilot: Pilot, candidate: Any, trial: Trial, part: int, sc
     excess = xp.maximum(ratios - trial.largest * (1 + smooth), 0)
     risk = xp.where(weights > 0, weights * excess**2 / ratios, 0).sum()
     # Few parts say little of a rough integrand. The pool knows better how much its terms scatter.
-    scatter = xp.where(weights > 0, (weights - own) ** 2 / (own + weights / trial.largest), own).sum()
-    variance = trial.variance * xp.where(pool.untempered & pooled, xp.clip(scatter / trial.scatter, 0.5, 4), 1)
+    scatter = xp.where(
+        weights > 0, (weights - own) ** 2 / (own + weights / trial.largest), own
+    ).sum()
+    variance = trial.variance * xp.where(
+        pool.untempered & pooled, xp.clip(scatter / trial.scatter, 0.5, 4), 1
+    )
     variance *= xp.sqrt(xp.minimum(_EVEN * trial.scatter / (part * trial.variance), 1))
     total = variance * growth ** -(1 + 0.5 * even + 0.5 * smooth)
     total += xp.where(pool.untempered, 0.5 * risk / (growth * part), 0)
@@ -95,15 +106,21 @@ def choose(
         u = uniforms(options.design, options.key, _FIRST_TRIAL + index, dim, size, PARTS)
         seen = run_batch(evaluator, candidate, u, options)
         is_plain = xp.asarray([issubclass(kind, Plain) for kind in kinds])[index]
-        return predicted_variance(pilot, candidate, seen.trial, size // PARTS, schedule, is_plain), seen.summary
+        return predicted_variance(
+            pilot, candidate, seen.trial, size // PARTS, schedule, is_plain
+        ), seen.summary
 
     variances, rounds = each(
-        lambda index: cond(wanted[index], attempt, lambda _: (xp.asarray(np.inf, blank.ess.dtype), blank), index),
+        lambda index: cond(
+            wanted[index], attempt, lambda _: (xp.asarray(np.inf, blank.ess.dtype), blank), index
+        ),
         np.arange(len(kinds), dtype=np.int32),
     )
     plain = cond(
         wanted[0] & pilot.bounded,
-        lambda: predicted_variance(pilot, Plain(), look, schedule.look // PARTS, schedule, np.True_),
+        lambda: predicted_variance(
+            pilot, Plain(), look, schedule.look // PARTS, schedule, np.True_
+        ),
         lambda: xp.asarray(np.inf, blank.ess.dtype),
     )
     # With nothing seen, or a tolerance that the first look met, plain points are all there is.
@@ -114,14 +131,24 @@ def choose(
 
 
 def contest(
-    evaluator: Evaluator, rival: Candidate, spent: Array, best: tuple[Candidate, Round, Array], schedule: Schedule, options: Options
+    evaluator: Evaluator,
+    rival: Candidate,
+    spent: Array,
+    best: tuple[Candidate, Round, Array],
+    schedule: Schedule,
+    options: Options,
 ) -> tuple[Candidate, tuple[Round, ...]]:
     """Give a trial to a `rival` with terms of its own, on which `spent` evaluations have gone."""
     (choice, rounds, variance), size = best, schedule.size
     u = uniforms(options.design, options.key, _FIRST_TRIAL - 1, evaluator.dim, size, PARTS)
-    summary, trial = judge(held(rival.sample(u, evaluator)), evaluator.objective.self_normalized, options)
+    summary, trial = judge(
+        held(rival.sample(u, evaluator)), evaluator.objective.self_normalized, options
+    )
     growth = schedule.plan.chunks * schedule.plan.size * PARTS / size
-    wins = trial.variance * growth ** -(1 + 0.5 * isinstance(options.design, Sobol)) < _HEAD_START * variance
+    wins = (
+        trial.variance * growth ** -(1 + 0.5 * isinstance(options.design, Sobol))
+        < _HEAD_START * variance
+    )
     summary = stacked(summary._replace(n_evals=xp.int32(summary.n_evals + spent)))
     if hosted():
         return rival if wins else choice, (rounds, summary)

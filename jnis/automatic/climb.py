@@ -81,7 +81,9 @@ def set_out(terrain: Terrain, z: Array, few: int) -> Climbers:
     """Climbers at `z` `(K, d)`, whose first move is short enough to stay in a basin."""
     roots = xp.ones((len(z), 1, 1)) * xp.eye(z.shape[1])
     heights, slopes = terrain.slopes(z, roots, few)
-    return Climbers(z, heights, roots, slopes, 1 / xp.maximum(4 * xp.linalg.norm(slopes, axis=1), 1))
+    return Climbers(
+        z, heights, roots, slopes, 1 / xp.maximum(4 * xp.linalg.norm(slopes, axis=1), 1)
+    )
 
 
 def _advanced(terrain: Terrain, old: Climbers, few: int) -> Climbers:
@@ -102,10 +104,14 @@ def _advanced(terrain: Terrain, old: Climbers, few: int) -> Climbers:
     roots = old.roots + shift[..., None] * turn[:, None]
     # A move may promise only a few times what the last one gained.
     steps = xp.minimum(8 * gain / (slopes**2).sum(1) + 2 * old.steps * ~concave[:, 0], 1)
-    new = Climbers(old.z + shift, heights, roots, slopes, xp.minimum(steps + 1e-3 / (slopes**2).sum(1), 1))
+    new = Climbers(
+        old.z + shift, heights, roots, slopes, xp.minimum(steps + 1e-3 / (slopes**2).sum(1), 1)
+    )
 
     parabola = promised / (2 * (promised - gain))
-    shorter = old._replace(steps=old.steps * xp.where(parabola > 0.1, xp.minimum(parabola, 0.5), 0.1))
+    shorter = old._replace(
+        steps=old.steps * xp.where(parabola > 0.1, xp.minimum(parabola, 0.5), 0.1)
+    )
     return either(taken & ~old.arrived, new, shorter)
 
 

@@ -24,7 +24,9 @@ _NEGLIGIBLE = 1e-6  # of the mass, for faults that are excused
 _REMOTE = 12.0  # how far a flat prior's fault must lie below the proposal's usual log density
 
 
-def _in_blocks(kernel: Callable[..., Any], block: int, objective: Objective, z: Array, count: Array, *rest: Any) -> Any:
+def _in_blocks(
+    kernel: Callable[..., Any], block: int, objective: Objective, z: Array, count: Array, *rest: Any
+) -> Any:
     """`kernel` on the first `count` blocks of `z`. Its outputs have the points last."""
     one = jax.jit(lambda part: kernel(objective, part, *rest))
     shapes = jax.eval_shape(one, z[:, :block])

@@ -123,7 +123,9 @@ def refitted(frame: Frames, z: Array, weights: Array, log_scale: Array, zoom: An
     # An axis with a long tail has noisier correlations than the rest.
     squares = (y * unit[:, None]) ** 2
     rows = dot(squares * (squares.sum(0) - squares), signed**2)
-    bulk = abs(lengths - 1) < _BAND * xp.sqrt(xp.maximum((dim - 1) * noise, rows.max() * (dim > _FEW_AXES)))
+    bulk = abs(lengths - 1) < _BAND * xp.sqrt(
+        xp.maximum((dim - 1) * noise, rows.max() * (dim > _FEW_AXES))
+    )
     lengths = xp.where(bulk, xp.sqrt((values * bulk).sum() / xp.maximum(bulk.sum(), 1)), lengths)
     level = xp.median(log_variances)
     std = xp.exp((level + _screened(log_variances - level, 2 * noise)) / 2)

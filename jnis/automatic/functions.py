@@ -9,9 +9,9 @@ from jnis.automatic.outline import solve
 from jnis.distributions.adapters import as_distribution, is_distribution
 from jnis.distributions.box import Flat
 from jnis.distributions.region import Region, as_domain
-from jnis.engine.status import Status
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import parse_options
+from jnis.engine.status import Status
 from jnis.inputs import as_bounds, is_traced
 
 
@@ -31,7 +31,11 @@ def integrate(
     settings = parse_options(key, options)
     domain = as_domain(bounds, settings.args)
     estimate = solve(Method(), Objective.of(f, None, domain, settings), proposal, settings)
-    if isinstance(domain, Region) and not is_traced(estimate.status) and estimate.status & Status.NONFINITE:
+    if (
+        isinstance(domain, Region)
+        and not is_traced(estimate.status)
+        and estimate.status & Status.NONFINITE
+    ):
         domain.report_nan(estimate.faults.point)
     return announce(estimate)
 

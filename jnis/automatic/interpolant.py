@@ -15,7 +15,10 @@ from jnis.automatic.tree import Tree
 from jnis.numerics import dot
 from jnis.tables import lookup
 
-_MARGINS = (1e-6, 1e-3)  # of a cell's width: at an inner face, and at the cube's, where f may be singular
+_MARGINS = (
+    1e-6,
+    1e-3,
+)  # of a cell's width: at an inner face, and at the cube's, where f may be singular
 
 
 def order(dim: int) -> int:
@@ -29,7 +32,9 @@ def _rules(count: int) -> tuple[np.ndarray, np.ndarray]:
     inner = np.polynomial.Legendre.basis(count - 1).deriv().roots()
     lobatto = np.concatenate([[0], (inner + 1) / 2, [1]])
     nodes = np.array([low + lobatto * (1 - low - high) for high in _MARGINS for low in _MARGINS])
-    bases = np.polynomial.legendre.legvander(2 * nodes - 1, count - 1) * np.sqrt(2 * np.arange(count) + 1)
+    bases = np.polynomial.legendre.legvander(2 * nodes - 1, count - 1) * np.sqrt(
+        2 * np.arange(count) + 1
+    )
     return nodes, np.linalg.inv(bases)
 
 

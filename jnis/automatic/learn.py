@@ -69,7 +69,9 @@ class Pilot(Node, static=("single", "bounded")):
     @property
     def improvable(self) -> Any:
         """Whether other shapes could do better than the maps."""
-        return self.bounded and (self.pool.power[0, 0] > _NEARLY) & (self.level <= 0) & (self.misfit > _GOOD)
+        return self.bounded and (self.pool.power[0, 0] > _NEARLY) & (self.level <= 0) & (
+            self.misfit > _GOOD
+        )
 
     def whole(self) -> Frames:
         """One normal for all of the target."""
@@ -103,23 +105,37 @@ def learn(
         pilot, number = state.pilot, state.number
         known = pilot.pool.informed | (pilot.misfit < np.inf)
         maps = pilot.maps.guarded(known * schedule.caution)
-        maps = maps.replace(widening=xp.where(known, maps.widening, xp.asarray(_SEARCH)[number % len(_SEARCH)]))
+        maps = maps.replace(
+            widening=xp.where(known, maps.widening, xp.asarray(_SEARCH)[number % len(_SEARCH)])
+        )
         share = _PLAIN_SHARE * (known & pilot.bounded)
         proposal = Defended(maps, share)
-        seen = run_batch(evaluator, proposal, uniforms(Sobol(), options.key, number + 1, dim, size, 1), options)
+        seen = run_batch(
+            evaluator, proposal, uniforms(Sobol(), options.key, number + 1, dim, size, 1), options
+        )
         log_weights, pilot = aim(seen, pilot)
         pool = pilot.pool.with_round(seen.z, seen.log_proposal, log_weights, seen.batch.values[0])
         in_view = pool.untempered & (pilot.level <= 0)
         need = xp.where(in_view, seen.trial.need, np.inf)
         if pilot.last is not None:
-            pilot = pilot.replace(last=Witnesses(seen.z, seen.log_proposal, seen.batch.log_weights, seen.batch.values))
+            pilot = pilot.replace(
+                last=Witnesses(seen.z, seen.log_proposal, seen.batch.log_weights, seen.batch.values)
+            )
         pilot = pilot.replace(pool=pool, spent=pilot.spent + size, need=need)
         settled = xp.int32(xp.where(in_view, state.settled + 1, 0))
-        new = cond(pool.say[0, 0] > 0, lambda: _refitted(pilot, settled, (left(pilot) > 0) & ((pilot.maps.weights > 0).sum() < schedule.maps)), lambda: pilot)
+        new = cond(
+            pool.say[0, 0] > 0,
+            lambda: _refitted(
+                pilot, settled, (left(pilot) > 0) & ((pilot.maps.weights > 0).sum() < schedule.maps)
+            ),
+            lambda: pilot,
+        )
         stalled = (new.misfit > _STALLED * pilot.misfit) & (new.misfit < _CLOSE)
         done = new.enough | (settled >= len(pool.say)) & (stalled | (new.misfit < _GOOD))
         # Far from a posterior's mass, no fault can be told to matter.
-        spoiled = seen.summary.spoiled & (pool.untempered | (not evaluator.objective.self_normalized))
+        spoiled = seen.summary.spoiled & (
+            pool.untempered | (not evaluator.objective.self_normalized)
+        )
         history = put_member(state.history, number, seen.summary._replace(spoiled=spoiled))
         return State(new, history, number + 1, settled, done)
 

@@ -2,16 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array
 
-from jnis.arrays import fetch, held, hosted, xp
+from jnis.arrays import fetch, held, xp
 from jnis.automatic.candidates.base import Candidate
+from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.objective import Facts, Objective
 from jnis.automatic.proposal import AdaptedProposal
-from jnis.automatic.design import in_user_units
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
 from jnis.engine import stage
@@ -37,14 +35,24 @@ class Learned(NamedTuple):
     design: Any = None  # of an event: the scores of its design point, and the direction to it
 
 
-def measure(objective: Objective, learned: Learned, facts: Facts, plan: Plan, cost: int, options: Options) -> Estimate:
+def measure(
+    objective: Objective, learned: Learned, facts: Facts, plan: Plan, cost: int, options: Options
+) -> Estimate:
     """Replicates of `learned.choice`, with the pilot's cost, history and flags."""
     base = objective.base
     if isinstance(base, Box):
         base = base.scored_like(learned.base)
     evaluator = Evaluator(objective.replace(base=base), facts)
     choice = held(learned.choice).prepared(evaluator, options.n)
-    final = stage.Stage(lambda u: choice.sample(u.T, evaluator), base.dim, facts.layout, None, objective.self_normalized, controls=1, cost=cost)
+    final = stage.Stage(
+        lambda u: choice.sample(u.T, evaluator),
+        base.dim,
+        facts.layout,
+        None,
+        objective.self_normalized,
+        controls=1,
+        cost=cost,
+    )
     estimate = stage.measure(final, plan, options)
     if not learned.rounds:
         spent = np.int32(learned.choice.renewal(options.n))
@@ -54,7 +62,9 @@ def measure(objective: Objective, learned: Learned, facts: Facts, plan: Plan, co
         estimate = with_pilot(estimate, learned.rounds, facts.layout)
     if learned.unseen is not None:
         floor = learned.unseen * held(estimate.value) / estimate.history.n_evals[-1]
-        estimate = estimate.replace(stderr=xp.hypot(estimate.stderr, floor).astype(estimate.stderr.dtype))
+        estimate = estimate.replace(
+            stderr=xp.hypot(estimate.stderr, floor).astype(estimate.stderr.dtype)
+        )
     status = estimate.status | learned.status
     status |= flag(learned.neck & (estimate.tail_index > _BOUNDED), Status.FUNNEL)
     if isinstance(base, Box):

@@ -8,28 +8,27 @@ from jax import Array
 
 from jnis.arrays import cond, hosted, xp
 from jnis.automatic.candidates import cells
-from jnis.automatic.choose import choose, contest
-from jnis.automatic.objective import Facts
-from jnis.automatic.units import with_units
 from jnis.automatic.candidates.base import Candidate
 from jnis.automatic.candidates.maps import Maps
 from jnis.automatic.candidates.plain import Plain
 from jnis.automatic.candidates.polynomial import Polynomial
 from jnis.automatic.candidates.products import PrincipalProduct, Product
 from jnis.automatic.candidates.radial import Radial
+from jnis.automatic.choose import choose, contest
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.learn import Pilot, Witnesses
 from jnis.automatic.measure import Learned
 from jnis.automatic.modes import Located, locate_modes
+from jnis.automatic.needle import needle
+from jnis.automatic.objective import Facts
 from jnis.automatic.pool import Pool
 from jnis.automatic.rounds import Seen, Trial, run_batch
 from jnis.automatic.schedule import PARTS, Schedule, Terms, uniforms
-from jnis.automatic.needle import needle
+from jnis.automatic.units import with_units
 from jnis.distributions.box import Flat
 from jnis.engine.options import Options
 from jnis.engine.pilot import Round, usable
 from jnis.numerics import log, log_sum_exp
-from jnis.points.designs import Sobol
 from jnis.pytree import stacked
 from jnis.weights import centre, effective_size, joint_log_weights
 
@@ -47,10 +46,19 @@ class Start(NamedTuple):
     located: Any
 
 
-def first_pilot(evaluator: Evaluator, located: Located, spent: Any, need: Array, schedule: Schedule, level: float = 0.0) -> Pilot:
+def first_pilot(
+    evaluator: Evaluator,
+    located: Located,
+    spent: Any,
+    need: Array,
+    schedule: Schedule,
+    level: float = 0.0,
+) -> Pilot:
     """A normal for each located frame, or N(0, I) if there is none."""
     objective, found = evaluator.objective, located.log_masses.max() > -np.inf
-    weights = xp.where(found, xp.exp(located.log_masses - located.log_masses.max()), np.arange(schedule.maps) == 0)
+    weights = xp.where(
+        found, xp.exp(located.log_masses - located.log_masses.max()), np.arange(schedule.maps) == 0
+    )
     return Pilot(
         maps=Maps.normals(located.frames, weights / weights.sum()),
         pool=Pool.empty(evaluator.dim, schedule.size),
@@ -77,7 +85,13 @@ def _for_cells(schedule: Schedule) -> int:
 class Method:
     """The steps of `integrate` and `expectation`."""
 
-    kinds: ClassVar[tuple[type[Candidate], ...]] = (Maps, Polynomial, Product, PrincipalProduct, Radial)
+    kinds: ClassVar[tuple[type[Candidate], ...]] = (
+        Maps,
+        Polynomial,
+        Product,
+        PrincipalProduct,
+        Radial,
+    )
 
     def terms(self, dim: int, facts: Facts) -> Terms:
         """How the budget is to be divided."""
@@ -93,7 +107,9 @@ class Method:
             return _for_cells(schedule) + 3 * schedule.size
         return min(len(self.kinds) - 1, schedule.rounds // 4) * schedule.size * start.pilot.bounded
 
-    def choose(self, start: Start, pilot: Pilot, schedule: Schedule, options: Options) -> tuple[Candidate, tuple[Round, ...]]:
+    def choose(
+        self, start: Start, pilot: Pilot, schedule: Schedule, options: Options
+    ) -> tuple[Candidate, tuple[Round, ...]]:
         """The best candidate, and the rounds spent on finding it. In few dimensions cells contest it."""
         evaluator = start.evaluator
         if pilot.last is None:
@@ -105,13 +121,19 @@ class Method:
             return best[0], (best[1],)
         budget = schedule.pilot - pilot.spent - best[1].n_evals.sum() - schedule.size
         wanted = 0 if options.tolerance is None else options.tolerance[0]
-        rival, spent = cells.refine(pilot, evaluator, schedule.pilot - 4 * schedule.size, budget, wanted)
+        rival, spent = cells.refine(
+            pilot, evaluator, schedule.pilot - 4 * schedule.size, budget, wanted
+        )
         return contest(evaluator, rival, spent, best, schedule, options)
 
-    def locate(self, evaluator: Evaluator, schedule: Schedule, options: Options, spent: Any = 0) -> Start:
+    def locate(
+        self, evaluator: Evaluator, schedule: Schedule, options: Options, spent: Any = 0
+    ) -> Start:
         """Take a first look with plain points, and climb from them to the modes."""
         dim, normalized = evaluator.dim, evaluator.objective.self_normalized
-        with_cells = _suits_cells(dim, evaluator.facts) and _for_cells(schedule) >= cells.least_budget(dim)
+        with_cells = _suits_cells(dim, evaluator.facts) and _for_cells(
+            schedule
+        ) >= cells.least_budget(dim)
         budget = schedule.pilot // (8 if with_cells else 2)
         evaluator, on_units = with_units(evaluator, options.key, budget // 2)
         u = uniforms(options.design, options.key, 0, dim, schedule.look, PARTS)
@@ -124,7 +146,15 @@ class Method:
         located = cond(
             look.trial.need <= 2 * spent,
             lambda: Located.nothing(dim, schedule.maps),
-            lambda: locate_modes(evaluator, look.z, heights + look.log_proposal, log_units, schedule.maps, budget, budget - on_units),
+            lambda: locate_modes(
+                evaluator,
+                look.z,
+                heights + look.log_proposal,
+                log_units,
+                schedule.maps,
+                budget,
+                budget - on_units,
+            ),
         )
         spent += located.spent
         need = xp.where(look.trial.need <= 2 * schedule.look, look.trial.need, np.inf)
@@ -133,14 +163,18 @@ class Method:
             seen = Witnesses(look.z, look.log_proposal, look.batch.log_weights, look.batch.values)
             copies = schedule.size // schedule.look
             pilot = pilot.replace(last=Witnesses(*(xp.tile(part, copies) for part in seen)))
-        summary = look.summary._replace(n_evals=pilot.spent, spoiled=look.summary.spoiled & (not normalized))
+        summary = look.summary._replace(
+            n_evals=pilot.spent, spoiled=look.summary.spoiled & (not normalized)
+        )
         return Start(evaluator, pilot, look.trial, stacked(summary), located)
 
     def aim(self, seen: Seen, pilot: Pilot) -> tuple[Array, Pilot]:
         """The log weights of the density that the proposal should approach."""
         return joint_log_weights(*usable(seen.batch)), pilot
 
-    def conclude(self, learned: Learned, start: Start, pilot: Pilot, schedule: Schedule, options: Options) -> Learned:
+    def conclude(
+        self, learned: Learned, start: Start, pilot: Pilot, schedule: Schedule, options: Options
+    ) -> Learned:
         """Add what only the pilot can tell."""
         return learned._replace(status=needle(pilot.pool, learned.base))
 
@@ -158,6 +192,8 @@ class PosteriorMethod(Method):
         spread = 0.25 * xp.log1p(xp.minimum((gaps**2).mean(0) / _FAR**2, 1e9) ** 2)
         return log_weights + xp.where(effective_size(weights) > 50, spread, 0), pilot
 
-    def conclude(self, learned: Learned, start: Start, pilot: Pilot, schedule: Schedule, options: Options) -> Learned:
+    def conclude(
+        self, learned: Learned, start: Start, pilot: Pilot, schedule: Schedule, options: Options
+    ) -> Learned:
         learned = super().conclude(learned, start, pilot, schedule, options)
         return learned._replace(neck=start.located.neck)

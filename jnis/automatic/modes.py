@@ -51,7 +51,13 @@ def _affordable(budget: int, cost: int, most: int) -> int:
 
 
 def locate_modes(
-    evaluator: Evaluator, z: Array, heights: Array, log_units: Array, most: int, budget: int, left: Any
+    evaluator: Evaluator,
+    z: Array,
+    heights: Array,
+    log_units: Array,
+    most: int,
+    budget: int,
+    left: Any,
 ) -> Located:
     """Scout from many of the points `z`, climb from the most distinct scouts, and frame the tops.
 
@@ -59,7 +65,11 @@ def locate_modes(
     """
     dim, by_differences = len(z), 2 * len(z) + 1
     nothing = Located.nothing(dim, most)
-    count = min(_affordable(budget // 3, _SCOUT_STEPS, _SCOUTS), floor_power(2**21 // dim**2), z.shape[1] // 2)
+    count = min(
+        _affordable(budget // 3, _SCOUT_STEPS, _SCOUTS),
+        floor_power(2**21 // dim**2),
+        z.shape[1] // 2,
+    )
     few = _affordable(budget // 4, _SCOUT_STEPS * by_differences, count)
     finalists = min(count, CLIMBERS)
     fewest = _affordable(budget // 2, _LONG_CLIMB * by_differences // 4, min(few, finalists))
@@ -77,12 +87,16 @@ def locate_modes(
 
     def search() -> Located:
         first = terrain.cost(count, few)
-        scouts, scouting = climbed(terrain, set_out(terrain, starts, few), few, _SCOUT_STEPS * first)
+        scouts, scouting = climbed(
+            terrain, set_out(terrain, starts, few), few, _SCOUT_STEPS * first
+        )
         used = spent + first + scouting
         climbers = take(scouts, isolated(scouts.z, scouts.heights, finalists))
         stopped = terrain.rough & (np.arange(finalists) >= fewest)
         climbers = climbers._replace(heights=xp.where(stopped, -np.inf, climbers.heights))
-        allowed = xp.minimum((left - used) * 2 // 3, 4 * _LONG_CLIMB * terrain.cost(finalists, fewest))
+        allowed = xp.minimum(
+            (left - used) * 2 // 3, 4 * _LONG_CLIMB * terrain.cost(finalists, fewest)
+        )
         climbers, climbing = climbed(terrain, climbers, fewest, allowed)
         located = nothing._replace(spent=xp.int32(used + climbing))
         return _framed(terrain, climbers, starts[0], located, left)
@@ -106,10 +120,14 @@ def _with(located: Located, frame: Frames, log_mass: Array) -> Located:
     slot = xp.where(twins.any(), xp.argmax(twins), xp.argmin(located.log_masses))
     wanted = (np.arange(most) == slot) & (log_mass > located.log_masses) & frame.is_finite()
     frames = either(wanted, stack([frame] * most), located.frames)
-    return located._replace(frames=frames, log_masses=xp.where(wanted, log_mass, located.log_masses))
+    return located._replace(
+        frames=frames, log_masses=xp.where(wanted, log_mass, located.log_masses)
+    )
 
 
-def _framed(terrain: Terrain, climbers: Climbers, start: Array, located: Located, budget: Any) -> Located:
+def _framed(
+    terrain: Terrain, climbers: Climbers, start: Array, located: Located, budget: Any
+) -> Located:
     """Give the highest climber a frame, strike out those inside it, and so on."""
     count, dim = climbers.z.shape
     best = xp.argmax(climbers.heights)
@@ -128,10 +146,16 @@ def _framed(terrain: Terrain, climbers: Climbers, start: Array, located: Located
         # Too wide a start would take in the neighbouring modes.
         own = Frames.of(climbers.z[index], climbers.roots[index] / 8)
         frame = either(afresh, Frames.diagonal(start, xp.ones(dim)), own)
-        frame, log_mass, spent, stayed = settled(terrain, frame, (budget - located.spent) // 2 + cost)
+        frame, log_mass, spent, stayed = settled(
+            terrain, frame, (budget - located.spent) // 2 + cost
+        )
         funnel = afresh & (log_mass > located.log_masses.max() + 0.5)
         kept = xp.where(funnel, -np.inf, located.log_masses)
-        located = _with(located._replace(log_masses=kept, spent=xp.int32(located.spent + spent)), frame, log_mass)
+        located = _with(
+            located._replace(log_masses=kept, spent=xp.int32(located.spent + spent)),
+            frame,
+            log_mass,
+        )
         inside = (frame.whiten(climbers.z.T) ** 2).sum(0) < 4 + dim
         waiting &= ~inside & xp.where(afresh, level | ~funnel, np.arange(count) != index)
         odd = (number == 0) & ~(stayed & level[best]) & terrain.evaluator.objective.self_normalized
@@ -140,7 +164,9 @@ def _framed(terrain: Terrain, climbers: Climbers, start: Array, located: Located
     def unfinished(state: _Framing) -> Array:
         return (state.waiting.any() | state.odd) & (state.located.spent + cost <= budget)
 
-    located = while_loop(unfinished, step, _Framing(located, waiting, xp.int32(0), np.False_)).located
+    located = while_loop(
+        unfinished, step, _Framing(located, waiting, xp.int32(0), np.False_)
+    ).located
     faint = located.log_masses < located.log_masses.max() - _FAINT
     bulk = xp.argmax(located.log_masses)
     peak = located.log_masses[bulk] - located.frames.log_det[bulk] + dim / 2
@@ -178,7 +204,9 @@ def settled(terrain: Terrain, frame: Frames, budget: Any) -> tuple[Frames, Array
 
     def step(old: State) -> State:
         root = dot(old.axes * xp.exp(old.share * old.log_lengths), old.axes.T)
-        new = Frames.of(old.best.place(old.share * old.mean[:, None])[:, 0], dot(old.best.root, root))
+        new = Frames.of(
+            old.best.place(old.share * old.mean[:, None])[:, 0], dot(old.best.root, root)
+        )
         roots = xp.broadcast_to(new.root, (count, dim, dim))
         heights, slopes = terrain.slopes(new.place(probes.T).T, roots, count)
         # A probe beyond a wall says nothing of the curvature.
@@ -190,7 +218,9 @@ def settled(terrain: Terrain, frame: Frames, budget: Any) -> tuple[Frames, Array
         curvatures = xp.clip(abs(curvatures), 1 / 256, 1e6)
         mean = dot(axes, dot(slopes.mean(0), axes) / curvatures)
         steps = old.steps + 1
-        taken = State(new, elbo, mean, axes, -xp.log(curvatures) / 2, xp.minimum(2 * old.share, 1), steps)
+        taken = State(
+            new, elbo, mean, axes, -xp.log(curvatures) / 2, xp.minimum(2 * old.share, 1), steps
+        )
         # Until one frame has been measured, the only move is to shrink.
         lost = old._replace(best=new.widened(0.25), steps=steps)
         back = either(old.elbo > -np.inf, old._replace(share=old.share / 3, steps=steps), lost)

@@ -61,7 +61,10 @@ class Objective(Node, static=("differentiable",)):
 
     def captured(self) -> list[Array]:
         """The traced values that they close over."""
-        functions = [*self.functions(), *(self.base.limit_functions() if isinstance(self.base, Region) else ())]
+        functions = [
+            *self.functions(),
+            *(self.base.limit_functions() if isinstance(self.base, Region) else ()),
+        ]
         return [value for f in functions for value in getattr(f, "captured", ())]
 
     def points(self, z: Array) -> tuple[Array, Any]:

@@ -1,13 +1,10 @@
 """The one outline of every automatic function: locate, learn, choose, measure."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import numpy as np
-from jax import Array
 
-from jnis.arrays import fetch, hosted, on_host
-from jnis.automatic.candidates.base import Candidate
+from jnis.arrays import fetch, on_host
 from jnis.automatic.candidates.plain import Plain
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.learn import learn
@@ -31,11 +28,15 @@ from jnis.pytree import Static
 MAX_DIM = 512
 
 
-def _pilot(method: Method, objective: Objective, facts: Facts, schedule: Schedule, options: Options) -> Learned:
+def _pilot(
+    method: Method, objective: Objective, facts: Facts, schedule: Schedule, options: Options
+) -> Learned:
     """The first three steps."""
     start = method.locate(Evaluator(objective, facts), schedule, options)
     evaluator = start.evaluator
-    pilot, rounds = learn(evaluator, start.pilot, method.aim, schedule, method.reserve(start, schedule), options)
+    pilot, rounds = learn(
+        evaluator, start.pilot, method.aim, schedule, method.reserve(start, schedule), options
+    )
     choice, trials = method.choose(start, pilot, schedule, options)
     learned = Learned(evaluator.objective.base, choice, (start.rounds, rounds, *trials))
     return method.conclude(learned, start, pilot, schedule, options)
@@ -64,18 +65,26 @@ def solve(method: Method, objective: Objective, proposal: Any, options: Options)
         all_host = host and not is_traced(inputs) and options.mesh is None
         with on_host(all_host):
             schedule = None if proposal else make_schedule(options, dim, facts, terms)
-            left = options.n - facts.probes - (proposal.choice.renewal(options.n) if proposal else 0)
+            left = (
+                options.n - facts.probes - (proposal.choice.renewal(options.n) if proposal else 0)
+            )
             plan = schedule.plan if schedule else final_plan(options, left, dim, facts, terms)
         if schedule is None:
             learned = _given(objective.base, proposal)
-            learned = learned._replace(choice=method.given(learned.choice) if terms.cost > 1 else learned.choice)
+            learned = learned._replace(
+                choice=method.given(learned.choice) if terms.cost > 1 else learned.choice
+            )
         elif host:
             with on_host():
                 learned = _pilot(method, detached(objective), facts, schedule, _hosted(options))
         else:
             learned = _traced_pilot(Static(method), objective, facts, Static(schedule), options)
         if not all_host:
-            return jax.block_until_ready(compiled(measure)(objective, learned, facts, Static(plan), Static(terms.cost), options))
+            return jax.block_until_ready(
+                compiled(measure)(
+                    objective, learned, facts, Static(plan), Static(terms.cost), options
+                )
+            )
         with on_host():
             learned = learned._replace(choice=fetch(learned.choice))
             return on_device(measure(objective, learned, facts, plan, terms.cost, _hosted(options)))
@@ -86,7 +95,9 @@ def _hosted(options: Options) -> Options:
 
 
 @compiled
-def _traced_pilot(method: Method, objective: Objective, facts: Facts, schedule: Schedule, options: Options) -> Learned:
+def _traced_pilot(
+    method: Method, objective: Objective, facts: Facts, schedule: Schedule, options: Options
+) -> Learned:
     return apart(lambda: _pilot(method, objective, facts, schedule, options))
 
 

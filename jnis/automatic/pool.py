@@ -32,15 +32,21 @@ class Pool(NamedTuple):
         """Before any round."""
         zeros = xp.zeros((int(np.clip(_POINTS // size, *_WINDOW)), size))
         column = zeros[:, :1]
-        return cls(xp.zeros((dim, *zeros.shape)), zeros, zeros - np.inf, zeros, zeros, column, column)
+        return cls(
+            xp.zeros((dim, *zeros.shape)), zeros, zeros - np.inf, zeros, zeros, column, column
+        )
 
-    def with_round(self, z: Array, log_proposal: Array, log_weights: Array, values: Array) -> "Pool":
+    def with_round(
+        self, z: Array, log_proposal: Array, log_weights: Array, values: Array
+    ) -> "Pool":
         """With a new round in place of the oldest."""
         size = len(log_weights)
         weights, power = tempered(log_weights, min(max(_ELITE * size, _LEAST_ELITE), 0.4 * size))
         power = xp.maximum(power, 1e-6)[None]
         # Rounds that were tempered more are further from the target.
-        old = self._replace(say=self.say * xp.minimum(self.power / power, 1) ** 4 * xp.where(power < 1, 0.4, 1))
+        old = self._replace(
+            say=self.say * xp.minimum(self.power / power, 1) ** 4 * xp.where(power < 1, 0.4, 1)
+        )
         new = (z, log_proposal, log_weights, values, weights, power, effective_size(weights)[None])
         pairs = zip(new, old, strict=True)
         return Pool(*(xp.concatenate([a[..., None, :], b[..., :-1, :]], -2) for a, b in pairs))
@@ -58,7 +64,10 @@ class Pool(NamedTuple):
     def shares(self) -> Array:
         """Each point's share of the pool, `(window, m)`. Rounds with hardly any say get none."""
         say = xp.where(self.say > 1e-3 * self.say.max(), self.say, 0)
-        return xp.broadcast_to(say / xp.maximum(say.sum(), 1e-30), self.weights.shape) / self.weights.shape[1]
+        return (
+            xp.broadcast_to(say / xp.maximum(say.sum(), 1e-30), self.weights.shape)
+            / self.weights.shape[1]
+        )
 
     def flat(self, array: Array) -> Array:
         """`array` with the points that count along its last axis."""

@@ -45,7 +45,13 @@ def run_batch(evaluator: Evaluator, proposal: Candidate, u: Array, options: Opti
     log_proposal, control = proposal.weigh(z)
     sight = held(evaluator.sight(z))
     batch = evaluator.batch(sight, log_proposal)._replace(controls=control)
-    return Seen(z, log_proposal, batch, sight.margins, *judge(batch, evaluator.objective.self_normalized, options))
+    return Seen(
+        z,
+        log_proposal,
+        batch,
+        sight.margins,
+        *judge(batch, evaluator.objective.self_normalized, options),
+    )
 
 
 def judge(batch: Batch, normalized: bool, options: Options) -> tuple[Round, Trial]:
@@ -76,10 +82,15 @@ def judge(batch: Batch, normalized: bool, options: Options) -> tuple[Round, Tria
     # longer it is. If no large weight is to blame, one such part should not decide.
     typical = xp.median(((means - xp.median(means, 1, keepdims=True)) ** 2).mean(0))
     variance = variances.mean()
-    variance = xp.where((terms_largest < 10) & (variance < SMOOTH), xp.minimum(variance, 300 * typical), variance)
+    variance = xp.where(
+        (terms_largest < 10) & (variance < SMOOTH), xp.minimum(variance, 300 * typical), variance
+    )
     need = xp.asarray(np.inf)
     if options.tolerance is not None:
-        count, allowed = len(log_weights), options.tolerance[1] + options.tolerance[0] * abs(summary.value)
+        count, allowed = (
+            len(log_weights),
+            options.tolerance[1] + options.tolerance[0] * abs(summary.value),
+        )
         evenness = (variances * (count / PARTS) / xp.maximum(scatter, 1e-30))[: len(allowed)]
         need = (count * evenness * (2.2 * summary.stderr / allowed) ** 2).max()
         need = xp.where(ess > _TRUSTED, need, np.inf)

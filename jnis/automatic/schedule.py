@@ -28,7 +28,9 @@ class Schedule(NamedTuple):
 
     pilot: int  # the most evaluations before the final stage
     size: int  # of a round
-    look: int  # the size of the first look, which is short under a tolerance that it may already meet
+    look: (
+        int  # the size of the first look, which is short under a tolerance that it may already meet
+    )
     maps: int  # the most in a mixture
     caution: float
     plan: Plan  # of the final stage
@@ -71,7 +73,9 @@ def make_schedule(options: Options, dim: int, facts: Facts, terms: Terms) -> Sch
     return Schedule(pilot, size, look, maps, terms.caution, plan)
 
 
-def uniforms(design: Design, key: Array, number: Array | int, dim: int, size: int, parts: int) -> Array:
+def uniforms(
+    design: Design, key: Array, number: Array | int, dim: int, size: int, parts: int
+) -> Array:
     """Step `number`'s uniforms `(d, size)`, in independent `parts`."""
     blocks = uniform_blocks(design, branch(key, number), parts, size // parts, dim)
     return xp.moveaxis(blocks(0, size // parts), 2, 0).reshape(dim, size)

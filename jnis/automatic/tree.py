@@ -33,7 +33,9 @@ class Tree(Node):
         """With `boxes` halved along `axes`, into the boxes from number `free` on."""
         along = axes[:, None] == np.arange(self.low.shape[1])
         width = self.width[boxes] / (1 + along)
-        low = xp.stack([self.low[boxes], self.low[boxes] + along * width], 1).reshape(-1, width.shape[1])
+        low = xp.stack([self.low[boxes], self.low[boxes] + along * width], 1).reshape(
+            -1, width.shape[1]
+        )
         new = free + np.arange(2 * len(boxes))
         return Tree(
             put(self.low, new, low),
@@ -52,7 +54,9 @@ class Tree(Node):
 
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
             totals = state[0]
-            new = xp.where(self.first > 0, lookup(totals, self.first) + lookup(totals, self.first + 1), shares)
+            new = xp.where(
+                self.first > 0, lookup(totals, self.first) + lookup(totals, self.first + 1), shares
+            )
             return new, (new > totals).any()
 
         return while_loop(lambda state: state[1], step, (shares, xp.asarray(True)))[0]
@@ -72,7 +76,11 @@ class Tree(Node):
         def step(state: Descent) -> Descent:
             index = np.flatnonzero(state.inner) if hosted() else np.arange(count)
             box = only(state.inner, state.box)
-            at, first, cut = lookup(self.axis, box) * count + index, lookup(self.first, box), lookup(cuts, box)
+            at, first, cut = (
+                lookup(self.axis, box) * count + index,
+                lookup(self.first, box),
+                lookup(cuts, box),
+            )
             own = lookup(state.u, at)
             upper = own >= cut
             moved, below = (own - cut * upper) / abs(upper - cut), first + upper

@@ -14,7 +14,16 @@ from jax import Array
 
 from jnis.arrays import bin_sum, cholesky, cond, fetch, inverse, largest, while_loop, xp
 from jnis.automatic.frames import Frames, contrast, refitted, shrunk
-from jnis.automatic.triangular import KNOTS, REACH, STEP, Scores, TriangularMap, allowed, features, leader_count
+from jnis.automatic.triangular import (
+    KNOTS,
+    REACH,
+    STEP,
+    Scores,
+    TriangularMap,
+    allowed,
+    features,
+    leader_count,
+)
 from jnis.compiling import jit
 from jnis.inputs import real_dtype
 from jnis.numerics import LOG_ROOT_2PI, dot, fold, log
@@ -59,12 +68,18 @@ def refitted_map(old: TriangularMap, points: Weighted, afresh: Any, zoom: Any) -
 
     def attempt(state: tuple[TriangularMap, Array, Array]) -> tuple[TriangularMap, Array, Array]:
         _, fresh, _ = state
-        start = cond(fresh, lambda: _restarted(refitted(old.frame, *points, zoom), points), lambda: old)
+        start = cond(
+            fresh, lambda: _restarted(refitted(old.frame, *points, zoom), points), lambda: old
+        )
         new, loss = _improved(start, points)
-        again = cond(fresh, lambda: ~(loss < misfit(old, y, features(y), points).loss), lambda: fresh)
+        again = cond(
+            fresh, lambda: ~(loss < misfit(old, y, features(y), points).loss), lambda: fresh
+        )
         return new, np.False_ & fresh, again
 
-    return while_loop(lambda state: state[2], attempt, (old, xp.asarray(afresh), xp.asarray(True)))[0]
+    return while_loop(lambda state: state[2], attempt, (old, xp.asarray(afresh), xp.asarray(True)))[
+        0
+    ]
 
 
 def _restarted(frame: Frames, points: Weighted) -> TriangularMap:
@@ -86,14 +101,18 @@ def _restarted(frame: Frames, points: Weighted) -> TriangularMap:
     sizes = log(abs(residual) + 1e-9)
     stretch = regressed(sizes - dot(sizes, weights)[:, None])
     before, after = (dot(part**2, weights) for part in (y, residual * xp.exp(-dot(stretch, terms))))
-    stretch += xp.log(after / xp.where(controlled, before, 1))[:, None] / 2 * (np.arange(len(terms)) == 0)
+    stretch += (
+        xp.log(after / xp.where(controlled, before, 1))[:, None] / 2 * (np.arange(len(terms)) == 0)
+    )
     return TriangularMap.normal(frame).replace(shift=shift, stretch=stretch)
 
 
 def _order(frame: Frames, z: Array, weights: Array) -> Array:
     """The axes, by what the others gain from knowing them: in their means or their scales. Skew breaks ties."""
     own = (z - frame.mean[:, None]) / frame.std()[:, None]
-    residual = dot(frame.inverse.T, frame.whiten(z)) / xp.linalg.norm(frame.inverse, axis=0)[:, None]
+    residual = (
+        dot(frame.inverse.T, frame.whiten(z)) / xp.linalg.norm(frame.inverse, axis=0)[:, None]
+    )
 
     def covariance(a: Array, b: Array) -> Array:
         return dot(a * weights, b.T) - dot(a, weights)[:, None] * dot(b, weights)
@@ -221,8 +240,13 @@ def _improved(start: TriangularMap, points: Weighted) -> tuple[TriangularMap, Ar
 
     def moved(position: Array) -> TriangularMap:
         parts = xp.split(position, np.cumsum([mask.size for mask in masks])[:-1])
-        a, b, c = (unit * dot(p.reshape(dim, -1), basis) for p, (unit, basis) in zip(parts, bases, strict=True))
-        return start.replace(shift=start.shift + a, stretch=start.stretch + b, log_heights=start.log_heights + c)
+        a, b, c = (
+            unit * dot(p.reshape(dim, -1), basis)
+            for p, (unit, basis) in zip(parts, bases, strict=True)
+        )
+        return start.replace(
+            shift=start.shift + a, stretch=start.stretch + b, log_heights=start.log_heights + c
+        )
 
     def turned(search: _Search, slope: Array) -> _Search:
         direction, solver = _direction(slope, search.solver, search.position, search.steps == 0)
@@ -244,7 +268,9 @@ def _improved(start: TriangularMap, points: Weighted) -> tuple[TriangularMap, Ar
         return (search.steps < _STEPS) & ((search.direction**2).sum() > _SETTLED * noise * count)
 
     slope = flat(first)
-    search = _Search(0 * slope, total(start, found), slope, _blank_state(len(slope), real_dtype()), xp.int32(0))
+    search = _Search(
+        0 * slope, total(start, found), slope, _blank_state(len(slope), real_dtype()), xp.int32(0)
+    )
     search = while_loop(unfinished, step, turned(search, slope))
     return moved(search.position), search.loss
 

@@ -66,7 +66,9 @@ def with_units(evaluator: Evaluator, key: Array, budget: int) -> tuple[Evaluator
         best = xp.argmax(heights)
         unit = xp.exp(xp.where(infinite[:, 0] & (heights[best] > -np.inf), scales[:, best], 0))
         # Axes with scales far apart mislead each other at first, so they get a second turn.
-        turns = xp.minimum(xp.minimum(infinite.sum(), 2), (budget - BLOCK) // (BLOCK * infinite.sum()))
+        turns = xp.minimum(
+            xp.minimum(infinite.sum(), 2), (budget - BLOCK) // (BLOCK * infinite.sum())
+        )
 
         def turn(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             return cond(infinite[step % dim, 0], lambda: sweep(step % dim, state), lambda: state)
@@ -74,6 +76,8 @@ def with_units(evaluator: Evaluator, key: Array, budget: int) -> tuple[Evaluator
         _, unit, reach = repeat(turns * dim, turn, (points[:, best], unit, xp.asarray(box.reach)))
         return unit, reach, xp.int32(BLOCK * (1 + turns * infinite.sum()))
 
-    unit, reach, spent = cond(infinite.any(), search, lambda: (xp.asarray(box.unit), xp.asarray(box.reach), xp.int32(0)))
+    unit, reach, spent = cond(
+        infinite.any(), search, lambda: (xp.asarray(box.unit), xp.asarray(box.reach), xp.int32(0))
+    )
     box = box.replace(unit=unit.astype(real_dtype()), reach=reach.astype(real_dtype()))
     return Evaluator(objective.replace(base=box), evaluator.facts), spent

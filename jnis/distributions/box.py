@@ -79,7 +79,9 @@ class Box(Family):
     def scored_like(self, other: Any) -> "Box":
         """These limits, with the map from scores that was found for the box `other`."""
         limits = {name: getattr(self, name) for name in self.field_names if name not in _SCORING}
-        kind = type(other) if type(self) in (Box, Flat) and type(other) in (Box, Flat) else type(self)
+        kind = (
+            type(other) if type(self) in (Box, Flat) and type(other) in (Box, Flat) else type(self)
+        )
         found = {name: getattr(other, name) for name in _SCORING if hasattr(other, name)}
         return kind.from_fields(found | limits)
 

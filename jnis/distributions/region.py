@@ -19,7 +19,9 @@ from jnis.pytree import freeze, thaw
 def as_domain(bounds: Any, args: Any) -> Box:
     """`d` pairs of limits, each a number or a function of the earlier axes, or one bare pair."""
     pairs = [bounds] if isinstance(bounds, Sequence) and any(map(callable, bounds)) else bounds
-    if not isinstance(pairs, Sequence) or not any(isinstance(pair, Sequence) and any(map(callable, pair)) for pair in pairs):
+    if not isinstance(pairs, Sequence) or not any(
+        isinstance(pair, Sequence) and any(map(callable, pair)) for pair in pairs
+    ):
         return Box(*as_bounds(bounds, ordered=False))
     inner, limits = [], []
     for axis, pair in enumerate(pairs):
@@ -39,7 +41,10 @@ def _takes_args(limit: Callable[..., Any]) -> bool:
         parameters = list(inspect.signature(limit).parameters.values())[1:]
     except (TypeError, ValueError):
         return False
-    return any(p.kind == p.VAR_POSITIONAL or (p.default is p.empty and p.kind != p.VAR_KEYWORD) for p in parameters)
+    return any(
+        p.kind == p.VAR_POSITIONAL or (p.default is p.empty and p.kind != p.VAR_KEYWORD)
+        for p in parameters
+    )
 
 
 def _stretched(t: Array, start: Array, end: Array) -> tuple[Array, Array]:
@@ -71,13 +76,17 @@ class Region(Box):
     def _ends_of(self, axis: int) -> list[Any]:
         """The two limits, each a number or a traced function of points `(m, axis)`."""
         return [
-            Scalar(end, self.args if _takes_args(end) else (), axis, f"bounds[{axis}][{side}]") if callable(end) else end
+            Scalar(end, self.args if _takes_args(end) else (), axis, f"bounds[{axis}][{side}]")
+            if callable(end)
+            else end
             for side, end in enumerate(thaw(self.limits[axis]))
         ]
 
     def _limits_at(self, axis: int, x: Array) -> list[Array]:
         ends = self._ends_of(axis)
-        return [end(x[:, :axis]) if callable(end) else jnp.full(len(x), end, x.dtype) for end in ends]
+        return [
+            end(x[:, :axis]) if callable(end) else jnp.full(len(x), end, x.dtype) for end in ends
+        ]
 
     def _moving(self) -> list[int]:
         return [axis for axis, pair in enumerate(self.limits) if pair is not None]
@@ -89,7 +98,9 @@ class Region(Box):
             start, end = self._limits_at(axis, x)
             half = self.infinite()[axis]
             between, slope = _stretched(jnp.where(half, 0.5, x[:, axis]), start, end)
-            own = jnp.where(half, x[:, axis] + jnp.where(jnp.isinf(self.start[axis]), end, start), between)
+            own = jnp.where(
+                half, x[:, axis] + jnp.where(jnp.isinf(self.start[axis]), end, start), between
+            )
             x = x.at[:, axis].set(jnp.where(jnp.isnan(start) | jnp.isnan(end), jnp.nan, own))
             # An empty stretch keeps a finite log, and gets the sign 0.
             log_stretch += log(jnp.where(half | (slope == 0), 1, slope))
@@ -114,12 +125,16 @@ class Region(Box):
         for axis in self._moving():
             (start, end), own = self._limits_at(axis, x), x[:, axis]
             shifted = own - jnp.where(jnp.isinf(self.start[axis]), end, start)
-            gap = jnp.where(jnp.isinf(end), (own - start) * jnp.sign(end), (own - end) * jnp.sign(start))
+            gap = jnp.where(
+                jnp.isinf(end), (own - start) * jnp.sign(end), (own - end) * jnp.sign(start)
+            )
             half = jnp.where(gap < 0, -1, jnp.where(jnp.isinf(end), gap, 1) / (1 + gap))
             s = own * jnp.sign(end)
             line = 2 / (2 - s + jnp.hypot(s, 2))
             open_ends = jnp.isinf(start).astype(np.int32) + jnp.isinf(end)
-            share = jnp.where(open_ends == 0, (own - start) / (end - start), jnp.where(open_ends == 1, half, line))
+            share = jnp.where(
+                open_ends == 0, (own - start) / (end - start), jnp.where(open_ends == 1, half, line)
+            )
             t = t.at[:, axis].set(jnp.where(self.infinite()[axis], shifted, share))
         return t
 
@@ -147,4 +162,6 @@ class Region(Box):
         point = np.asarray(jax.lax.stop_gradient(point))
         if np.isnan(point).any():
             axis = int(np.isnan(point).argmax())
-            raise ValueError(f"A limit of axis {axis}, in `bounds[{axis}]`, is NaN where the earlier axes are {point[:axis]}.")
+            raise ValueError(
+                f"A limit of axis {axis}, in `bounds[{axis}]`, is NaN where the earlier axes are {point[:axis]}."
+            )

@@ -168,7 +168,9 @@ def on_device(tree: Any) -> Any:
     """`tree` with what was computed on the host as JAX arrays, in the working precision."""
 
     def convert(leaf: Any) -> Any:
-        return jax.device_put(np.asarray(leaf)) if isinstance(leaf, np.ndarray | np.generic) else leaf
+        return (
+            jax.device_put(np.asarray(leaf)) if isinstance(leaf, np.ndarray | np.generic) else leaf
+        )
 
     with np.errstate(over="ignore"):
         return jax.tree.map(convert, tree)

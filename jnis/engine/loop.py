@@ -76,7 +76,9 @@ def uniform_blocks(design: Design, key: Array, count: int, length: int, dim: int
         return lambda start, size: each(
             lambda net: design.block(net, length, dim, xp.int32(start), size), nets
         )
-    return lambda start, size: fetch(_blocks(design, count, length, dim, size, key_words(key), start))
+    return lambda start, size: fetch(
+        _blocks(design, count, length, dim, size, key_words(key), start)
+    )
 
 
 @jit_with_static(0, 1, 2, 3, 4)
@@ -106,7 +108,11 @@ def accumulate_on_host(
             batch = kernel(u.reshape(-1, dim))
             kept += [_samples(batch, columns)] if options.keep_samples else []
             for part in _replicates(batch, len(u), size):
-                new.append(summarize(part, size, columns.tracked, columns.self_normalized, xp.int32(done), span))
+                new.append(
+                    summarize(
+                        part, size, columns.tracked, columns.self_normalized, xp.int32(done), span
+                    )
+                )
         sums, done = list(map(merge, sums, new)) if sums else new, done + span
         if options.tolerance and _is_due(done - 1, plan.chunks):
             stopping = _check(stack(sums), columns, options.tolerance, stopping)

@@ -40,7 +40,9 @@ def default_chunk(width: int) -> int:
     return min(points, max(16, floor_power(numbers // width)))
 
 
-def make_plan(options: Options, count: int, width: int, replicates: int = 8, first: int = 64) -> Plan:
+def make_plan(
+    options: Options, count: int, width: int, replicates: int = 8, first: int = 64
+) -> Plan:
     """Use as much of `count` as fits in at least `replicates` equal replicates.
 
     On the host steps can grow, so under a tolerance each replicate starts with `first` points.

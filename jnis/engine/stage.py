@@ -68,7 +68,9 @@ def measure(stage: Stage, plan: Plan, options: Options) -> Estimate:
     control, expected = None, None
     if options.control is not None:
         control = functools.partial(_control_values, options.control[0], options.args)
-        means = _fetched(_control_means(*options.control, options.args, Static(stage.point_dim or stage.dim)))
+        means = _fetched(
+            _control_means(*options.control, options.args, Static(stage.point_dim or stage.dim))
+        )
         expected = None if stage.self_normalized else xp.pad(means, (0, stage.controls))
     count = len(means) + stage.controls
     if count > MAX_CONTROLS:
@@ -81,7 +83,8 @@ def measure(stage: Stage, plan: Plan, options: Options) -> Estimate:
             rows.append(np.ones(batch.values.shape[1], batch.values.dtype)[None])
         if control is not None:
             rows.append(
-                (_fetched(control(batch.points)) - means[:, None] * stage.self_normalized) / stage.cost
+                (_fetched(control(batch.points)) - means[:, None] * stage.self_normalized)
+                / stage.cost
             )
         return batch._replace(values=xp.concatenate(rows)) if len(rows) > 1 else batch
 

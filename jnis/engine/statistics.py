@@ -131,7 +131,9 @@ def evaluate(replicates: Sums, columns: Columns) -> Result:
     if columns.offset is not None:
         value += columns.offset
         errors += eps * xp.abs(held(columns.offset))
-    return Result(value.astype(real_dtype()), errors.astype(real_dtype()), log_evidence, log_evidence_stderr)
+    return Result(
+        value.astype(real_dtype()), errors.astype(real_dtype()), log_evidence, log_evidence_stderr
+    )
 
 
 def within_tolerance(result: Result, columns: Columns, tolerance: tuple[Array, Array]) -> Array:

@@ -56,7 +56,10 @@ def summary(estimate: "Estimate") -> str:
     if np.ndim(estimate.status):
         raise ValueError("This is a batch of estimates. Take one: jax.tree.map(lambda a: a[i], e).")
     is_posterior = estimate.log_evidence is not None
-    columns = {"mean" if is_posterior else "value": _flat(estimate.value), "error": _flat(estimate.stderr)}
+    columns = {
+        "mean" if is_posterior else "value": _flat(estimate.value),
+        "error": _flat(estimate.stderr),
+    }
     if estimate.std is not None:
         columns["sd"] = _flat(estimate.std)
     if is_posterior and estimate.samples is not None:
@@ -64,13 +67,17 @@ def summary(estimate: "Estimate") -> str:
         columns |= {f"{level:.0%}": row for level, row in zip(_QUANTILES, found, strict=True)}
     lines = _table(_names(estimate.value), columns)
     if is_posterior:
-        lines.append(f"log evidence {estimate.log_evidence:.6f} ± {estimate.log_evidence_stderr:.2g}")
+        lines.append(
+            f"log evidence {estimate.log_evidence:.6f} ± {estimate.log_evidence_stderr:.2g}"
+        )
     if estimate.reliability_index is not None:
         lines.append(f"reliability index {estimate.reliability_index:.4f}")
     if estimate.design_point is not None:
         point, factors = estimate.design_point, estimate.importance_factors
         lines += _table(_names({"x": point}), {"design point": point, "importance": factors})
-    lines.append(f"{int(estimate.n_evals):,} evaluations, effective sample size {estimate.ess:,.0f}")
+    lines.append(
+        f"{int(estimate.n_evals):,} evaluations, effective sample size {estimate.ess:,.0f}"
+    )
     if not estimate.ok:
         lines.append(f"Unreliable: {estimate.message}")
     return Text("\n".join(lines))

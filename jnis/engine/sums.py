@@ -93,7 +93,9 @@ def _exponent_of(size: Array) -> Array:
 
 
 @portable(1, 2, 3, 5)
-def summarize(batch: Batch, size: int, tracked: int, normalized: bool, turn: Array, span: int) -> Sums:
+def summarize(
+    batch: Batch, size: int, tracked: int, normalized: bool, turn: Array, span: int
+) -> Sums:
     """The sums of `size` uniforms, which are `span` chunks of their replicate from `turn` on."""
     batch = batch._replace(log_weights=settle(batch.log_weights), values=settle(batch.values))
     log_weights, dtype = batch.log_weights, batch.log_weights.dtype
@@ -218,7 +220,9 @@ def merge(first: Sums, second: Sums) -> Sums:
         peaks=xp.maximum(a.peaks, b.peaks),
         halves=a.halves + b.halves,
         faults=a.faults.merge(b.faults),
-        moments=None if a.moments is None else pooled_moments(xp.stack([xp.where(a.size > 0, a.moments, _NO_MOMENTS), b.moments])),
+        moments=None
+        if a.moments is None
+        else pooled_moments(xp.stack([xp.where(a.size > 0, a.moments, _NO_MOMENTS), b.moments])),
     )
 
 

@@ -89,18 +89,28 @@ def _find_sites(model: Callable[..., Any], structure: Any, shapes: Any) -> Sites
 
     def run(leaves: list[Array]) -> None:
         data = jax.tree.unflatten(structure, leaves)
-        trace = handlers.trace(handlers.substitute(handlers.seed(data.bind(model), 0), substitute_fn=_feasible)).get_trace()
+        trace = handlers.trace(
+            handlers.substitute(handlers.seed(data.bind(model), 0), substitute_fn=_feasible)
+        ).get_trace()
         latent = {name: site for name, site in trace.items() if _is_latent(site)}
         for name, site in latent.items():
             found[name] = biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"]))
-        plain = [name for name, site in latent.items() if _location_and_scale(site) and not site.get("_control_flow_done")]
+        plain = [
+            name
+            for name, site in latent.items()
+            if _location_and_scale(site) and not site.get("_control_flow_done")
+        ]
 
         def scales(values: dict[str, Array]) -> list[Array]:
-            again = handlers.trace(handlers.substitute(handlers.seed(data.bind(model), 0), values)).get_trace()
+            again = handlers.trace(
+                handlers.substitute(handlers.seed(data.bind(model), 0), values)
+            ).get_trace()
             return [jnp.asarray(_location_and_scale(again[name])[1]) for name in plain]  # type: ignore
 
         values = {name: site["value"] for name, site in latent.items()}
-        scaled.extend(name for name, varies in zip(plain, _depends(scales, values), strict=True) if varies)
+        scaled.extend(
+            name for name, varies in zip(plain, _depends(scales, values), strict=True) if varies
+        )
 
     jax.eval_shape(run, list(shapes))
     if not sum(map(math.prod, found.values())):
@@ -131,7 +141,9 @@ class Model(Node, static=("model", "sites")):
         """`evaluate(model, (), {}, values)`, and each scaled site's value, prior and deviation."""
         names, shapes, scaled = self.sites
         structure = jax.tree.structure(list(names))
-        own, precisions, pulls = (dict(zip(names, unravel(a, structure, shapes), strict=True)) for a in (x, *hints))
+        own, precisions, pulls = (
+            dict(zip(names, unravel(a, structure, shapes), strict=True)) for a in (x, *hints)
+        )
         placed = {}
 
         def place(site: dict[str, Any]) -> Any:
@@ -140,12 +152,16 @@ class Model(Node, static=("model", "sites")):
                 return None
             location, scale = _location_and_scale(site)  # type: ignore
             std = scale / jnp.hypot(1, scale * jnp.sqrt(precisions[name]))
-            value = location + (pulls[name] - precisions[name] * location) * std**2 + std * own[name]
+            value = (
+                location + (pulls[name] - precisions[name] * location) * std**2 + std * own[name]
+            )
             placed[name] = value, scale, std
             return value
 
         model = handlers.substitute(handlers.seed(data.bind(self.model), 0), substitute_fn=place)
-        return evaluate(model, (), {}, {name: own[name] for name in names if name not in scaled}), placed
+        return evaluate(
+            model, (), {}, {name: own[name] for name in names if name not in scaled}
+        ), placed
 
     def log_density(self, x: Array, data: Data, hints: Any) -> Array:
         """Of x."""
@@ -154,7 +170,9 @@ class Model(Node, static=("model", "sites")):
 
     def values(self, x: Array, data: Data, hints: Any) -> dict[str, Array]:
         """Of the latent and deterministic sites."""
-        values, placed = self._run(functools.partial(constrain_fn, return_deterministic=True), x, data, hints)
+        values, placed = self._run(
+            functools.partial(constrain_fn, return_deterministic=True), x, data, hints
+        )
         return dict(values) | {name: parts[0] for name, parts in placed.items()}
 
     def hints(self, x: Array, data: Data, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
@@ -192,7 +210,9 @@ def _hints(objective: Objective, x: Array, slopes: Array, curvatures: Array) -> 
 class Hierarchical(PosteriorMethod):
     """Locates twice: in the non-centred form, and then with the hints that this gives."""
 
-    def locate(self, evaluator: Evaluator, schedule: Schedule, options: Options, spent: Any = 0) -> Start:
+    def locate(
+        self, evaluator: Evaluator, schedule: Schedule, options: Options, spent: Any = 0
+    ) -> Start:
         if schedule.pilot < 8 * (schedule.look + evaluator.dim):
             return super().locate(evaluator, schedule, options)
         first = super().locate(evaluator, schedule._replace(pilot=schedule.pilot // 3), options)
@@ -203,9 +223,18 @@ class Hierarchical(PosteriorMethod):
         z = frame.mean[:, None] + xp.concatenate([xp.diag(steps), -xp.diag(steps)], 1)
         gradients = evaluator.slopes(z, xp.zeros(evaluator.facts.layout.width))[1]
         ahead, behind = xp.diagonal(gradients), xp.diagonal(gradients, dim)
-        hints = fetch(_hints(objective, frame.mean, (ahead + behind) / 2, (behind - ahead) / (2 * steps)))
-        evaluator = Evaluator(objective.replace(base=objective.base.replace(hints=hints)), evaluator.facts)
-        return super().locate(evaluator, schedule._replace(pilot=schedule.pilot * 2 // 3), options, first.pilot.spent + 2 * dim)
+        hints = fetch(
+            _hints(objective, frame.mean, (ahead + behind) / 2, (behind - ahead) / (2 * steps))
+        )
+        evaluator = Evaluator(
+            objective.replace(base=objective.base.replace(hints=hints)), evaluator.facts
+        )
+        return super().locate(
+            evaluator,
+            schedule._replace(pilot=schedule.pilot * 2 // 3),
+            options,
+            first.pilot.spent + 2 * dim,
+        )
 
 
 def prepare(model: Any, given: Any, f: Any) -> tuple[PosteriorMethod, Objective]:
@@ -213,7 +242,11 @@ def prepare(model: Any, given: Any, f: Any) -> tuple[PosteriorMethod, Objective]
 
     def sites_of(data: Data) -> Sites:
         leaves, structure = jax.tree.flatten(data)
-        return _find_sites(model, structure, tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves))
+        return _find_sites(
+            model,
+            structure,
+            tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves),
+        )
 
     try:
         sites = sites_of(data := split_data(given, traced=True))

@@ -102,6 +102,8 @@ def _of_log_density(log_density: Any, data: Any, f: Any, start: Any) -> Objectiv
         raise ValueError("`start` must hold at least one number.")
     centre = (jnp if is_traced(leaves) else np).concatenate([leaf.ravel() for leaf in leaves])
     require(np.isfinite, "`start` holds NaN or infinity.", centre)
-    wrap = functools.partial(_OfPosition, structure=structure, shapes=tuple(a.shape for a in leaves))
+    wrap = functools.partial(
+        _OfPosition, structure=structure, shapes=tuple(a.shape for a in leaves)
+    )
     functions = wrap(freeze(f), takes_data=False), wrap(freeze(log_density), takes_data=True)
     return Objective(*functions, unconstrained(len(centre), centre), freeze(data), False)

@@ -137,9 +137,7 @@ def fit_low_rank(
     heights, masses = repeat(steps, improve, start)
     # With few points an edge is seen too far in, so each knot keeps a part of its neighbours' mass.
     for _ in range(2):
-        masses_at = xp.pad(
-            xp.stack([heights, heights * volumes]), ((0, 0), (0, 0), (1, 1), (0, 0))
-        )
+        masses_at = xp.pad(xp.stack([heights, heights * volumes]), ((0, 0), (0, 0), (1, 1), (0, 0)))
         beside = xp.maximum(masses_at[:, :, 2:], masses_at[:, :, :-2])
         spill = xp.minimum(beside[0], 4 * beside[1] / xp.maximum(volumes, tiny**2))
         heights = settle(xp.maximum(heights, xp.minimum(40 / ess, 0.5) * spill))

@@ -38,16 +38,22 @@ class Crossing(Candidate):
         if not isinstance(event, Event):
             return super().sample(u, evaluator)
         pathwise = evaluator if hosted() else Evaluator(event.pathwise(), evaluator.facts)
-        return self._either(lambda lines, u: lines.sample(u, pathwise), lambda u: self._points(u, evaluator), u)
+        return self._either(
+            lambda lines, u: lines.sample(u, pathwise), lambda u: self._points(u, evaluator), u
+        )
 
     def _points(self, u: Array, evaluator: Evaluator) -> Batch:
         """Copies of the uniforms, shifted so that together they are more even still."""
         turns = np.arange(len(u))[:, None] % (COST - 1) + 1
-        z = self.points.draw(xp.concatenate([inside((u + turns * copy / COST) % 1) for copy in range(COST)], 1))
+        z = self.points.draw(
+            xp.concatenate([inside((u + turns * copy / COST) % 1) for copy in range(COST)], 1)
+        )
         log_proposal, control = self.points.weigh(z)
         sight = evaluator.sight(z)
         batch = evaluator.batch(sight, log_proposal + np.log(COST))
         if not hosted():
             assert sight.margins is not None
-            batch = batch._replace(values=batch.values + boundary_shift(sight.margins.min(0), held(batch.log_weights)))
+            batch = batch._replace(
+                values=batch.values + boundary_shift(sight.margins.min(0), held(batch.log_weights))
+            )
         return joined([batch], control.reshape(COST, -1).mean(0))

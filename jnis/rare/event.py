@@ -32,7 +32,9 @@ class Event(Objective):
     def functions(self) -> tuple[Integrand, Scalar | None]:
         g = Integrand(self.f, self.args, self.base.dim, "g")
         if g.layout.is_complex:
-            raise ValueError("`g` must return real margins, one for each member; got complex values.")
+            raise ValueError(
+                "`g` must return real margins, one for each member; got complex values."
+            )
         return g, None
 
     def layout(self) -> Layout:
@@ -40,7 +42,11 @@ class Event(Objective):
 
     def sight(self, z: Array, natural: Any = False) -> Sight:
         sight = super().sight(z)
-        moving = [leaf for leaf in jax.tree.leaves((sight.x, self.args, self.captured())) if jnp.result_type(leaf).kind == "f"]
+        moving = [
+            leaf
+            for leaf in jax.tree.leaves((sight.x, self.args, self.captured()))
+            if jnp.result_type(leaf).kind == "f"
+        ]
         margins = _tied_to(sight.values, moving)
         return sight._replace(values=fails(margins), margins=margins)
 
@@ -103,7 +109,9 @@ def boundary_shift(margin: Array, log_weights: Array) -> Array:
 
 def _shift_tangent(tangent: Array, _: Array, margin: Array, log_weights: Array) -> Array:
     failing = (margin <= 0) & (log_weights > -np.inf) & jnp.isfinite(margin)
-    weights = jnp.where(failing, jnp.exp(log_weights - jnp.where(failing, log_weights, -np.inf).max()), 0)
+    weights = jnp.where(
+        failing, jnp.exp(log_weights - jnp.where(failing, log_weights, -np.inf).max()), 0
+    )
     depths = jnp.where(failing, -margin, 0)
     scale = dot(depths, weights) / weights.sum()
     x = 2 * depths / scale

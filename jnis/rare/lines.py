@@ -18,7 +18,17 @@ from jnis.automatic.triangular import TriangularMap
 from jnis.automatic.triangular_fit import Weighted, refitted_map
 from jnis.distributions.mixture import pick
 from jnis.engine.sums import Batch
-from jnis.numerics import LOG_ROOT_2PI, dot, log, log_standard_normal, log_sum_exp, normal_score, normal_tails, settle, with_first_row
+from jnis.numerics import (
+    LOG_ROOT_2PI,
+    dot,
+    log,
+    log_standard_normal,
+    log_sum_exp,
+    normal_score,
+    normal_tails,
+    settle,
+    with_first_row,
+)
 from jnis.pytree import Node, either, take
 from jnis.rare.design_points import DesignPoints
 from jnis.tables import lookup
@@ -54,13 +64,21 @@ class Along(NamedTuple):
         beyond = normal_tails(self.edge)[1] * u
         # Cauchy's tails, since a secant step can be far worse than its length suggests.
         close = self.t + self.near * xp.tan(np.pi * (u - 0.5))
-        s = xp.where(part == 0, close, xp.where(part == 1, normal_score(1 - beyond, beyond), self._wide() * normal_score(u, 1 - u)))
+        s = xp.where(
+            part == 0,
+            close,
+            xp.where(
+                part == 1, normal_score(1 - beyond, beyond), self._wide() * normal_score(u, 1 - u)
+            ),
+        )
         return xp.clip(s, -_FURTHEST - 1, _FURTHEST + 1)
 
     def log_prob(self, s: Array) -> Array:
         """Of places on the lines."""
         close = -log(np.pi * self.near * (1 + ((s - self.t) / self.near) ** 2))
-        beyond = xp.where(s >= self.edge, -s * s / 2 - LOG_ROOT_2PI - log(normal_tails(self.edge)[1]), -np.inf)
+        beyond = xp.where(
+            s >= self.edge, -s * s / 2 - LOG_ROOT_2PI - log(normal_tails(self.edge)[1]), -np.inf
+        )
         wide = -((s / self._wide()) ** 2) / 2 - LOG_ROOT_2PI - log(self._wide())
         return log_sum_exp(xp.stack([close, beyond, wide]) + np.log(self.shares)[:, None])
 
@@ -106,16 +124,24 @@ class Lines(Node):
         """As if every boundary were flat."""
         (most, dim) = found.directions.shape
         flat = Frames.diagonal(xp.zeros((most, dim - 1)), xp.ones((most, dim - 1)))
-        return cls(*found, found.log_masses(), each(TriangularMap.normal, flat) if dim > 1 else None)
+        return cls(
+            *found, found.log_masses(), each(TriangularMap.normal, flat) if dim > 1 else None
+        )
 
     def _shares(self) -> Array:
         """Of the lines. Light modes get more than their share."""
         shares = xp.exp(0.75 * (self.log_masses - self.log_masses.max()))
-        return xp.where(self.log_masses.max() > -np.inf, shares / shares.sum(), np.arange(len(shares)) == 0)
+        return xp.where(
+            self.log_masses.max() > -np.inf, shares / shares.sum(), np.arange(len(shares)) == 0
+        )
 
     def _each_mode(self, step: Any, state: Any) -> Any:
         shares = self._shares()
-        return repeat(len(shares), lambda r, state: cond(shares[r] > 0, lambda: step(r, state), lambda: state), state)
+        return repeat(
+            len(shares),
+            lambda r, state: cond(shares[r] > 0, lambda: step(r, state), lambda: state),
+            state,
+        )
 
     def _weighed(self, r: Any, v: Array) -> tuple[Array, Array, Array]:
         """The last three fields of `Feet`, for lines of mode r."""
@@ -126,10 +152,18 @@ class Lines(Node):
             log_ratio = plain - xp.logaddexp(main + np.log1p(-_PADDING), pad + np.log(_PADDING))
             fitted = own.log_prob(v, 1e-3) - plain
         tail = xp.exp(xp.minimum(self.log_masses[r] + fitted, -1e-3))
-        guess = xp.clip(normal_score(1 - tail, tail), self.distances[r] - 3, xp.maximum(self.distances[r], 4) + 4)
+        guess = xp.clip(
+            normal_score(1 - tail, tail),
+            self.distances[r] - 3,
+            xp.maximum(self.distances[r], 4) + 4,
+        )
         log_ratio -= log(self._shares()[r])
         control = xp.exp(log_ratio + fitted + self.log_masses[r] - log_sum_exp(self.log_masses)) - 1
-        return log_ratio, xp.where(tail > 0.99, xp.minimum(self.distances[r], guess), guess), control
+        return (
+            log_ratio,
+            xp.where(tail > 0.99, xp.minimum(self.distances[r], guess), guess),
+            control,
+        )
 
     def feet(self, u: Array) -> tuple[Feet, Array]:
         """Lines from uniforms `(d, m)`, and the one uniform that is left for each."""
@@ -149,7 +183,9 @@ class Lines(Node):
                 return feet
             z = _mirror(self.directions[r], xp.pad(v, ((1, 0), (0, 0))))
             new = (v, z, *self._weighed(r, v))
-            return Feet(mode, *(filled(mine, own, old) for own, old in zip(new, feet[1:], strict=True)))
+            return Feet(
+                mode, *(filled(mine, own, old) for own, old in zip(new, feet[1:], strict=True))
+            )
 
         zeros = xp.zeros_like(u)
         return self._each_mode(add, Feet(mode, zeros[1:], zeros, *[zeros[0]] * 3)), u[-1]
@@ -177,7 +213,9 @@ class Lines(Node):
 
         # A start too far out could lie past a failure region, and the fit would then keep it there.
         mass = xp.exp(xp.minimum(self.log_masses, 0))
-        usual_t = lookup(xp.maximum(normal_score(1 - mass, mass) * (mass < 0.99), self.distances), feet.mode)
+        usual_t = lookup(
+            xp.maximum(normal_score(1 - mass, mass) * (mass < 0.99), self.distances), feet.mode
+        )
         first = xp.maximum(xp.minimum(feet.guess, usual_t + 0.5), start)
         before, old = held(margin_at(first))
         step = xp.clip(old / usual, -_LONGEST, _LONGEST)
@@ -200,7 +238,9 @@ class Lines(Node):
         crossed = self.cross(feet, evaluator)
         t = held(crossed.t)
         # Where the steps have not settled, the event may begin as early as on other lines.
-        edge = xp.minimum(xp.maximum(t - 3 * abs(crossed.step), lookup(self.distances, feet.mode) - 0.25), t)
+        edge = xp.minimum(
+            xp.maximum(t - 3 * abs(crossed.step), lookup(self.distances, feet.mode) - 0.25), t
+        )
         along = Along(t, 0.3 * abs(crossed.step) + 100 * np.finfo(t.dtype).eps, edge, _CHECKS)
         s = along.draw(rest)
         check = held(evaluator.sight(self._at(feet, s)))
@@ -208,7 +248,9 @@ class Lines(Node):
 
         def block(sight: Sight, values: Array, log_weights: Array) -> Batch:
             # `0 * indicator` keeps a NaN, so that it is reported.
-            own = sight._replace(values=values + 0 * sight.values, log_density=log_weights + feet.log_ratio)
+            own = sight._replace(
+                values=values + 0 * sight.values, log_density=log_weights + feet.log_ratio
+            )
             return evaluator.batch(own, xp.zeros_like(t))
 
         tail = log(normal_tails(crossed.t)[1])
@@ -222,7 +264,11 @@ class Lines(Node):
     def refitted(self, feet: Feet, crossed: Crossed, counted: Array) -> "Lines":
         """Fitted to the lines that have been crossed, each of which has the share `counted`."""
         log_weights = feet.log_ratio + log(normal_tails(crossed.t)[1]) + log(counted)
-        log_scale = log(counted) + feet.log_ratio - (log_standard_normal(feet.v) if self.maps is not None else 0)
+        log_scale = (
+            log(counted)
+            + feet.log_ratio
+            - (log_standard_normal(feet.v) if self.maps is not None else 0)
+        )
 
         def refit(r: Any, lines: Lines) -> Lines:
             mine = (feet.mode == r) & (counted > 0)
@@ -231,13 +277,18 @@ class Lines(Node):
             weights = tempered(own, _LEAST_ESS)[0]
 
             def fit() -> Lines:
-                new = lines.replace(log_masses=put(lines.log_masses, r, log_mass), slopes=put(lines.slopes, r, dot(weights, xp.where(mine, crossed.slope, 0))))
+                new = lines.replace(
+                    log_masses=put(lines.log_masses, r, log_mass),
+                    slopes=put(lines.slopes, r, dot(weights, xp.where(mine, crossed.slope, 0))),
+                )
                 if lines.maps is None:
                     return new
                 points = only(mine, Weighted(feet.v, weights, xp.where(mine, log_scale, -np.inf)))
                 old = take(lines.maps, r)
                 fitted = refitted_map(old, points, True, 1.0)
-                return new.replace(maps=put_member(lines.maps, r, either(fitted.is_finite(), fitted, old)))
+                return new.replace(
+                    maps=put_member(lines.maps, r, either(fitted.is_finite(), fitted, old))
+                )
 
             return cond((mine.sum() >= 8) & xp.isfinite(log_mass), fit, lambda: lines)
 
@@ -267,10 +318,20 @@ def _about(guess: Array) -> Along:
 def _pad(own: TriangularMap) -> Frames:
     """No narrower than N(0, I), whatever the fit."""
     dim = len(own.shift)
-    return Frames.diagonal(own.frame.mean, xp.maximum(own.frame.std(), 1)).widened(1 + 0.3 / dim**0.5)
+    return Frames.diagonal(own.frame.mean, xp.maximum(own.frame.std(), 1)).widened(
+        1 + 0.3 / dim**0.5
+    )
 
 
 def joined(blocks: list[Batch], controls: Array) -> Batch:
     """Blocks of points that add up, as one batch."""
     points, log_weights, values, _, blurred, _, excused = zip(*blocks, strict=True)
-    return Batch(xp.concatenate(points), xp.concatenate(log_weights), xp.concatenate(values, 1), controls, xp.concatenate(blurred), None, xp.concatenate(excused))
+    return Batch(
+        xp.concatenate(points),
+        xp.concatenate(log_weights),
+        xp.concatenate(values, 1),
+        controls,
+        xp.concatenate(blurred),
+        None,
+        xp.concatenate(excused),
+    )

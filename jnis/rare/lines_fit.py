@@ -43,7 +43,9 @@ class LineFit(NamedTuple):
         return ~(self.wrong < _UNSAFE)
 
 
-def fit_lines(evaluator: Evaluator, lines: Lines, room: int, budget: Array, options: Options) -> LineFit:
+def fit_lines(
+    evaluator: Evaluator, lines: Lines, room: int, budget: Array, options: Options
+) -> LineFit:
     """Spend up to `budget`, which is at most `room`, and stop early if the lines do badly."""
     count = int(np.clip(floor_power(room // (COST * (_ROUNDS + 2))), 2 * PARTS, _MOST_LINES))
     cost, most = COST * count, 2 * _ROUNDS
@@ -57,7 +59,9 @@ def fit_lines(evaluator: Evaluator, lines: Lines, room: int, budget: Array, opti
         number = fit.spent // cost
         batch, *new = run(fit.lines, number)
         if hosted():
-            kept = new if kept is None else jax.tree.map(lambda *a: np.concatenate(a, -1), kept, new)
+            kept = (
+                new if kept is None else jax.tree.map(lambda *a: np.concatenate(a, -1), kept, new)
+            )
         else:
             place = (..., number * count + np.arange(count))
             kept = jax.tree.map(lambda old, own: put(old, place, own), kept, new)
@@ -80,6 +84,10 @@ def fit_lines(evaluator: Evaluator, lines: Lines, room: int, budget: Array, opti
 
     kept = None
     if not hosted():
-        kept = jax.tree.map(lambda a: xp.tile(a, most), zeros_like_output(lambda: list(run(lines, 0)[1:])))
-    start = LineFit(lines, count, xp.int32(0), xp.zeros(()), xp.zeros(()), Trial(*[xp.zeros(())] * 4))
+        kept = jax.tree.map(
+            lambda a: xp.tile(a, most), zeros_like_output(lambda: list(run(lines, 0)[1:]))
+        )
+    start = LineFit(
+        lines, count, xp.int32(0), xp.zeros(()), xp.zeros(()), Trial(*[xp.zeros(())] * 4)
+    )
     return while_loop(unfinished, one_round, (start, kept))[0]._replace(count=count)

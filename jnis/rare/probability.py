@@ -56,5 +56,7 @@ def probability(
 def _value_and_index(value: Array) -> tuple[Array, Array]:
     """The estimate brought into [0, 1] with its gradient unchanged, and `-Φ⁻¹` of it."""
     value = value + held(xp.clip(value, 0, 1) - value)
-    index = xp.where(value == 0, np.inf, xp.where(value == 1, -np.inf, normal_score(1 - value, value)))
+    index = xp.where(
+        value == 0, np.inf, xp.where(value == 1, -np.inf, normal_score(1 - value, value))
+    )
     return value, index.astype(value.dtype)

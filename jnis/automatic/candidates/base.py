@@ -116,7 +116,10 @@ class Chosen(Candidate):
         if not own:
             return super().sample(u, evaluator)
         (special,) = own
-        rest = Chosen(self.members[:special] + self.members[special + 1 :], self.index - (self.index > special))
+        rest = Chosen(
+            self.members[:special] + self.members[special + 1 :],
+            self.index - (self.index > special),
+        )
         first = functools.partial(self.members[special].sample, evaluator=evaluator)
         if hosted():
             return first(u) if self.index == special else rest.sample(u, evaluator)
@@ -124,7 +127,9 @@ class Chosen(Candidate):
 
         def second(u: Array) -> Batch:
             batch = rest.sample(u, evaluator)
-            return batch._replace(baseline=like.baseline and (like.baseline[0], like.baseline[1] - np.inf))
+            return batch._replace(
+                baseline=like.baseline and (like.baseline[0], like.baseline[1] - np.inf)
+            )
 
         return cond(self.index == special, first, second, u)
 
@@ -132,7 +137,9 @@ class Chosen(Candidate):
         return sum(member.renewal(budget) for member in self.members)
 
     def prepared(self, evaluator: Evaluator, budget: int) -> Self:
-        return self.replace(members=tuple(member.prepared(evaluator, budget) for member in self.members))
+        return self.replace(
+            members=tuple(member.prepared(evaluator, budget) for member in self.members)
+        )
 
     def kept(self) -> Self:
         return self.replace(members=tuple(member.kept() for member in self.members))

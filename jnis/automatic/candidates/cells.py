@@ -57,20 +57,32 @@ class Chart(Node):
         return normal_tails(e)[0], self._log_density(e, y)
 
     def _log_density(self, e: Array, y: Array) -> Array:
-        return log_standard_normal(e) - log(1 + (self.widening * y) ** 2).sum(0) / 2 - self.frame.log_det
+        return (
+            log_standard_normal(e)
+            - log(1 + (self.widening * y) ** 2).sum(0) / 2
+            - self.frame.log_det
+        )
 
 
 def _chart(pilot: "Pilot", evaluator: Evaluator) -> Chart:
     """A box's own cube, or twice a distribution's scores, which tames its ends; or a narrow target's."""
     objective = evaluator.objective
     own = Frames.standard(pilot.dim).widened(1 if isinstance(objective.base, Box) else 2)
-    narrow = pilot.pool.informed & (objective.self_normalized or (pilot.dim > 1) & (pilot.plain_share() < _NARROW))
-    return either(narrow, Chart(pilot.whole().widened(1.5), xp.asarray(0.7)), Chart(own, xp.asarray(1e-9)))
+    narrow = pilot.pool.informed & (
+        objective.self_normalized or (pilot.dim > 1) & (pilot.plain_share() < _NARROW)
+    )
+    return either(
+        narrow, Chart(pilot.whole().widened(1.5), xp.asarray(0.7)), Chart(own, xp.asarray(1e-9))
+    )
 
 
 def _terms(batch: Batch, log_unit: Array, normalized: bool) -> Array:
     """What the final stage sums, `(K, m)`. A fault counts as 0: it is for samples to report."""
-    values = xp.concatenate([batch.values, xp.ones_like(batch.values[:1])]) if normalized else batch.values
+    values = (
+        xp.concatenate([batch.values, xp.ones_like(batch.values[:1])])
+        if normalized
+        else batch.values
+    )
     good = xp.isfinite(values).all(0) & xp.isfinite(batch.log_weights)
     return xp.where(good, values, 0) * xp.exp(xp.where(good, batch.log_weights - log_unit, -np.inf))
 
@@ -100,7 +112,9 @@ class Cells(Candidate):
         z, log_density = self.chart.place(points)
         volumes = self.tree.volumes
         density = lookup(totals / volumes, cell)
-        batch = evaluator.weigh(z, log_density + log(density))._replace(controls=xp.zeros_like(u[0]))
+        batch = evaluator.weigh(z, log_density + log(density))._replace(
+            controls=xp.zeros_like(u[0])
+        )
         if self.series is None:
             return batch
         integral = (self.series[..., 0] * volumes[:, None]).sum(0)
@@ -121,7 +135,9 @@ class Cells(Candidate):
         if log_unit is None:
             log_unit = xp.nan_to_num(held(xp.nanmax(batch.log_weights)), neginf=0) * normalized
         series = interpolant.coefficients(self.tree, boxes, _terms(batch, log_unit, normalized))
-        return self.replace(series=put(xp.zeros((count, *series.shape[1:])), boxes, series), log_unit=log_unit)
+        return self.replace(
+            series=put(xp.zeros((count, *series.shape[1:])), boxes, series), log_unit=log_unit
+        )
 
     def renewal(self, budget: int) -> int:
         cost = (len(self.masses) + 1) // 2 * interpolant.order(self.dim) ** self.dim
@@ -130,7 +146,11 @@ class Cells(Candidate):
     def prepared(self, evaluator: Evaluator, budget: int) -> Self:
         if self.series is not None:
             # A gradient needs the series' own, or it would have all the variance of the integrand.
-            slope = 0 if hosted() else tangent_only(lambda: self._renewed(evaluator, self.log_unit).series)
+            slope = (
+                0
+                if hosted()
+                else tangent_only(lambda: self._renewed(evaluator, self.log_unit).series)
+            )
             return self.replace(series=self.series + slope)
         if not self.renewal(budget) or evaluator.facts.layout.width > MAX_OUTPUTS:
             return self
@@ -179,7 +199,9 @@ def least_budget(dim: int) -> int:
     return 8 * 2 * interpolant.order(dim) ** dim
 
 
-def refine(pilot: "Pilot", evaluator: Evaluator, most: int, budget: Array, wanted: Any) -> tuple[Cells, Array]:
+def refine(
+    pilot: "Pilot", evaluator: Evaluator, most: int, budget: Array, wanted: Any
+) -> tuple[Cells, Array]:
     """Halve the roughest cells, until `budget` is spent or the residual is below `wanted`.
 
     The last round's points are witnesses: a cell that misses one of them is rough too.
@@ -216,7 +238,9 @@ def refine(pilot: "Pilot", evaluator: Evaluator, most: int, budget: Array, wante
         tree = state.cells.tree
         rough = state.cells.scaled(state.rough.mT).sum(-1) * tree.volumes[:, None]
         # A witness does not say along which axis it was missed.
-        rough += state.missed[:, None] * tree.width / xp.maximum(tree.width.sum(1, keepdims=True), 1e-30)
+        rough += (
+            state.missed[:, None] * tree.width / xp.maximum(tree.width.sum(1, keepdims=True), 1e-30)
+        )
         # A much thinner cell holds too few floats to be sampled.
         halvable = (tree.volumes[:, None] > 0) & (tree.width > eps**0.65 * (tree.low + tree.width))
         rough = xp.where(halvable, rough + eps * 1e-3 * tree.volumes[:, None] * tree.width, -1)
@@ -225,19 +249,35 @@ def refine(pilot: "Pilot", evaluator: Evaluator, most: int, budget: Array, wante
         tree = tree.halved(boxes, xp.argmax(rough[boxes], 1), free)
         first, axis = lookup(tree.first, state.cell), lookup(tree.axis, state.cell)
         upper = u[axis, np.arange(u.shape[1])] >= tree.low[first + 1, axis]
-        state = state._replace(cell=xp.where(first > 0, first + upper, state.cell), left=xp.maximum(rough, 0).sum())
+        state = state._replace(
+            cell=xp.where(first > 0, first + upper, state.cell), left=xp.maximum(rough, 0).sum()
+        )
         return examined(state, tree, free)
 
     def unfinished(state: _Refinement) -> Array:
-        room = (2 * count * (state.rounds + 2) - 1 <= capacity) & ((state.rounds + 1) * cost <= budget)
+        room = (2 * count * (state.rounds + 2) - 1 <= capacity) & (
+            (state.rounds + 1) * cost <= budget
+        )
         return room & (state.left > xp.maximum(wanted, 100 * eps))
 
     tree, zeros = Tree.even(dim, 2 * count, capacity), xp.zeros(capacity)
     cells = Cells(chart, tree, zeros, log_unit, xp.zeros((capacity, len(seen), nodes)), zeros)
-    state = _Refinement(cells, xp.zeros((capacity, len(seen), dim)), zeros, tree.find(u)[0], xp.int32(0), xp.ones(()))
+    state = _Refinement(
+        cells,
+        xp.zeros((capacity, len(seen), dim)),
+        zeros,
+        tree.find(u)[0],
+        xp.int32(0),
+        xp.ones(()),
+    )
     state = while_loop(unfinished, one_round, examined(state, tree, 2 * count - 1))
     cells = state.cells.shared(state.missed)
     if hosted():
         used = slice(2 * count * (state.rounds + 1) - 1)
-        cells = cells.replace(**{name: take(getattr(cells, name), used) for name in ("tree", "masses", "series", "residuals")})
+        cells = cells.replace(
+            **{
+                name: take(getattr(cells, name), used)
+                for name in ("tree", "masses", "series", "residuals")
+            }
+        )
     return cells, state.rounds * cost

@@ -39,13 +39,22 @@ class Maps(Candidate):
     @classmethod
     def normals(cls, frames: Frames, weights: Array) -> "Maps":
         """A mixture of the normals of `frames`."""
-        return cls(each(TriangularMap.normal, frames), weights, xp.zeros_like(frames.mean[:1].T), xp.zeros(()))
+        return cls(
+            each(TriangularMap.normal, frames),
+            weights,
+            xp.zeros_like(frames.mean[:1].T),
+            xp.zeros(()),
+        )
 
     @classmethod
     def fit(cls, pilot: "Pilot") -> "Maps":
         """The rounds have fitted it. Their wide tails show what it may yet miss."""
         points = pilot.pool.points()
-        risk = cond(pilot.pool.informed, lambda: _excess(points.weights, pilot.maps._own(points)[0], _FAR).sum(), lambda: xp.ones(()))
+        risk = cond(
+            pilot.pool.informed,
+            lambda: _excess(points.weights, pilot.maps._own(points)[0], _FAR).sum(),
+            lambda: xp.ones(()),
+        )
         return pilot.maps.guarded(risk)
 
     def guarded(self, misfit: Any) -> "Maps":
@@ -64,7 +73,9 @@ class Maps(Candidate):
 
     def _each_in_use(self, step: Any, state: Any) -> Any:
         def guarded(r: Any, state: Any) -> Any:
-            return cond(self.weights[r] > 0, lambda: step(r, take(self.maps, r), state), lambda: state)
+            return cond(
+                self.weights[r] > 0, lambda: step(r, take(self.maps, r), state), lambda: state
+            )
 
         return repeat(len(self.weights), guarded, state)
 
@@ -75,7 +86,9 @@ class Maps(Candidate):
         e = settle(normal_score(u, 1 - u))
 
         def add(r: Any, own: TriangularMap, z: Array) -> Array:
-            z = mapped_where(index == r + len(self.weights), lambda e: own.draw(e, self.widening), e, z)
+            z = mapped_where(
+                index == r + len(self.weights), lambda e: own.draw(e, self.widening), e, z
+            )
             return mapped_where(index == r, _pad(own).place, e, z)
 
         return self._each_in_use(add, xp.zeros_like(u))
@@ -83,7 +96,9 @@ class Maps(Candidate):
     def _blend(self, z: Array, log_prob: Callable[[TriangularMap], Array]) -> tuple[Array, Array]:
         """The log of the weighted sum of a density for each map, and each one's share `(R, m)`."""
         terms = xp.zeros((len(self.weights), z.shape[1]))
-        terms = self._each_in_use(lambda r, own, terms: put(terms, r, log_prob(own), reuse=True), terms)
+        terms = self._each_in_use(
+            lambda r, own, terms: put(terms, r, log_prob(own), reuse=True), terms
+        )
         used = only(self.weights > 0, (terms.T, self.weights))
         log_density, shares = log_blend(used[0].T, used[1])
         return log_density, put(terms, self.weights > 0, shares, reuse=True) if hosted() else shares

@@ -80,7 +80,9 @@ def _advance(core: Array, basis: Array, right: Array) -> Array:
 def _products(cores: Array, bases: Array) -> tuple[Array, Array]:
     """The product of all axes' matrices `(R, m)`, and for each axis that of those after it."""
     whole, after = scan(
-        lambda right, own: (_advance(own[0], own[1], right), right), _end(cores, bases), (cores[::-1], bases[::-1])
+        lambda right, own: (_advance(own[0], own[1], right), right),
+        _end(cores, bases),
+        (cores[::-1], bases[::-1]),
     )
     return whole, after[::-1]
 

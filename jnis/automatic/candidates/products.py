@@ -39,7 +39,9 @@ class FramedPolygon(Candidate):
         knots = adaptive_knots(frame.whiten(z), weights, size)
         v, log_normal = _cube_scores(frame, z)
         shares, screen = xp.ones_like(weights)[None], len(z) > _UNSCREENED
-        return cls(frame, fit_low_rank(knots, v, weights, log_scale + log_normal, shares, _STEPS, screen))
+        return cls(
+            frame, fit_low_rank(knots, v, weights, log_scale + log_normal, shares, _STEPS, screen)
+        )
 
     def draw(self, u: Array) -> Array:
         v = self.polygon.draw(u)
