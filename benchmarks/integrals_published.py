@@ -1,5 +1,6 @@
-"""Integrals from users' fields, in their natural variables, with references that do not use jnis."""
+"""Integrals from users' fields, in their own variables, with references that do not use jnis."""
 
+import itertools
 import math
 
 import numpy as np
@@ -13,7 +14,7 @@ inf, pi = math.inf, math.pi
 def quad(f, edges):
     return sum(
         integrate.quad(f, a, b, epsabs=0, epsrel=1e-12, limit=400)[0]
-        for a, b in zip(edges, edges[1:])
+        for a, b in itertools.pairwise(edges)
     )
 
 
@@ -46,7 +47,9 @@ def dalitz_limits(xp, s):
 
 
 def intensity(s, t):
-    line = lambda s, mass, width: 1 / (mass**2 - s - 1j * mass * width)
+    def line(s, mass, width):
+        return 1 / (mass**2 - s - 1j * mass * width)
+
     amplitude = (line(s, 0.89167, 0.0514) + 0.6 * np.exp(-0.65j) * line(t, 0.89167, 0.0514)
                  + 0.2 * np.exp(-0.35j) * line(SQUARES - s - t, 1.019461, 0.004249))  # fmt: skip
     return amplitude.real**2 + amplitude.imag**2
@@ -82,15 +85,15 @@ def lindhard_reference(m):
 
 
 def view_factor(xp, x):
-    """From a 3 m by 4 m floor to the 2.5 m wall on its long edge; x is (depth, along, height, along)."""
+    """From a 3 m by 4 m floor to a 2.5 m wall on its long edge: (depth, along, height, along)."""
     depth, height = x[..., 0], x[..., 2]
     return depth * height / (pi * (depth**2 + height**2 + (x[..., 1] - x[..., 3]) ** 2) ** 2) / 12
 
 
 def view_factor_reference(w=3 / 4, h=2.5 / 4):
     r = w * w + h * h
-    logs = (math.log((1 + w * w) * (1 + h * h) / (1 + r)) + w * w * math.log(w * w * (1 + r) / ((1 + w * w) * r))
-            + h * h * math.log(h * h * (1 + r) / ((1 + h * h) * r)))  # fmt: skip
+    logs = math.log((1 + w * w) * (1 + h * h) / (1 + r))
+    logs += sum(s * s * math.log(s * s * (1 + r) / ((1 + s * s) * r)) for s in (w, h))
     return (
         w * math.atan(1 / w) + h * math.atan(1 / h) - r**0.5 * math.atan(r**-0.5) + logs / 4
     ) / (pi * w)
@@ -109,7 +112,9 @@ def barrier_reference(m=400):
         t, w = special.roots_legendre(m)
         return low + (t + 1) * (high - low) / 2, w * (high - low) / 2
 
-    step = lambda y: np.exp(-((y - 0.005 / 6) ** 2) / 0.03) / (0.03 * pi) ** 0.5
+    def step(y):
+        return np.exp(-((y - 0.005 / 6) ** 2) / 0.03) / (0.03 * pi) ** 0.5
+
     (y, w), (last, v) = nodes(-3, math.log(1.2)), nodes(0, math.log(1.2))
     mass = step(y) * w
     for _ in range(4):

@@ -1,7 +1,7 @@
 """Real posteriors as NumPyro models, written from their mathematical descriptions.
 
-The data and reference moments in `posteriordb/` are from posteriordb (Magnusson, Bürkner and Vehtari;
-BSD 3-Clause, copyright Stan Developers and their Assignees). Sites have posteriordb's names.
+The data and reference moments in `posteriordb/` are from posteriordb (Magnusson, Bürkner and
+Vehtari; BSD 3-Clause, copyright Stan Developers and their Assignees). Sites have its names.
 Proper priors are normalized, and flat ones have density 1.
 """
 
@@ -95,7 +95,7 @@ def kidiq():
 
 
 def sblrc():
-    """Regression on correlated predictors; the posterior is 10,000 times narrower than the prior."""
+    """Regression on correlated predictors, 10,000 times narrower than its prior."""
     d = data("sblrc")
     beta = sample("beta", dist.Normal(jnp.zeros(d["X"].shape[1]), 10.0))
     sample("y", dist.Normal(d["X"] @ beta, sample("sigma", dist.HalfNormal(10.0))), obs=d["y"])

@@ -88,7 +88,7 @@ def _screened(deviations: Array, noise: Array) -> Array:
 
 
 def contrast(frame: Frames, z: Array, weights: Array, log_scale: Array) -> tuple[Array, Array]:
-    """`weights` less those of the frame's own normal if that leaves less noise, and whether it does.
+    """`weights` less those of the frame's normal if that leaves less noise, and whether it does.
 
     A density q gives a point the weight `q exp(log_scale)`.
     """

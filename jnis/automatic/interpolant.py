@@ -15,10 +15,8 @@ from jnis.automatic.tree import Tree
 from jnis.numerics import dot
 from jnis.tables import lookup
 
-_MARGINS = (
-    1e-6,
-    1e-3,
-)  # of a cell's width: at an inner face, and at the cube's, where f may be singular
+# Of a cell's width: at an inner face, and at the cube's, where f may be singular.
+_MARGINS = (1e-6, 1e-3)
 
 
 def order(dim: int) -> int:
@@ -29,7 +27,7 @@ def order(dim: int) -> int:
 @functools.cache
 def _rules(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes in (0, 1), and the matrices from values there to coefficients, by the faces touched."""
-    inner = np.polynomial.Legendre.basis(count - 1).deriv().roots()
+    inner = np.polynomial.Legendre.basis(count - 1).deriv().roots().astype(float)
     lobatto = np.concatenate([[0], (inner + 1) / 2, [1]])
     nodes = np.array([low + lobatto * (1 - low - high) for high in _MARGINS for low in _MARGINS])
     bases = np.polynomial.legendre.legvander(2 * nodes - 1, count - 1) * np.sqrt(
@@ -53,7 +51,7 @@ def nodes(tree: Tree, boxes: Array) -> Array:
 
 
 def coefficients(tree: Tree, boxes: Array, values: Array) -> Array:
-    """From K rows of values at the `nodes`, Legendre coefficients `(B, K, P)`. The first is the mean."""
+    """From K rows of values at the `nodes`, Legendre coefficients `(B, K, P)`, the mean first."""
     dim = tree.low.shape[1]
     matrices = xp.asarray(_rules(order(dim))[1])[_faces(tree, boxes)]
     found = values.reshape(len(values), len(boxes), order(dim), -1).swapaxes(0, 1)

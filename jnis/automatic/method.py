@@ -110,7 +110,7 @@ class Method:
     def choose(
         self, start: Start, pilot: Pilot, schedule: Schedule, options: Options
     ) -> tuple[Candidate, tuple[Round, ...]]:
-        """The best candidate, and the rounds spent on finding it. In few dimensions cells contest it."""
+        """The best candidate, and the rounds spent to find it. In few dimensions cells compete."""
         evaluator = start.evaluator
         if pilot.last is None:
             choice, trials, _ = choose(evaluator, pilot, self.kinds, start.trial, schedule, options)

@@ -135,12 +135,12 @@ def _framed(
     low = climbers.heights[best] - _FAINT - 3 * dim
     waiting = (climbers.heights > low) & (climbers.arrived | (np.arange(count) == best))
 
-    level = (climbers.slopes**2).sum(1) < 0.01  # the others have stalled, at a kink or a wall
+    level = (climbers.slopes**2).sum(1) < 0.01  # the others stalled at a kink or a wall
     cost = _frame_cost(terrain, dim)
 
     def step(state: _Framing) -> _Framing:
         located, waiting, number, odd = state
-        # A funnel has no mode, and climbers run down its neck. A frame from the start fits its bulk.
+        # A funnel has no mode, and climbers run down its neck. A frame from the start fits it.
         afresh = (number == 1) & odd
         index = xp.argmax(xp.where(waiting, climbers.heights, -np.inf))
         # Too wide a start would take in the neighbouring modes.
@@ -174,7 +174,7 @@ def _framed(
     return located._replace(log_masses=xp.where(faint, -np.inf, located.log_masses), neck=neck)
 
 
-def _probes(dim: int) -> np.ndarray:
+def _probes(dim: int) -> Any:
     """Pairs of opposite points `(m, d)` with covariance I, one deviation out on every axis."""
     half = scipy.linalg.hadamard(max(floor_power(2 * dim - 1), CLIMBERS // 2), float)[:, -dim:]
     return np.concatenate([half, -half])

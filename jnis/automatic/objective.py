@@ -23,7 +23,7 @@ from jnis.pytree import Node, freeze
 
 
 class Sight(NamedTuple):
-    """The objective at points `(d, m)`. It is the integral over z of `values * exp(log_density)`."""
+    """The objective, the integral over z of `values * exp(log_density)`, at points `(d, m)`."""
 
     x: Array  # (d, m), in the user's coordinates
     log_density: Array
@@ -97,7 +97,7 @@ class Objective(Node, static=("differentiable",)):
         return Sight(x.T, log_density, values, blurred, quiet)
 
     def heights(self, sight: Sight, log_units: Array) -> Array:
-        """The log of the density to locate: the posterior, or the size of the outputs in their units."""
+        """The log density to locate: the posterior, or the size of the outputs in their units."""
         heights = sight.log_density
         if not self.self_normalized:
             sizes = abs(sight.values)

@@ -1,6 +1,6 @@
 """The unit cube, halved again and again into cells."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -12,7 +12,7 @@ from jnis.tables import lookup
 
 
 class Tree(Node):
-    """C boxes. Box 0 is the cube, and a box that is not a cell is halved into `first` and the next."""
+    """C boxes. Box 0 is the cube, and a box that is no cell is halved into `first` and the next."""
 
     low: Array  # (C, d)
     width: Array  # (C, d): 0 for a box that is not in use
@@ -29,7 +29,7 @@ class Tree(Node):
             tree = tree.halved(boxes, np.full(len(boxes), level % dim), boxes[-1] + 1)
         return tree
 
-    def halved(self, boxes: Array, axes: Array, free: Array) -> "Tree":
+    def halved(self, boxes: Any, axes: Any, free: Any) -> "Tree":
         """With `boxes` halved along `axes`, into the boxes from number `free` on."""
         along = axes[:, None] == np.arange(self.low.shape[1])
         width = self.width[boxes] / (1 + along)
@@ -64,7 +64,7 @@ class Tree(Node):
     def descend(self, u: Array, cuts: Array) -> tuple[Array, Array]:
         """Each point's cell, and its place in that. The first half of a box takes `cuts` of it.
 
-        Each halving stretches one coordinate, so points that were even in the cube stay so in a cell.
+        Each halving stretches one coordinate, so points that were even in the cube stay even.
         """
         dim, count = u.shape
 
@@ -99,7 +99,7 @@ class Tree(Node):
         return self.descend(u, xp.full(len(self.first), 0.5))
 
     def draw(self, u: Array, totals: Array) -> tuple[Array, Array, Array]:
-        """Points whose cells have the `summed` shares `totals`, with those cells and their places."""
+        """Points whose cells have the `summed` shares `totals`, those cells, and the places."""
         cell, within = self.descend(u, lookup(totals, self.first) / totals)
         points = lookup(self.low, cell).T + lookup(self.width, cell).T * within
         return settle(points), cell, within

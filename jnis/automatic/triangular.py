@@ -148,7 +148,7 @@ class TriangularMap(Node):
         return self.frame.place(placed(slice(None), terms))
 
 
-_STARTS = np.append(-REACH, np.linspace(-REACH, REACH, KNOTS))
+_STARTS: Any = np.append(-REACH, np.linspace(-REACH, REACH, KNOTS))
 
 
 def _rows(dim: int) -> np.ndarray:

@@ -63,7 +63,7 @@ class Weighted(NamedTuple):
 
 
 def refitted_map(old: TriangularMap, points: Weighted, afresh: Any, zoom: Any) -> TriangularMap:
-    """`old` improved, or if `afresh` a map in a new frame, unless that fits worse than `old` did."""
+    """`old` improved, or if `afresh` a map in a new frame, unless that fits worse than `old`."""
     y = old.frame.whiten(points.z)
 
     def attempt(state: tuple[TriangularMap, Array, Array]) -> tuple[TriangularMap, Array, Array]:
@@ -77,9 +77,8 @@ def refitted_map(old: TriangularMap, points: Weighted, afresh: Any, zoom: Any) -
         )
         return new, np.False_ & fresh, again
 
-    return while_loop(lambda state: state[2], attempt, (old, xp.asarray(afresh), xp.asarray(True)))[
-        0
-    ]
+    start = (old, xp.asarray(afresh), xp.asarray(True))
+    return while_loop(lambda state: state[2], attempt, start)[0]
 
 
 def _restarted(frame: Frames, points: Weighted) -> TriangularMap:
@@ -108,7 +107,7 @@ def _restarted(frame: Frames, points: Weighted) -> TriangularMap:
 
 
 def _order(frame: Frames, z: Array, weights: Array) -> Array:
-    """The axes, by what the others gain from knowing them: in their means or their scales. Skew breaks ties."""
+    """The axes, by what knowing them tells of the others' means or scales. Skew breaks ties."""
     own = (z - frame.mean[:, None]) / frame.std()[:, None]
     residual = (
         dot(frame.inverse.T, frame.whiten(z)) / xp.linalg.norm(frame.inverse, axis=0)[:, None]

@@ -26,6 +26,7 @@ def with_units(evaluator: Evaluator, key: Array, budget: int) -> tuple[Evaluator
     if not isinstance(box, Box) or objective.self_normalized or budget < BLOCK:
         return evaluator, xp.int32(0)
     infinite, rungs = box.infinite()[:, None], xp.asarray(_LOG_RUNGS)
+    given = xp.asarray(box.unit), xp.asarray(box.reach)
 
     def log_masses(points: Array) -> Array:
         """For each output, per unit of log volume. NaN where the formula breaks down."""
@@ -73,11 +74,9 @@ def with_units(evaluator: Evaluator, key: Array, budget: int) -> tuple[Evaluator
         def turn(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             return cond(infinite[step % dim, 0], lambda: sweep(step % dim, state), lambda: state)
 
-        _, unit, reach = repeat(turns * dim, turn, (points[:, best], unit, xp.asarray(box.reach)))
+        _, unit, reach = repeat(turns * dim, turn, (points[:, best], unit, given[1]))
         return unit, reach, xp.int32(BLOCK * (1 + turns * infinite.sum()))
 
-    unit, reach, spent = cond(
-        infinite.any(), search, lambda: (xp.asarray(box.unit), xp.asarray(box.reach), xp.int32(0))
-    )
+    unit, reach, spent = cond(infinite.any(), search, lambda: (*given, xp.int32(0)))
     box = box.replace(unit=unit.astype(real_dtype()), reach=reach.astype(real_dtype()))
     return Evaluator(objective.replace(base=box), evaluator.facts), spent

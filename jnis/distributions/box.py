@@ -36,7 +36,7 @@ class Box(Family):
     def place(self, z: Array, natural: Any = False) -> tuple[Array, Array, Array, Array]:
         """Points from scores `(m, d)`, with the log volume for each unit of z, and its sign.
 
-        Last comes whether each is out of `reach`. If `natural`, infinite axes hold offsets, not scores.
+        Last comes whether each is out of `reach`. If `natural`, infinite axes hold offsets.
         """
         low, high, below, above = self._ends()
         anchor, infinite = low + high, below | above

@@ -157,11 +157,12 @@ class Region(Box):
         low, high = self.box()._support()
         return jnp.where(moving, -jnp.inf, low), jnp.where(moving, jnp.inf, high)
 
-    def report_nan(self, point: Array) -> None:
+    def report_nan(self, point: Any) -> None:
         """Raise if a limit is to blame for the fault at `point`."""
         point = np.asarray(jax.lax.stop_gradient(point))
         if np.isnan(point).any():
             axis = int(np.isnan(point).argmax())
             raise ValueError(
-                f"A limit of axis {axis}, in `bounds[{axis}]`, is NaN where the earlier axes are {point[:axis]}."
+                f"A limit of axis {axis}, in `bounds[{axis}]`, is NaN where the earlier axes are "
+                f"{point[:axis]}."
             )

@@ -58,7 +58,7 @@ class Estimate(Node, static=("dof", "named")):
         dof: the error bar's degrees of freedom.
         std: self-normalized estimators only: each output's standard deviation under the target.
         reliability_index: of `probability`: `-Φ⁻¹(value)`.
-        design_point: of `probability`: the failing point that is likeliest in normal scores, `(d,)`.
+        design_point: of `probability`: the failing point that is likeliest in normal scores.
         importance_factors: each input's share of the squared distance to it, summing to 1.
     """
 

@@ -26,7 +26,7 @@ from jnis.points.bits import key_words
 from jnis.points.designs import Design, Sobol
 from jnis.pytree import take
 
-Kernel = Callable[[Array], Batch]  # from uniforms (m, d) to evaluated points
+Kernel = Callable[[Any], Batch]  # from uniforms (m, d) to evaluated points
 Blocks = Callable[[int, int], Array]
 
 
@@ -92,7 +92,7 @@ def _blocks(
 def accumulate_on_host(
     kernel: Kernel, dim: int, columns: Columns, plan: Plan, options: Options
 ) -> Outcome:
-    """`accumulate` in NumPy. Steps of Sobol points double, and small ones share a call of `kernel`."""
+    """`accumulate` in NumPy. Steps of Sobol points double, and small ones share a `kernel` call."""
     count = plan.replicates
     uniforms = uniform_blocks(plan.design, options.key, count, plan.chunks * plan.size, dim)
     most = max(options.chunk_size or default_chunk(dim + columns.layout.width), plan.size)
@@ -117,7 +117,7 @@ def accumulate_on_host(
         if options.tolerance and _is_due(done - 1, plan.chunks):
             stopping = _check(stack(sums), columns, options.tolerance, stopping)
         report(done * count * plan.size, stopping.done or done == plan.chunks)
-    samples = Samples(*map(np.concatenate, zip(*kept, strict=True))) if kept else None
+    samples = jax.tree.map(lambda *parts: np.concatenate(parts), *kept) if kept else None
     return Outcome(stack(sums), stopping.least, samples)
 
 

@@ -36,11 +36,13 @@ REMEDIES = {
     ),
     Status.FEW_WEIGHTS: (
         "a few weights carry the sum (effective sample size {ess:.3g}), so the error bar is "
-        "unreliable. Raise `n`, or use a proposal closer to the integrand. A posterior may be improper."
+        "unreliable. Raise `n`, or use a proposal closer to the integrand. A posterior may be "
+        "improper."
     ),
     Status.HEAVY_TAIL: (
         "the weights have a heavy tail (Pareto index {tail:.2f}): the variance may be infinite, or "
-        "the integral divergent, or the posterior improper. Use a proposal with heavier tails, or raise `n`."
+        "the integral divergent, or the posterior improper. Use a proposal with heavier tails, or "
+        "raise `n`."
     ),
     Status.TOLERANCE_NOT_MET: (
         "the tolerance was not met. Raise `n`, loosen `rtol`, or give `atol` for a value near 0."
@@ -55,10 +57,10 @@ REMEDIES = {
         "rescale, or enable float64."
     ),
     Status.LEVEL_NOT_REACHED: (
-        "the pilot's level of `g` never reached 0. It followed the slope of `g` from the median and "
-        "from points spread three times as widely as the inputs, and nothing failed. The event is "
-        "impossible or was not found, so 0 is no bound on its probability. Raise `n`, or write `g` "
-        "so that it falls steadily towards the event."
+        "the pilot's level of `g` never reached 0. It followed the slope of `g` from the median "
+        "and from points spread three times as widely as the inputs, and nothing failed. The event "
+        "is impossible or was not found, so 0 is no bound on its probability. Raise `n`, or write "
+        "`g` so that it falls steadily towards the event."
     ),
     Status.CUT_SHORT: (
         "some busy periods neither ended nor overflowed within the limit on events. The queue is "

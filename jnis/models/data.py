@@ -41,7 +41,7 @@ class Data(Node):
 
 
 def split_data(given: Any, traced: bool) -> Data:
-    """Floats and arrays are `traced` if so asked, so that new data compile nothing. Ints set shapes."""
+    """Floats and arrays are `traced` if so asked, so new data compile nothing. Ints set shapes."""
 
     def wrap(leaf: Any) -> Any:
         is_array = isinstance(leaf, np.ndarray | jax.Array)

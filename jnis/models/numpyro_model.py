@@ -1,8 +1,8 @@
 """A NumPyro model as an objective.
 
-A site whose scale is itself latent makes a funnel. Such a site is drawn relative to its prior and to
-a normal stand-in for its data. That is the non-centred form where the prior is the narrower of the
-two, the centred form where the data are, and exact for normal data.
+A site whose scale is itself latent makes a funnel. Such a site is drawn relative to its prior and
+to a normal stand-in for its data. That is the non-centred form where the prior is the narrower of
+the two, the centred form where the data are, and exact for normal data.
 """
 
 import dataclasses
@@ -85,7 +85,7 @@ def _feasible(site: dict[str, Any]) -> Any:
 def _find_sites(model: Callable[..., Any], structure: Any, shapes: Any) -> Sites:
     """Trace the model, for data of this structure."""
     found: dict[str, tuple[int, ...]] = {}
-    scaled = []
+    scaled: list[str] = []
 
     def run(leaves: list[Array]) -> None:
         data = jax.tree.unflatten(structure, leaves)

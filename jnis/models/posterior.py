@@ -60,7 +60,7 @@ def posterior(
     else:
         method, objective = PosteriorMethod(), _of_log_density(model, data, f, start)
     estimate = solve(method, objective, proposal, settings).replace(named=True)
-    if not is_traced(estimate) and not np.any(estimate.log_evidence > -np.inf) and not estimate.ess:
+    if not (is_traced(estimate) or estimate.ess or np.asarray(estimate.log_evidence) > -np.inf):
         raise ValueError(
             "The model has no finite starting point: its log density was NaN or -inf wherever it "
             "was tried. Check the data for NaN, and for values outside the likelihood's support."

@@ -191,7 +191,7 @@ def _descend(
 def _added(
     known: DesignPoints, descent: _Descent, origin_fails: Array
 ) -> tuple[DesignPoints, Array, Array]:
-    """`known` with the end of a descent, whether that is new, and whether there was no room for it."""
+    """`known` with the end of a descent, whether that is new, and whether it found no room."""
     end, move = descent.here, descent.move()
     steepness = xp.linalg.norm(end.gradient)
     smooth = (steepness > 0) & (steepness < np.inf)
@@ -240,7 +240,7 @@ class Search(NamedTuple):
 def _leads(search: Search, z: Array, margins: Array, at_origin: Array) -> tuple[Array, Array]:
     """The look's points by promise, the least the best, and which of them the known modes miss.
 
-    The margin at the origin and at a point put the boundary on their ray at a multiple of the point.
+    The margins at the origin and at a point put the boundary at a multiple of that point.
     """
     found = search.found
     reach = xp.where(margins < at_origin, at_origin / (at_origin - margins), np.inf)

@@ -1,8 +1,8 @@
-"""Integrate across the boundary along lines, so that the indicator's jump costs Sobol points nothing.
+"""Integrate across the boundary along lines, so that its jump costs Sobol points nothing.
 
 Each design point has a family of parallel lines, and the part of space where its half-space is the
-deepest. Two secant steps put the boundary at `t` on a line, which gives `Φ(-t)`. A third point, drawn
-at random on the line, adds whatever "fails beyond `t`" gets wrong there, so the sum is unbiased.
+deepest. Two secant steps put the boundary at `t` on a line, which gives `Φ(-t)`. A third point,
+drawn at random on the line, adds whatever "fails beyond `t`" gets wrong, so the sum is unbiased.
 """
 
 from typing import Any, NamedTuple

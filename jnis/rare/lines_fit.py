@@ -26,7 +26,7 @@ class LineFit(NamedTuple):
     """Lines, and what their last round showed."""
 
     lines: Lines
-    count: int  # lines in a round
+    size: int  # lines in a round
     spent: Array
     scatter: Array  # the relative variance of a line's term, or 0 before any round
     wrong: Array  # the share of the terms that comes from the checks
@@ -74,7 +74,8 @@ def fit_lines(
         # One check alone may be chance, and one round's luck is not forgotten at once.
         wrong = (abs(checks).sum() - abs(checks).max() * (count < 8 * PARTS)) / tails.sum()
         wrong = xp.maximum(wrong, fit.wrong / 2)
-        lines, trial = fit.lines.refitted(*kept, say / say.sum()), judge(batch, False, options)[1]
+        lines = fit.lines.refitted(kept[0], kept[1], say / say.sum())
+        trial = judge(batch, False, options)[1]
         return LineFit(lines, count, xp.int32(fit.spent + cost), scatter, wrong, trial), kept
 
     def unfinished(state: tuple[LineFit, Any]) -> Array:
@@ -90,4 +91,4 @@ def fit_lines(
     start = LineFit(
         lines, count, xp.int32(0), xp.zeros(()), xp.zeros(()), Trial(*[xp.zeros(())] * 4)
     )
-    return while_loop(unfinished, one_round, (start, kept))[0]._replace(count=count)
+    return while_loop(unfinished, one_round, (start, kept))[0]._replace(size=count)

@@ -148,7 +148,7 @@ class EventMethod(Method):
         )
         # This far out, a fault need not be where the event is.
         summary = review(evaluator.batch(sight, log_look), False)._replace(
-            n_evals=pilot.spent, spoiled=np.False_
+            n_evals=pilot.spent, spoiled=xp.asarray(False)
         )
         found = Found(
             points,
@@ -208,7 +208,7 @@ class EventMethod(Method):
         on_lines = cond(
             found.lined & (variance < np.inf) & (fit.spent > 0) & ~fit.unsafe,
             lambda: predicted_variance(
-                pilot, fit.lines, trial, fit.count // PARTS, schedule, np.False_, pooled=False
+                pilot, fit.lines, trial, fit.size // PARTS, schedule, np.False_, pooled=False
             ),
             lambda: xp.where(fit.unsafe, np.inf, 0.0),
         )
@@ -246,7 +246,7 @@ def _is_radial(points: Candidate) -> Any:
 
 
 def _design(found: DesignPoints, pilot: Pilot) -> tuple[Array, Array]:
-    """The nearest design point, or where the margin has no slope the pool's nearest failing point."""
+    """The nearest design point, or if the margin has no slope the pool's nearest failing point."""
     pool, nearest = pilot.pool, xp.argmin(found.distances)
     z, hit = (
         pool.z.reshape(pilot.dim, -1),

@@ -34,8 +34,8 @@ def probability(
         proposal: an earlier `Estimate.proposal`, to skip the pilot.
 
     Returns:
-        An `Estimate` with `reliability_index`, and unless `proposal` is given with `design_point` and
-        `importance_factors`. `summary()` prints them. `jax.grad` works through `value` and the index.
+        An `Estimate` with `reliability_index`, and unless `proposal` is given with `design_point`
+        and `importance_factors`. `summary()` prints them. `value` and the index have gradients.
     """
     settings = parse_options(key, options)
     event = Event.of(g, None, as_distribution(distribution, "distribution"), settings)
@@ -43,9 +43,9 @@ def probability(
     with entered(event.base):
         if describe(event).is_boolean:
             warnings.warn(
-                "`g` returns a boolean. The event is `g <= 0`, which is where it is False, so this is "
-                "the probability that the condition does NOT hold. For `load > capacity`, return the "
-                "margin `capacity - load`.",
+                "`g` returns a boolean. The event is `g <= 0`, which is where it is False, so this "
+                "is the probability that the condition does NOT hold. For `load > capacity`, "
+                "return the margin `capacity - load`.",
                 stacklevel=2,
             )
     with on_host(is_concrete(estimate.value)):

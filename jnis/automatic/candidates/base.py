@@ -55,7 +55,7 @@ class Candidate(Node):
         return evaluator.weigh(z, log_proposal)._replace(controls=control)
 
     def renewal(self, budget: int) -> int:
-        """The evaluations that `prepared` spends, out of `budget`, on a proposal that was `kept`."""
+        """The evaluations, out of `budget`, that `prepared` spends on a `kept` proposal."""
         return 0
 
     def prepared(self, evaluator: Evaluator, budget: int) -> Self:

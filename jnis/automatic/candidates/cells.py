@@ -20,7 +20,7 @@ from jnis.distributions.box import Box
 from jnis.engine.plan import floor_power
 from jnis.engine.sums import Batch
 from jnis.inputs import real_dtype
-from jnis.numerics import log, log_standard_normal, normal_score, normal_tails
+from jnis.numerics import dot, log, log_standard_normal, normal_score, normal_tails
 from jnis.pytree import Node, either, take
 from jnis.tables import lookup
 
@@ -65,7 +65,7 @@ class Chart(Node):
 
 
 def _chart(pilot: "Pilot", evaluator: Evaluator) -> Chart:
-    """A box's own cube, or twice a distribution's scores, which tames its ends; or a narrow target's."""
+    """A box's own cube; twice a distribution's scores, to tame its ends; or a narrow target's."""
     objective = evaluator.objective
     own = Frames.standard(pilot.dim).widened(1 if isinstance(objective.base, Box) else 2)
     narrow = pilot.pool.informed & (
@@ -171,7 +171,7 @@ class Cells(Candidate):
         return array / xp.where(sizes > 0, sizes, 1)
 
     def shared(self, missed: Any) -> Self:
-        """With shares from the series, and from what they are known to have `missed` in each cell."""
+        """With shares from the series, and from what they have `missed` in each cell."""
         assert self.series is not None
         series, volumes = held(self.series), self.tree.volumes
         rough = self.scaled(interpolant.roughness(series, self.dim).sum(-1)).sum(-1) * volumes
@@ -179,7 +179,7 @@ class Cells(Candidate):
         parts = [rough + missed, mass + missed, volumes, 1.0 * (volumes > 0)]
         parts = [xp.where(part.sum() > 0, part / part.sum(), volumes) for part in parts]
         masses, residuals = (
-            self.tree.summed(sum(share * part for share, part in zip(shares, parts, strict=True)))
+            self.tree.summed(dot(xp.asarray(shares), xp.stack(parts)))
             for shares in (_MASS_SHARES, _RESIDUAL_SHARES)
         )
         return self.replace(masses=masses, residuals=residuals)
@@ -226,12 +226,13 @@ def refine(
     def examined(state: _Refinement, tree: Tree, free: Any) -> _Refinement:
         """With the series and roughness of the new boxes, from number `free` on."""
         boxes, cells = free + np.arange(2 * count), state.cells.replace(tree=tree)
-        series = held(cells._series_of(boxes, evaluator))
-        cells = cells.replace(series=put(cells.series, boxes, series, reuse=True))
+        new = held(cells._series_of(boxes, evaluator))
+        series = put(cells.series, boxes, new, reuse=True)
+        cells = cells.replace(series=series)
         within = (u - lookup(tree.low, state.cell).T) / lookup(tree.width, state.cell).T
-        gaps = abs(interpolant.interpolate(cells.series, state.cell, within) - seen) * worth
+        gaps = abs(interpolant.interpolate(series, state.cell, within) - seen) * worth
         missed = bin_sum(state.cell, xp.nan_to_num(cells.scaled(gaps.T).sum(1)), capacity)
-        rough = put(state.rough, boxes, interpolant.roughness(series, dim), reuse=True)
+        rough = put(state.rough, boxes, interpolant.roughness(new, dim), reuse=True)
         return state._replace(cells=cells, rough=rough, missed=missed, rounds=state.rounds + 1)
 
     def one_round(state: _Refinement) -> _Refinement:

@@ -1,4 +1,4 @@
-"""Products of polygons, whose fine knots follow the jumps, kinks and ends that smooth maps cannot."""
+"""Products of polygons, whose fine knots follow jumps, kinks and ends as smooth maps cannot."""
 
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
