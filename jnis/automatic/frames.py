@@ -93,7 +93,7 @@ def contrast(frame: Frames, z: Array, weights: Array, log_scale: Array) -> tuple
     A density q gives a point the weight `q exp(log_scale)`.
     """
     own = frame.log_prob(z) + log_scale
-    own = xp.exp(own - own.max())
+    own = xp.exp(own - own.max(initial=-np.inf))
     difference = weights - own / own.sum()
     helps = (difference**2).sum() < (weights**2).sum()
     return xp.where(helps, difference, weights), helps

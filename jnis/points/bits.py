@@ -40,7 +40,8 @@ def key_words(key: Array) -> Array:
 
 def branch(key: Array, number: Any) -> Array:
     """The words of a key of its own for each `number`."""
-    return random_words(xp.append(key_words(key), xp.asarray(number).astype(np.uint32)), (2,))
+    word = np.uint32(number) if isinstance(number, int) else number.astype(np.uint32)
+    return random_words(xp.append(key_words(key), word), (2,))
 
 
 def random_words(key: Array, shape: tuple[int, ...]) -> Array:

@@ -91,7 +91,9 @@ def _tied_to(margins: Array, inputs: list[Any]) -> Array:
 def _tied_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
     if isinstance(tangents[0], SymbolicZero):
         raise NotImplementedError(_STEPPED)
-    return primals[0], tangents[0]
+    # The product carries the NaN that marks a stepped margin back to the inputs.
+    moved = sum(t.sum() for t in tangents[1] if not isinstance(t, SymbolicZero))
+    return primals[0], tangents[0] + 0 * moved
 
 
 _tied_to.defjvp(_tied_tangent, symbolic_zeros=True)

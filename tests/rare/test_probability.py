@@ -71,14 +71,13 @@ def test_gradients_are_right_or_refused():
     run = partial(probability, margin)
     slope = jax.grad(lambda mean: run(jnis.Normal(mean), args=(5.0, 0)).value)(jnp.zeros(2))
     np.testing.assert_allclose(slope, stats.norm.pdf(5) / 2**0.5, rtol=0.01)
-    small = partial(probability, n=64)
-    for value in (
-        lambda t: small(margin, PAIR, args=(t, 2)).value,
-        lambda t: small(lambda z: z[0] < t, PAIR).value,
-        lambda t: small(lambda x: x[0] - 0.5, jnis.Uniform(0, t)).value,
-    ):
-        with pytest.raises(NotImplementedError, match="no gradient"):
-            jax.grad(value)(1.0)
+    in_args = jax.grad(lambda t: run(PAIR, args=(t, 0)).value)(4.0)
+    assert in_args == pytest.approx(-stats.norm.pdf(4), rel=0.02)
+    in_bound = jax.grad(lambda t: probability(lambda x: x[0] - 0.5, jnis.Uniform(0, t)).value)(2.0)
+    assert in_bound == pytest.approx(-0.5 / 2**2, rel=0.02)
+    with pytest.raises(NotImplementedError, match="no gradient"):
+        jax.grad(lambda t: probability(lambda z: z[0] < t, PAIR, n=64).value)(1.0)
+    assert np.isnan(jax.grad(lambda t: run(PAIR, args=(t, 2), n=512).value)(1.0))
 
 
 def test_jit_and_vmap_in_float32(float32):
