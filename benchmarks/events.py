@@ -1,104 +1,73 @@
-"""`probability` beside OpenTURNS's cross-entropy, subset sampling and NAIS, at 2^15 evaluations."""
+"""`probability` beside OpenTURNS: FORM with sampling, subset sampling, cross-entropy and NAIS."""
 
-import time
+from argparse import Namespace
 from functools import partial
+from typing import Any
 
 import numpy as np
-import openturns as ot
 
-from benchmarks import harness
-from benchmarks.events_table import FIRST, SECOND, Event, plane
+from benchmarks import event_peers, harness
+from benchmarks.events_published import PUBLISHED
+from benchmarks.events_table import FIRST, SECOND, SYSTEMS
 
 N = 2**15
-PEERS = ("cross-entropy", "subset", "NAIS")
-PATIENCE = 20  # seconds, after which a run is abandoned and counts as an estimate of 0
-QUANTILES = (0.1, 0.25)  # each peer is reported at the better of these
+BUDGETS = (500, 2500, N)
 
 
-def run_peer(problem: Event, peer: str, quantile: float, size: int, seed: int) -> tuple[float, int]:
-    """One call with `size` points a level: its estimate, and the evaluations it spent."""
-    spent, deadline = [], time.perf_counter() + PATIENCE
-
-    def g(x: ot.Sample) -> np.ndarray:
-        spent.append(len(x))
-        if sum(spent) > 4 * N or time.perf_counter() > deadline:
-            raise RuntimeError("over budget")
-        return problem.function(np, np.asarray(x))[:, None]
-
-    ot.RandomGenerator.SetSeed(seed)
-    model = ot.PythonFunction(problem.dim, 1, func_sample=g)
-    output = ot.CompositeRandomVector(model, ot.RandomVector(ot.Normal(problem.dim)))
-    event = ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0)
-    kind = (ot.StandardSpaceCrossEntropyImportanceSampling, ot.SubsetSampling, ot.NAIS)[
-        PEERS.index(peer)
-    ]
-    algorithm = kind(event, 2.0, quantile) if peer == "subset" else kind(event, quantile)
-    algorithm.setMaximumOuterSampling(size // 20)
-    algorithm.setBlockSize(20)
-    algorithm.setMaximumCoefficientOfVariation(0.0)
-    try:
-        algorithm.run()
-    except (RuntimeError, TypeError):
-        return 0.0, sum(spent)
-    return algorithm.getResult().getProbabilityEstimate(), sum(spent)
-
-
-def best_of_peer(
-    problem: Event, peer: str, runs: int, rival: float = np.inf
-) -> tuple[float, float]:
-    """A peer's error and time. A short run first counts its levels, to divide the budget.
-
-    Slow NAIS stops after three seeds if each is further off than its `rival`'s error, or if it
-    takes over 5 seconds a run.
-    """
-    found = []
-    for quantile in QUANTILES if peer != "NAIS" else QUANTILES[:1]:
-        levels = min(run_peer(problem, peer, quantile, 1000, 99)[1] // 1000, 32)
-        run = partial(run_peer, problem, peer, quantile, N // max(levels, 1))
-        results, _, seconds = harness.repeat(run, 3)
-        if min(abs(value / problem.exact - 1) for value, _ in results) < rival and (
-            peer != "NAIS" or seconds < 5
-        ):
-            results += [run(seed) for seed in range(3, runs)]
-        found.append((harness.rmse((value for value, _ in results), problem.exact), seconds))
-    return min(found)
-
-
-def compare(problems: dict[str, Event], runs: int) -> None:
+def compare(problems: dict[str, Any], n: int, with_nais: bool, arguments: Namespace) -> None:
     """Print one table."""
-    harness.header(
-        "problem",
-        "jnis",
-        *PEERS,
-        "MSE gain on best",
-        "first call, s",
-        "warm, ms",
-        "NAIS, ms",
-        "flagged",
-    )
-    gains = []
+    problems, runs = harness.chosen(problems, arguments.only), arguments.runs
+    if not problems:
+        return
+    harness.header(f"n = {n:,}", "jnis", "best peer", "its error", "MSE gain", "flagged")
+    gains, covered = [], []
     for name, problem in problems.items():
-        estimator = problem.estimator()
-        estimates, first, warm = harness.repeat(
-            lambda seed, run=estimator: run(key=seed, n=N), runs
-        )
+        run = problem.estimator()
+        estimates = [run(key=seed, n=n) for seed in range(runs)]
         ours = harness.rmse(estimates, problem.exact)
-        found = [best_of_peer(problem, peer, runs) for peer in PEERS[:2]]
-        found.append(best_of_peer(problem, PEERS[2], runs, min(found)[0]))
-        errors, seconds = zip(*found, strict=True)
-        gains.append((min(errors) / ours) ** 2)
-        flagged = sum(not estimate.ok for estimate in estimates)
-        harness.row([name, ours, *errors, gains[-1], first, warm * 1e3, seconds[-1] * 1e3, flagged])
-    print(f"\nGeometric mean: MSE {harness.geometric_mean(gains):,.0f} times below the best peer.")
+        measure = partial(event_peers.errors, problem, n, runs, with_nais)
+        theirs = harness.remembered(arguments.peers, f"{name} {n} {runs}", measure)
+        best = min(theirs, key=theirs.get)
+        gains.append((theirs[best] / ours) ** 2)
+        covered += harness.covered(estimates, problem.exact)
+        harness.row([name, ours, best, theirs[best], gains[-1], sum(not e.ok for e in estimates)])
+    print(
+        f"\nMSE {harness.geometric_mean(gains):,.1f} times below the best peer's. "
+        f"Coverage {np.mean(covered):.3f} of {len(covered)} unflagged runs."
+    )
+
+
+def systems(runs: int) -> None:
+    """Events with many members, or many axes that each help a little."""
+    harness.header(f"n = {N:,}", "RMSE", "worst unflagged error", "flagged")
+    for name, problem in SYSTEMS.items():
+        run = problem.estimator()
+        estimates = [run(key=seed, n=N) for seed in range(runs)]
+        errors = [abs(e.value / problem.exact - 1) for e in estimates if e.ok]
+        rmse = harness.rmse(estimates, problem.exact)
+        harness.row([name, rmse, max(errors, default=np.nan), runs - len(errors)])
+
+
+def regions_and_tolerance(runs: int) -> None:
+    """Whether rp57-2 loses a failure region quietly, and what a loose tolerance costs."""
+    problem = PUBLISHED["rp57-2"]
+    run = problem.estimator()
+    trusted = [e for seed in range(200) if (e := run(key=seed, n=2500)).ok]
+    lost = sum(problem.exact - e.value > max(0.1 * problem.exact, 4 * e.stderr) for e in trusted)
+    print(f"\nrp57-2 at 2,500, 200 keys: {200 - len(trusted)} flagged, {lost} quietly 10% low.")
+    run = PUBLISHED["rp8-6"].estimator()
+    spent = [int(run(key=seed, rtol=0.1).n_evals) for seed in range(runs)]
+    print(f"rp8-6 at rtol=0.1: at most {max(spent)} evaluations, median {np.median(spent):.0f}.")
 
 
 if __name__ == "__main__":
-    arguments = harness.start(__doc__, 16, only="names, with commas")
-    runs, names = arguments.runs, arguments.only.split(",") if arguments.only else [*FIRST, *SECOND]
-    ot.Log.Show(ot.Log.NONE)
+    arguments = harness.start(
+        __doc__, 16, only="names, with commas", peers="a JSON file that keeps the peers' errors"
+    )
+    for n in BUDGETS:
+        compare(PUBLISHED, n, False, arguments)
     for problems in (FIRST, SECOND):
-        compare({name: problems[name] for name in names if name in problems}, runs)
-    wide = plane(100, 5)
-    estimator = wide.estimator()
-    error = harness.rmse((estimator(key=seed, n=N) for seed in range(runs)), wide.exact)
-    print(f"\nA plane at 5σ in 100 dimensions: relative RMSE {error:.1e}.")
+        compare(problems, N, True, arguments)
+    if not arguments.only:
+        systems(arguments.runs)
+        regions_and_tolerance(arguments.runs)

@@ -114,7 +114,6 @@ def _hyperboloid(dim: int, distance: float, curved: int, slope: float) -> Event:
     return Event(dim, exact, g)
 
 
-# Written after the defaults were fixed, and never used to change them.
 SECOND = {
     "wedge-5": _wedge(5, 3.2, 3.5, 0.3),
     "intersection-3": _half_spaces(3, [1.8, 2.4, 2.8], union=False),
@@ -123,4 +122,18 @@ SECOND = {
     "ring-2": _ring([5, 4], 2, 0.06),
     "cubic-band-3": _band(3, lambda xp, t: 4.2 + 0.5 * t + 0.05 * t**3, 0.12),
     "hyperboloid-100": _hyperboloid(100, 3.5, 4, 0.5),
+}
+
+_MEMBERS = np.linspace(4, 4.2, 10)
+_SERIES = -np.expm1(np.log1p(-tail(_MEMBERS)).sum())
+SYSTEMS = {
+    "series-10, a vector": Event(10, _SERIES, lambda xp, z: _MEMBERS - z),
+    "series-10, its minimum": Event(10, _SERIES, lambda xp, z: (_MEMBERS - z).min(-1)),
+    "squares-100": Event(100, stats.chi2(100).cdf(52), lambda xp, z: (z * z).sum(-1) - 52),
+    "squares-and-line-100": Event(
+        100,
+        _mean_of(lambda s: tail(0.1 * s - 5), stats.chi2(99)),
+        lambda xp, z: 0.1 * (z[..., 1:] ** 2).sum(-1) - 5 - z[..., 0],
+    ),
+    "plane-100": plane(100, 5),
 }

@@ -1,14 +1,19 @@
 """Timing and reporting, shared by the benchmarks."""
 
 import argparse
+import json
 import os
 import platform
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+
+import jnis
 
 
 def start(description: str | None, runs: int, **flags: Any) -> argparse.Namespace:
@@ -19,6 +24,7 @@ def start(description: str | None, runs: int, **flags: Any) -> argparse.Namespac
         parser.add_argument(f"--{name}", help=text)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jnis.EstimateWarning)  # the tables count flags
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     print(
         f"Device: {jax.devices()[0].device_kind}, {cores} cores, {platform.machine()}, "
@@ -43,6 +49,30 @@ def repeat(function: Callable[[int], Any], runs: int) -> tuple[list[Any], float,
     """Results for seeds 0 to `runs - 1`, the first call's seconds, and the others' median."""
     results, seconds = zip(*(timed(function, seed) for seed in range(runs)), strict=True)
     return list(results), seconds[0], float(np.median(seconds[1:]))
+
+
+def remembered(path: str | None, name: str, measure: Callable[[], Any]) -> Any:
+    """`measure()`, kept under `name` in the JSON file at `path`. Peers are slow, and seeded."""
+    if path is None:
+        return measure()
+    file = Path(path)
+    known = json.loads(file.read_text()) if file.exists() else {}
+    if name not in known:
+        known[name] = measure()
+        file.write_text(json.dumps(known))
+    return known[name]
+
+
+def chosen(problems: dict[str, Any], only: str | None) -> dict[str, Any]:
+    """The problems that `only` names, with commas, or all."""
+    return {name: p for name, p in problems.items() if not only or name in only.split(",")}
+
+
+def covered(estimates: Iterable[jnis.Estimate], exact: float) -> list[bool]:
+    """For each unflagged run, whether its 95% interval holds `exact`, to within rounding."""
+    slack = 1e-11 * abs(exact)  # references have 12 digits
+    intervals = (estimate.interval() for estimate in estimates if estimate.ok)
+    return [bool(low - slack <= exact <= high + slack) for low, high in intervals]
 
 
 def rmse(values: Iterable[Any], exact: float) -> float:
@@ -72,6 +102,8 @@ def _cell(value: Any) -> str:
     if isinstance(value, str | int):
         return str(value)
     value = float(value)
+    if np.isnan(value):
+        return ""
     if 100 <= value < 1e5:
         return f"{float(f'{value:.3g}'):,.0f}"
     return f"{value:.3g}" if 0.01 <= value < 100 or value == 0 else f"{value:.1e}"

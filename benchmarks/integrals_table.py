@@ -165,7 +165,6 @@ def _corner(dim: int, power: float) -> Integral:
 
 _SCATTER = np.random.default_rng(2026).uniform(0.12, 0.88, (6, 5))
 
-# Other families, kept out of the choice of defaults.
 SECOND = {
     "parabola-ridge-2": _ridge(2, lambda xp, t: 0.2 + 2.4 * (t - 0.5) ** 2, 0.015),
     "sine-ridge-4": _ridge(4, lambda xp, t: 0.5 + 0.2 * xp.sin(6 * t), 0.04),
@@ -179,4 +178,17 @@ SECOND = {
     "simplex-6": _simplex(6, 2),
     "singular-corner-2": _corner(2, 1.0),
     "singular-corner-4": _corner(4, 2.5),
+}
+
+# Where a deterministic rule is at home.
+SMALL = {
+    "smooth-1": Integral(1, math.pi / 4, lambda xp, x: 1 / (1 + x[..., 0] ** 2)),
+    "kink-1": Integral(1, (0.3**2 + 0.7**2) / 2, lambda xp, x: abs(x[..., 0] - 0.3)),
+    "resonance-1": Integral(
+        1, 2 * math.atan(1e7), lambda xp, x: 1e-5 / (x[..., 0] ** 2 + 1e-10), bounds=[(-100, 100)]
+    ),
+    "inner-pole-1": Integral(
+        1, 2 * (0.3**0.5 + 0.7**0.5), lambda xp, x: abs(x[..., 0] - 0.3) ** -0.5
+    ),
+    "oscillatory-3": _oscillatory(np.array([10.0, 5, 12])),
 }

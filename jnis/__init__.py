@@ -3,6 +3,7 @@
 from jnis import paths, plot, points, queueing
 from jnis.automatic.functions import expectation, integrate, posterior_expectation
 from jnis.automatic.simultaneous import simultaneous_expectations
+from jnis.distributions.copula import NormalCopula
 from jnis.distributions.elementary import Cauchy, Exponential, Gumbel, HalfCauchy, Uniform, Weibull
 from jnis.distributions.incomplete import Beta, Gamma, StudentT
 from jnis.distributions.independent import Independent
@@ -42,6 +43,7 @@ __all__ = [
     "LogNormal",
     "Mixture",
     "Normal",
+    "NormalCopula",
     "Partition",
     "Status",
     "StudentT",

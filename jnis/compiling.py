@@ -10,12 +10,11 @@ import jax.extend
 from jax.custom_derivatives import SymbolicZero
 
 from jnis.arrays import hosted, on_host
-from jnis.inputs import is_traced
+from jnis.inputs import Function, is_traced
 from jnis.pytree import freeze, thaw
 
 Result = TypeVar("Result")
 Tree = TypeVar("Tree")
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # On a CPU, the first two halve the compile time. The last keeps short reductions out of a library
 # that is slow at them.

@@ -1,13 +1,27 @@
 """Convert and check what users pass in. This is the one place that decides precision."""
 
+import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def lenient(function: Function) -> Function:
+    """`function` under JAX's usual rules of promotion, whatever strict mode its caller has set."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **named: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **named)
+
+    return cast(Function, call)
 
 
 def real_dtype() -> np.dtype:
@@ -65,8 +79,8 @@ def as_key(key: Any) -> Array:
                 return key
         elif shape == () and jnp.issubdtype(dtype, jnp.integer):
             return jax.random.key(key)
-        elif shape == (2,) and dtype == np.uint32:
-            return jax.random.wrap_key_data(key)
+        elif shape in ((2,), (4,)) and dtype == np.uint32:
+            return jax.random.wrap_key_data(key, impl="threefry2x32" if len(key) == 2 else "rbg")
     raise TypeError(f"`key` must be one JAX key or an int, got {key!r}. Use vmap for many keys.")
 
 

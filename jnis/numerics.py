@@ -48,7 +48,8 @@ _settle.defjvps(lambda tangent, result, x: tangent)
 settle = _hosted_as(lambda x: x)(_settle)
 
 
-def _polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
+def polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
+    """Horner's rule, with the constant term first."""
     total = coefficients[-1] * x
     for coefficient in coefficients[-2:0:-1]:
         total = (total + coefficient) * x
@@ -65,7 +66,7 @@ def _log(x: Array) -> Array:
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
     s = (mantissa - 1) / (mantissa + 1)
-    series = s * _polynomial([2 / (2 * k + 1) for k in range(10)], s * s)
+    series = s * polynomial([2 / (2 * k + 1) for k in range(10)], s * s)
     result = series + exponent.astype(np.int32) * math.log(2)
     return jnp.where(x == 0, -jnp.inf, jnp.where(x < jnp.inf, result, x))
 
@@ -115,7 +116,7 @@ def _normal_score(lower: Array, upper: Array) -> Array:
 
     def piecewise(rows: Sequence[Sequence[float]]) -> Array:
         columns = zip(*rows, strict=True)
-        return _polynomial([jnp.where(central, a, jnp.where(near, b, c)) for a, b, c in columns], r)
+        return polynomial([jnp.where(central, a, jnp.where(near, b, c)) for a, b, c in columns], r)
 
     size = jnp.where(central, offset, 1) * piecewise(_NUMERATORS)
     return jnp.where(lower < upper, -size, size) / piecewise(_DENOMINATORS)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.inputs import as_real, is_traced, require
+from jnis.inputs import as_real, is_traced, lenient, require
 from jnis.numerics import dot
 
 __all__ = ["brownian_bridge", "principal_components"]
@@ -29,6 +29,7 @@ def _checked(z: Any, times: Any) -> tuple[Any, Any]:
     return z, times
 
 
+@lenient
 def brownian_bridge(z: Any, times: Any = None) -> Array:
     """`z[0]` sets the path's end, `z[1]` its middle, and the rest fill in by halving."""
     z, times = _checked(z, times)
@@ -50,6 +51,7 @@ def brownian_bridge(z: Any, times: Any = None) -> Array:
     return dot(z, xp.concatenate([times[None] / xp.sqrt(times[-1]), deviations * tents]))
 
 
+@lenient
 def principal_components(z: Any, times: Any = None) -> Array:
     """`z[j]` weights the path's j-th principal component."""
     z, times = _checked(z, times)

@@ -9,7 +9,17 @@ from typing import NamedTuple
 from jnis import format1
 from jnis.automatic import frames, proposal, tree, triangular
 from jnis.automatic.candidates import base, cells, maps, plain, polynomial, products, radial
-from jnis.distributions import affine, box, elementary, incomplete, independent, mixture, normal
+from jnis.distributions import (
+    affine,
+    box,
+    copula,
+    derived,
+    elementary,
+    incomplete,
+    independent,
+    mixture,
+    normal,
+)
 from jnis.distributions.partition import Partition
 from jnis.distributions.partition_axis import Axis
 from jnis.polygon.lbfp import LBFP
@@ -40,6 +50,10 @@ TYPES = {
     "TruncatedNormal": Stored(normal.TruncatedNormal, "mean std low high"),
     "Affine": Stored(affine.Affine, "base shift factor"),
     "Independent": Stored(independent.Independent, "parts"),
+    "Constant": Stored(independent.Constant, "value"),
+    "NormalCopula": Stored(copula.NormalCopula, "marginals scores"),
+    "MultivariateT": Stored(derived.MultivariateT, "steps frame"),
+    "Folded": Stored(derived.Folded, "base"),
     "Mixture": Stored(mixture.Mixture, "components weights"),
     "LBFP": Stored(LBFP, "knots marginals areas"),
     "Partition": Stored(Partition, "axes masses"),

@@ -5,9 +5,12 @@ which an object is `{"type": name, "fields": {...}}`, a tuple is a list, and an 
 `{"array": entry}`. `schema.py` lists the types of format 2, and `format1.py` migrates those of 1.
 """
 
+import contextlib
 import json
+import math
 import os
 import secrets
+import shutil
 import zipfile
 import zlib
 from pathlib import Path
@@ -19,10 +22,15 @@ import numpy as np
 from jnis.distributions.base import Distribution
 from jnis.distributions.region import Region
 from jnis.format1 import MIGRATIONS
-from jnis.inputs import is_traced, real_dtype
+from jnis.inputs import is_traced
 from jnis.schema import NAMES, TYPES
+from jnis.soundness import TooFine, in_working_precision
 
 FORMAT = 2
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, TypeError, ValueError,
+    RuntimeError, AttributeError, MemoryError,
+)  # fmt: skip
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
@@ -49,14 +57,24 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     }
 
 
+def _read(arrays: Any, entry: str) -> Any:
+    """An entry, once its header has shown that it asks for no more memory than it fills."""
+    with arrays.zip.open(f"{entry}.npy") as file:
+        first = np.lib.format.read_magic(file) == (1, 0)
+        read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read(file)
+    if math.prod(shape) * dtype.itemsize > arrays.zip.getinfo(f"{entry}.npy").file_size:
+        raise ValueError(f"its entry {entry} declares the shape {shape}, and holds less")
+    return arrays[entry]
+
+
 def _decode(tree: Any, arrays: Any, version: int) -> Any:
     if tree is None:
         return None
     if isinstance(tree, list):
         return tuple(_decode(item, arrays, version) for item in tree)
     if "array" in tree:
-        array = arrays[tree["array"]]
-        return jax.numpy.asarray(array, real_dtype() if array.dtype.kind == "f" else None)
+        return _read(arrays, tree["array"])
     fields = {name: _decode(field, arrays, version) for name, field in tree["fields"].items()}
     if version == 1 and tree["type"] in MIGRATIONS:
         return MIGRATIONS[tree["type"]](**fields)
@@ -78,39 +96,40 @@ def save(path: str | os.PathLike[str], proposal: Any) -> None:
     arrays: dict[str, Any] = {}
     arrays["jnis"] = np.array(json.dumps({"format": FORMAT, "tree": _encode(proposal, arrays)}))
     path = Path(path).resolve()
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
+    draft = path.with_name(f".jnis-{secrets.token_hex(8)}")
     try:
         with draft.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
             np.savez_compressed(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 def load(path: str | os.PathLike[str]) -> Distribution:
-    """Read a distribution that `save` wrote, in the current precision."""
+    """Read a distribution that `save` wrote, in the current precision.
+
+    A file that is damaged, too new, or too fine for float32 raises a `ValueError` with the cause.
+    """
     with open(path, "rb") as file:
         try:
             arrays = np.lib.npyio.NpzFile(file, allow_pickle=False)
-            header = json.loads(str(arrays["jnis"]))
+            header = json.loads(str(_read(arrays, "jnis")))
             version = header["format"]
             if version <= FORMAT:
-                loaded = _decode(header["tree"], arrays, version)
-                if not isinstance(loaded, Distribution):
-                    raise TypeError("it holds no distribution")
-                return loaded
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            KeyError,
-            TypeError,
-            ValueError,
-            RuntimeError,
-        ) as error:
+                return _checked(_decode(header["tree"], arrays, version))
+        except TooFine as error:
+            raise ValueError(
+                f"{path} needs float64: in float32, {error}. Enable it with "
+                'jax.config.update("jax_enable_x64", True).'
+            ) from None
+        except _DAMAGE as error:
             raise ValueError(
                 f"{path} is damaged, or was not written by jnis.save: {error}"
             ) from error
@@ -118,3 +137,9 @@ def load(path: str | os.PathLike[str]) -> Distribution:
         f"{path} has format version {version}, newer than the {FORMAT} that this jnis reads. "
         "Upgrade jnis."
     )
+
+
+def _checked(stored: Any) -> Distribution:
+    if not isinstance(stored, Distribution):
+        raise TypeError("it holds no distribution")
+    return jax.device_put(in_working_precision(stored))

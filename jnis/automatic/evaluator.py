@@ -13,6 +13,7 @@ from jnis.arrays import fetch, held, hosted, xp
 from jnis.automatic.objective import Facts, Objective, Sight
 from jnis.compiling import bound
 from jnis.distributions.box import Flat
+from jnis.engine.host import pass_on_failure
 from jnis.engine.plan import default_chunk
 from jnis.engine.sums import Batch
 from jnis.inputs import real_dtype
@@ -73,7 +74,9 @@ class Evaluator:
         most = min(default_chunk(self.dim + self.facts.outputs), 16 * block)
         # A simulator gets its points at once, so that it can spread them over its workers.
         if self.facts.on_host or count % block or most < block:
-            return fetch(self._bound(kernel)(z, *rest))
+            found = fetch(self._bound(kernel)(z, *rest))
+            pass_on_failure()
+            return found
         run, parts = self._bound(_in_blocks, Static(kernel), Static(block)), []
         for start in range(0, count, most):
             size, padded = min(most, count - start), np.zeros((self.dim, most), z.dtype)

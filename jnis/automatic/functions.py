@@ -6,27 +6,33 @@ from typing import Any
 from jnis.automatic.method import Method, PosteriorMethod
 from jnis.automatic.objective import Objective
 from jnis.automatic.outline import solve
-from jnis.distributions.adapters import as_distribution, is_distribution
-from jnis.distributions.box import Flat
+from jnis.distributions.adapters import as_distribution
+from jnis.distributions.prior import as_prior
 from jnis.distributions.region import Region, as_domain
+from jnis.engine.entry import estimator
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import parse_options
 from jnis.engine.status import Status
-from jnis.inputs import as_bounds, is_traced
+from jnis.inputs import is_traced
 
 
+@estimator()
 def integrate(
     f: Callable[..., Any], bounds: Any, *, key: Any, proposal: Any = None, **options: Any
 ) -> Estimate:
-    """Integrate `f` over a box.
+    """Integrate `f` over a box, or over a region whose limits depend on earlier axes.
 
     Args:
         f: `f(x, *args)` for one point of shape `(d,)`. It may return a scalar, an array or a
             pytree, real, complex or boolean. It is never called on a bound.
-        bounds: `d` pairs `(lo, hi)`, or one bare pair. Either end may be infinite.
+        bounds: `d` pairs `(lo, hi)`, or one bare pair. An end may be infinite, or a function
+            `limit(x, *args)` of the axes before its own. Reversed limits flip the sign.
         key: a JAX key or an int.
-        proposal: an earlier `Estimate.proposal`, to skip the pilot.
-        **options: see docs/api.md.
+        proposal: an earlier `Estimate.proposal`, to skip the pilot, or any distribution.
+
+    >>> triangle = [(0, 1), (0, lambda x: x[0])]
+    >>> round(float(integrate(lambda x: x[0] * x[1], triangle, key=0, n=2**12).value), 4)
+    0.125
     """
     settings = parse_options(key, options)
     domain = as_domain(bounds, settings.args)
@@ -40,15 +46,24 @@ def integrate(
     return announce(estimate)
 
 
+@estimator()
 def expectation(
     f: Callable[..., Any], distribution: Any, *, key: Any, proposal: Any = None, **options: Any
 ) -> Estimate:
-    """The mean of `f(X)` for X from `distribution`. The other arguments are as in `integrate`."""
-    base = as_distribution(distribution, "distribution")
+    """The mean of `f(X)` for X from `distribution`.
+
+    Args:
+        f: `f(x, *args)` for one point of shape `(d,)`, giving a scalar, an array or a pytree.
+        distribution: one of jnis, SciPy or NumPyro, or a list of independent ones and constants.
+        key: a JAX key or an int.
+        proposal: an earlier `Estimate.proposal`, to skip the pilot, or any distribution.
+    """
+    base = as_distribution(distribution, "distribution", atoms=True)
     settings = parse_options(key, options)
     return announce(solve(Method(), Objective.of(f, None, base, settings), proposal, settings))
 
 
+@estimator()
 def posterior_expectation(
     f: Callable[..., Any],
     log_likelihood: Callable[..., Any],
@@ -60,12 +75,17 @@ def posterior_expectation(
 ) -> Estimate:
     """The posterior mean of `f`, and the log evidence.
 
-    `prior` is a distribution, or bounds on which the prior density is 1. Both `f` and
-    `log_likelihood` are called with `(x, *args)`. The other arguments are as in `integrate`.
+    Args:
+        f: `f(x, *args)` for one point of shape `(d,)`, giving a scalar, an array or a pytree.
+        log_likelihood: `log_likelihood(x, *args)`, which may be -inf.
+        prior: a distribution, or pairs `(lo, hi)` on which the prior density is 1, or a list that
+            has one or the other for each parameter.
+        key: a JAX key or an int.
+        proposal: an earlier `Estimate.proposal`, to skip the pilot, or any distribution.
     """
     if not callable(log_likelihood):
         raise TypeError("`log_likelihood` must be a function of one point.")
-    base = as_distribution(prior, "prior") if is_distribution(prior) else Flat(*as_bounds(prior))
+    base, log_likelihood = as_prior(prior, log_likelihood)
     settings = parse_options(key, options)
     objective = Objective.of(f, log_likelihood, base, settings)
     return announce(solve(PosteriorMethod(), objective, proposal, settings))

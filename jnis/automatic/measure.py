@@ -10,6 +10,7 @@ from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.objective import Facts, Objective
 from jnis.automatic.proposal import AdaptedProposal
+from jnis.compiling import compiled, detached
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
 from jnis.engine import stage
@@ -20,6 +21,7 @@ from jnis.engine.pilot import Round, with_pilot
 from jnis.engine.plan import Plan
 from jnis.engine.status import Status
 
+_COARSE = 0.1  # rounding in a log likelihood that distorts the posterior too
 _BOUNDED = 0.3  # a Pareto index that bounded weights stay below
 
 
@@ -66,6 +68,12 @@ def measure(
             stderr=xp.hypot(estimate.stderr, floor).astype(estimate.stderr.dtype)
         )
     status = estimate.status | learned.status
+    if facts.rounded:
+        middle = choice.draw(xp.full((base.dim, 1), 0.45))[:, 0].astype(np.float32)
+        lost = fetch(compiled(Objective.rounding)(detached(evaluator.objective), middle))
+        error = xp.hypot(estimate.log_evidence_stderr, lost)
+        estimate = estimate.replace(log_evidence_stderr=error)
+        status |= flag(lost > _COARSE, Status.PRECISION)
     status |= flag(learned.neck & (estimate.tail_index > _BOUNDED), Status.FUNNEL)
     if isinstance(base, Box):
         # Over an empty domain, 0 is the exact answer.

@@ -1,7 +1,7 @@
 """What is being estimated, as a function of scores."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,13 @@ from jnis.arrays import xp
 from jnis.compiling import compiled
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
+from jnis.distributions.ends import stuck_shares
 from jnis.distributions.region import Region
 from jnis.engine.host import calls_host, spent_on_probes
 from jnis.engine.integrand import Integrand, Layout, Scalar
 from jnis.engine.options import Options
 from jnis.estimators.target import Problem
-from jnis.inputs import is_traced
+from jnis.inputs import is_traced, real_dtype
 from jnis.numerics import log_standard_normal, log_sum_exp, settle
 from jnis.pytree import Node, freeze
 
@@ -28,7 +29,7 @@ class Sight(NamedTuple):
     x: Array  # (d, m), in the user's coordinates
     log_density: Array
     values: Array  # (k, m)
-    blurred: Array  # where rounding has moved x
+    blurred: Array  # the share of each term that is in doubt, because rounding has moved x
     quiet: Array  # where the domain is known to hold no mass
     margins: Array | None = None  # (members, m), of an event
 
@@ -41,6 +42,7 @@ class Objective(Node, static=("differentiable",)):
     base: Distribution
     args: Any
     differentiable: bool  # whether a gradient could reach the parameters of `base`
+    continuous: ClassVar[bool] = True  # whether the values of `f` count, and not just their signs
 
     @classmethod
     def of(cls, f: Any, log_likelihood: Any, base: Distribution, options: Options) -> Self:
@@ -94,7 +96,19 @@ class Objective(Node, static=("differentiable",)):
         elif sign is not None:
             values = sign * jnp.where((sign == 0) & ~jnp.isfinite(values), 0, values)
         blurred = lax.stop_gradient(base)._blurred(lax.stop_gradient(z.T))
+        if self.continuous and base._has("piles_up"):
+            blurred = jnp.maximum(blurred, stuck_shares(base, x, self._terms))
         return Sight(x.T, log_density, values, blurred, quiet)
+
+    def _terms(self, x: Array) -> tuple[Array, Array]:
+        f, log_likelihood = self.functions()
+        return f(x), jnp.zeros(len(x)) if log_likelihood is None else log_likelihood(x)
+
+    def rounding(self, z: Array) -> Array:
+        """About how far rounding moves the log likelihood at the scores `z` of one point."""
+        log_likelihood = self.functions()[1]
+        assert log_likelihood is not None
+        return log_likelihood.rounding(self.base._from_normal(z[None])[0])
 
     def heights(self, sight: Sight, log_units: Array) -> Array:
         """The log density to locate: the posterior, or the size of the outputs in their units."""
@@ -137,11 +151,14 @@ class Facts:
     outputs: int  # of `f` itself
     is_boolean: bool
     on_host: bool  # whether they call `from_numpy` functions
-    probes: int
+    probes: int  # evaluations that are no part of any round
+    rounded: bool  # whether one of them is to check a likelihood for rounding
 
 
 @compiled
 def describe(objective: Objective) -> Facts:
     """Trace the objective without evaluating it."""
     f = objective.functions()[0]
-    return Facts(objective.layout(), f.layout.width, f.is_boolean, calls_host(), spent_on_probes())
+    rounded = objective.self_normalized and real_dtype() == np.float32 and not calls_host()
+    probes = spent_on_probes() + rounded
+    return Facts(objective.layout(), f.layout.width, f.is_boolean, calls_host(), probes, rounded)

@@ -52,8 +52,10 @@ def solve(method: Method, objective: Objective, proposal: Any, options: Options)
         )
     with entered(objective.base):
         if proposal is not None:
-            proposal = as_distribution(proposal, "proposal", dim)
-            if not isinstance(proposal, AdaptedProposal):
+            adapted = isinstance(proposal, AdaptedProposal)
+            proposal = as_distribution(proposal, "proposal", dim, atoms=adapted)
+            if not adapted:
+                as_distribution(objective.base, "distribution")
                 return jax.block_until_ready(_from_proposal(objective, proposal, options))
         facts = describe(objective)
         terms = method.terms(dim, facts)

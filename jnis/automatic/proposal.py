@@ -28,6 +28,8 @@ class AdaptedProposal(Distribution):
 
     @compiled
     def _log_prob(self, x: Array) -> Array:
+        if self.base._has("jumps") and self.base._has("atoms"):
+            raise TypeError("A proposal for discrete inputs has no density in their coordinates.")
         found = self.base._with_scores(x.reshape(-1, self.dim), lambda z: self.choice.log_prob(z.T))
         return found.reshape(x.shape[:-1])
 

@@ -11,6 +11,7 @@ from jnis.automatic.method import Method
 from jnis.automatic.objective import Objective
 from jnis.automatic.outline import solve
 from jnis.distributions.mixture import Mixture, as_components
+from jnis.engine.entry import estimator
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import parse_options
 from jnis.pytree import Node, thaw
@@ -34,6 +35,7 @@ class _Reweighted(Node):
         return jax.tree.map(weighted, *outputs)
 
 
+@estimator()
 def simultaneous_expectations(
     f: Any, targets: Sequence[Any], *, key: Any, proposal: Any = None, **options: Any
 ) -> Estimate:

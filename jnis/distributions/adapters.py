@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jnis.distributions.base import Distribution
-from jnis.distributions.foreign import from_numpyro, from_scipy
+from jnis.distributions.from_numpyro import from_numpyro
+from jnis.distributions.from_scipy import from_scipy, is_scipy
 from jnis.inputs import as_count
 from jnis.pytree import freeze, thaw
 
@@ -43,23 +44,39 @@ class Custom(Distribution, static=("size",)):
 
 def is_distribution(value: Any) -> bool:
     """Whether `as_distribution` should be tried on `value`."""
-    return hasattr(value, "log_prob") or hasattr(value, "ppf")
+    if isinstance(value, list | tuple) and not hasattr(value, "log_prob"):
+        return any(map(is_distribution, value))
+    return hasattr(value, "log_prob") or is_scipy(value)
 
 
-def as_distribution(value: Any, name: str, dim: int | None = None) -> Distribution:
-    """`value` as one of our distributions, with `dim` axes if that is given."""
+def as_distribution(
+    value: Any, name: str, dim: int | None = None, atoms: bool = False
+) -> Distribution:
+    """`value` as one of our distributions, with `dim` axes if that is given.
+
+    Discrete and constant inputs, which have `atoms`, suit only callers that need no density.
+    """
     if isinstance(value, Distribution):
         distribution = value
     elif all(hasattr(value, member) for member in ("dim", "transform", "log_prob")):
         distribution = Custom(freeze(value), as_count(value.dim, f"{name}.dim"))
-    elif hasattr(value, "ppf"):
+    elif is_scipy(value):
         distribution = from_scipy(value, name)
     elif hasattr(value, "icdf") and hasattr(value, "batch_shape"):
         distribution = from_numpyro(value, name)
+    elif isinstance(value, list | tuple) and is_distribution(value):
+        from jnis.distributions.independent import Independent
+
+        distribution = Independent(value)
     else:
         raise TypeError(
             f"`{name}` must be a distribution, with `dim`, `transform` and `log_prob`; "
             f"got {type(value).__name__}."
+        )
+    if not atoms and distribution._has("atoms"):
+        raise TypeError(
+            f"`{name}` must be continuous here. Discrete and constant inputs go to expectation, "
+            "probability and posterior_expectation, with no proposal but an earlier estimate's."
         )
     if dim not in (None, distribution.dim):
         raise ValueError(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jnis.distributions.base import Distribution
+from jnis.distributions.ends import interior
 
 
 class Affine(Distribution):
@@ -20,18 +21,21 @@ class Affine(Distribution):
     def dim(self) -> int:
         return self.base.dim
 
+    def _place(self, x: Array) -> Array:
+        return interior(self.shift + self.factor * x, self._support())
+
     def _undo(self, x: Array) -> Array:
         return (x - self.shift) / self.factor
 
     def _transform(self, u: Array) -> Array:
-        return self.shift + self.factor * self.base._transform(u)
+        return self._place(self.base._transform(u))
 
     def _log_prob(self, x: Array) -> Array:
         return self.base._log_prob(self._undo(x)) - jnp.log(self.factor).sum()
 
     def _draw(self, u: Array) -> tuple[Array, Array]:
         x, log_density = self.base._draw(u)
-        return self.shift + self.factor * x, log_density - jnp.log(self.factor).sum()
+        return self._place(x), log_density - jnp.log(self.factor).sum()
 
     def _support(self) -> tuple[Any, Any]:
         low, high = (self.shift + self.factor * end for end in self.base._support())
@@ -46,7 +50,10 @@ class Affine(Distribution):
         )
 
     def _from_normal(self, z: Array) -> Array:
-        return self.shift + self.factor * self.base._from_normal(z)
+        return self._place(self.base._from_normal(z))
+
+    def _to_normal(self, x: Array) -> Array:
+        return self.base._to_normal(self._undo(x))
 
     def _blurred(self, z: Array) -> Array:
         return self.base._blurred(z)

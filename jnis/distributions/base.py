@@ -1,14 +1,15 @@
 """What every distribution offers, and the defaults that follow from `transform` alone."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jnis import points
-from jnis.inputs import as_points
+from jnis.inputs import as_points, lenient
 from jnis.numerics import log_standard_normal, normal_tails
 from jnis.pytree import Node
 
@@ -20,15 +21,21 @@ class Distribution(Node):
     estimators, and are overridden where a family can do better than the default.
     """
 
+    piles_up: ClassVar[bool] = False  # much mass may lie nearer an end than floats can come
+    atoms: ClassVar[bool] = False  # some values have a probability of their own
+    jumps: ClassVar[bool] = False  # `transform` is not continuous
+
     @property
     def dim(self) -> int:
         """The number of axes."""
         raise NotImplementedError
 
+    @lenient
     def transform(self, u: Any) -> Array:
         """Map uniforms of shape `(..., dim)` to points of the same shape."""
         return self._transform(as_points(u, self.dim, "u"))
 
+    @lenient
     def log_prob(self, x: Any) -> Array:
         """The log density, from shape `(..., dim)` to `(...)`; `-inf` outside the support."""
         return self._log_prob(as_points(x, self.dim, "x"))
@@ -42,6 +49,12 @@ class Distribution(Node):
 
     def _log_prob(self, x: Array) -> Array:
         raise NotImplementedError
+
+    def _has(self, trait: str) -> bool:
+        """Whether this distribution or any part of it has one of the traits above."""
+        parts = jax.tree.leaves(vars(self), lambda part: isinstance(part, Distribution))
+        inner = (part._has(trait) for part in parts if isinstance(part, Distribution))
+        return getattr(self, trait) or any(inner)
 
     def _draw(self, u: Array) -> tuple[Array, Array]:
         """Points and their log density."""

@@ -1,15 +1,18 @@
 """Families whose quantile function is elementary."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.scipy.special import xlogy
+from jax import Array, lax
+from jax.scipy.special import gammaln, xlogy
+from scipy.special import zeta
 
-from jnis.distributions.family import Family, minus_log, parameters
+from jnis.compiling import jit
+from jnis.distributions.family import Family, minus_log, moments, parameters
 from jnis.inputs import require
-from jnis.numerics import normal_tails
+from jnis.numerics import normal_tails, polynomial
 
 
 def between(low: Array, high: Array, lower: Array, upper: Array) -> Array:
@@ -83,9 +86,17 @@ class Weibull(Family):
     shape: Array
     scale: Array
     lowest: ClassVar[float | None] = 0.0
+    piles_up: ClassVar[bool] = True
 
     def __init__(self, shape: Any, scale: Any = 1.0) -> None:
         super().__init__(**parameters(("shape", "scale"), shape=shape, scale=scale))
+
+    @classmethod
+    def from_moments(cls, mean: Any, std: Any) -> Self:
+        """The one with this positive mean and standard deviation."""
+        mean, std = moments(mean, std, positive=True)
+        power, unit_mean = _weibull_with(std / mean)
+        return cls(1 / power, mean / unit_mean)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self.scale * minus_log(upper, lower) ** (1 / self.shape)
@@ -99,6 +110,24 @@ class Weibull(Family):
         return jnp.log(self.shape / self.scale) + xlogy(self.shape - 1, t) - t**self.shape
 
 
+@jit
+def _weibull_with(variation: Array) -> tuple[Array, Array]:
+    """`1 / shape` for this coefficient of variation, and the mean at scale 1."""
+    series = [(-1) ** k * float(zeta(k)) * (2**k - 2) / k for k in range(2, 28)]
+
+    def log_spread(log_power: Array) -> Array:
+        p = jnp.exp(log_power)
+        near = p * p * polynomial(series, jnp.minimum(p, 0.15))
+        return jnp.log(jnp.where(p < 0.14, near, gammaln(1 + 2 * p) - 2 * gammaln(1 + p)))
+
+    def newton(_: Array, y: Array) -> Array:
+        value, slope = jax.jvp(log_spread, (y,), (jnp.ones_like(y),))
+        return y - (value - jnp.log(jnp.log1p(variation**2))) / slope
+
+    power = jnp.exp(lax.fori_loop(0, 8, newton, jnp.log(jnp.log1p(variation))))
+    return power, jnp.exp(gammaln(1 + power))
+
+
 class Gumbel(Family):
     """The distribution of maxima: `P(X <= x) = exp(-exp(-(x - loc) / scale))`."""
 
@@ -107,6 +136,13 @@ class Gumbel(Family):
 
     def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
         super().__init__(**parameters(("scale",), loc=loc, scale=scale))
+
+    @classmethod
+    def from_moments(cls, mean: Any, std: Any) -> Self:
+        """The one with this mean and standard deviation."""
+        mean, std = moments(mean, std, positive=False)
+        scale = std * (6**0.5 / np.pi)
+        return cls(mean - np.euler_gamma * scale, scale)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self.loc - self.scale * jnp.log(minus_log(lower, upper))

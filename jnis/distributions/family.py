@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.distributions.base import Distribution
+from jnis.distributions.ends import interior
 from jnis.inputs import as_real, require
 from jnis.numerics import normal_score, normal_tails
 
@@ -29,6 +30,15 @@ def parameters(
             require(lambda a: a > 0, f"`{name}` must be positive.", array)
     zeros = np.zeros(lengths.pop() if lengths else 1, as_real(0, "").dtype)
     return {name: array + zeros for name, array in arrays.items()}
+
+
+def moments(mean: Any, std: Any, positive: bool) -> tuple[Any, Any]:
+    """Check the arguments of `from_moments`, for a family that may be `positive`."""
+    given = parameters(("std",), mean=mean, std=std)
+    if positive:
+        message = "`mean` must be positive, as this family's values are."
+        require(lambda m: m > 0, message, given["mean"])
+    return given["mean"], given["std"]
 
 
 def minus_log(upper: Array, lower: Array) -> Array:
@@ -63,7 +73,7 @@ class Family(Distribution):
     def _finite_quantile(self, lower: Array, upper: Array) -> Array:
         info = np.finfo(lower.dtype)
         x = self._quantile(jnp.maximum(lower, info.tiny), jnp.maximum(upper, info.tiny))
-        return jnp.clip(x, info.tiny if self.lowest == 0 else info.min, info.max)
+        return interior(x, self._support())
 
     def _transform(self, u: Array) -> Array:
         return self._finite_quantile(u, jnp.maximum(1 - u, np.finfo(u.dtype).epsneg / 2))

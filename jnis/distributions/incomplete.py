@@ -1,143 +1,87 @@
-"""Families whose quantiles invert an incomplete gamma or beta function."""
+"""The gamma, beta and Student families, through the log of one gamma variable or of a ratio of two.
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+That log, less its mode, is called t. Its density is log-concave for all shapes, and is written
+here so that nothing cancels when they are large.
+"""
+
+import functools
+import math
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy import special
 
-from jnis.distributions.family import Family, parameters
-from jnis.numerics import normal_score
+from jnis.distributions.family import Family, moments, parameters
+from jnis.distributions.log_concave import Table, accuracy
+from jnis.numerics import LOG_ROOT_2PI, polynomial
 
-# Maps y and the parameters to a tail probability, and the log of its slope's size in y.
-Tail = Callable[..., tuple[Array, Array]]
-
-
-def _invert(
-    tail: Tail, sign: Any, probability: Array, start: Array, centre: Array, *shapes: Array
-) -> Array:
-    """Solve `tail(y) = probability`, where the tail rises in y if `sign` is 1 and falls if -1.
-
-    The log of each tail here is concave in y, so Newton's method on it converges from anywhere.
-    """
-    info = np.finfo(start.dtype)
-
-    def newton(y: Array, probability: Array, *shapes: Array) -> tuple[Array, Array]:
-        value, log_slope = tail(y, *shapes)
-        log_value = jnp.log(jnp.maximum(value, info.tiny))
-        return sign * (jnp.log(probability) - log_value) * jnp.exp(log_value - log_slope), value
-
-    fixed = lax.stop_gradient((probability, *shapes))
-
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        y, _, count = state
-        move, value = newton(y, *fixed)
-        move = jnp.clip(move, -3 - abs(y), 3 + abs(y))
-        # Where the tail has underflowed, go back towards the bulk.
-        lost = ~(value > 0) | jnp.isnan(move)
-        move = jnp.where(lost, (centre - y) / 2, move)
-        return y + move, move, count + 1
-
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (abs(state[1]) > info.eps**0.6 * (1 + abs(state[0]))).any() & (state[2] < 60)
-
-    start, centre = lax.stop_gradient((start, centre))
-    y = lax.while_loop(unfinished, step, (start, jnp.ones_like(start), jnp.int32(0)))[0]
-    return _with_slope(y, lambda *parts: newton(y, *parts)[0], probability, *shapes)
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
+_LARGE = 30.0  # an exponent from which 1 is lost beside its power
 
 
-def _with_slope(y: Array, newton: Callable[..., Array], *parts: Array) -> Array:
-    """`y`, with the derivative of one more Newton step: that of the implicit function."""
-    move = newton(*parts)
-    move = jnp.where(jnp.isfinite(move), move, 0)
-    return y + (move - lax.stop_gradient(move))
+def _excess(t: Array) -> Array:
+    """`exp(t) - 1 - t`."""
+    small = abs(t) < 0.1
+    near = jnp.where(small, t, 0)
+    series = near * near * polynomial([1 / math.factorial(k) for k in range(2, 11)], near)
+    return jnp.where(small, series, jnp.expm1(jnp.minimum(t, 2 * _LARGE)) - t)
 
 
-@jax.custom_jvp
-def _betainc(a: Array, b: Array, x: Array) -> Array:
-    return special.betainc(a, b, x)
+def _log_height(t: Array, a: Array, b: Array | None = None) -> Array:
+    """The log density of t, less that at 0."""
+    if b is None:
+        return -a * _excess(t)
+    p, q = a / (a + b), b / (a + b)
+    near = jnp.log1p(q * _excess(-p * t) + p * _excess(q * t))
+    far = jnp.logaddexp(jnp.log(q) - p * t, jnp.log(p) + q * t)
+    return -(a + b) * jnp.where(jnp.maximum(-p * t, q * t) > _LARGE, far, near)
 
 
-def _shape_slope(change: Array, function: Callable[[Array], Array], at: Array) -> Array:
-    # JAX has no derivative of the incomplete beta function in its shapes.
-    step = at * np.finfo(at.dtype).eps ** (1 / 3)
-    return change * (function(at + step) - function(at - step)) / (2 * step)
+def _log_area(a: Array, b: Array | None = None) -> Array:
+    """The log of the integral of that height: for one shape, of `Γ(a) (e / a)^a`."""
+    if b is not None:
+        return _log_area(a) + _log_area(b) - _log_area(a + b)
+    limit = 10 if a.dtype == np.float64 else 2
+    small, large = jnp.minimum(a, 2 * limit), jnp.maximum(a, limit / 2)
+    series = polynomial(_STIRLING, large**-2) / large + LOG_ROOT_2PI - jnp.log(large) / 2
+    return jnp.where(a < limit, special.gammaln(small) + small - small * jnp.log(small), series)
 
 
-_betainc.defjvps(
-    lambda t, _, a, b, x: _shape_slope(t, lambda a: special.betainc(a, b, x), a),
-    lambda t, _, a, b, x: _shape_slope(t, lambda b: special.betainc(a, b, x), b),
-    lambda t, _, a, b, x: t * jnp.exp(_log_beta_density(a, b, x)),
-)
+def _table(*shapes: Array) -> Table:
+    """Knots lie about a quarter of a normal score apart, and one apart where exp(t) bends."""
+    a, needs = shapes[0], accuracy(shapes[0].dtype)
+    scores = np.arange(0, needs.scores, 0.25).astype(a.dtype)
+    down = up = mode = variance = jnp.zeros_like(a)
+    for sign, shape in zip((1, -1), shapes, strict=False):
+        reach = scores / jnp.sqrt(shape) + scores**2 / (2 * shape)
+        own = (reach, jnp.log1p(reach))[::sign]
+        down, up = down - own[0], up + own[1]
+        mode, variance = mode + sign * jnp.log(shape), variance + 1 / shape
+    ends = jnp.concatenate([down, up])
+    bends = np.arange(-needs.logs, needs.logs, dtype=a.dtype) - mode
+    knots = jnp.sort(jnp.concatenate([ends, jnp.clip(bends, ends.min(), ends.max())]))
+    return Table(lambda t: _log_height(t, *shapes) - jnp.log(variance) / 2, knots)
 
 
-def _log_beta(a: Array, b: Array) -> Array:
-    return special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b)
+@functools.partial(jax.jit, static_argnums=0)
+def _by_axis(method: str, shapes: tuple[Array, ...], *points: Array) -> Any:
+    """A method of each axis's table."""
+    return jax.vmap(lambda own, x: getattr(_table(*own), method)(*x), -1, -1)(shapes, points)
 
 
-def _log_beta_density(a: Array, b: Array, x: Array) -> Array:
-    return special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) - _log_beta(a, b)
+def _log_ratio(x: Array, factor: Array) -> Array:
+    """`log(x * factor)`, accurate near 0, and where the product is out of range."""
+    product = x * factor
+    usual = (product > 1e-30) & (product < 1e30)
+    return jnp.where(usual, jnp.log(jnp.where(usual, product, 1)), jnp.log(x) + jnp.log(factor))
 
 
-@jax.jit
-def _beta_logit(a: Array, b: Array, lower: Array, upper: Array) -> Array:
-    """The logit of the beta quantile, found from the smaller tail."""
-    flip = upper < lower
-    a, b, p = jnp.where(flip, b, a), jnp.where(flip, a, b), jnp.where(flip, upper, lower)
-
-    def tail(y: Array, a: Array, b: Array) -> tuple[Array, Array]:
-        log_slope = a * jax.nn.log_sigmoid(y) + b * jax.nn.log_sigmoid(-y) - _log_beta(a, b)
-        near_one = jax.nn.sigmoid(-y) < 1e-3 * jnp.minimum(1, 1 / a)
-        first, second = jnp.where(near_one, b, a), jnp.where(near_one, a, b)
-        value = _betainc(first, second, jax.nn.sigmoid(jnp.where(near_one, -y, y)))
-        return jnp.where(near_one, 1 - value, value), log_slope
-
-    bulk = jnp.log(a / b) + normal_score(p, 1 - p) * jnp.sqrt(1 / a + 1 / b)
-    far = (jnp.log(p * a) + _log_beta(a, b)) / a
-    floor = np.log(np.finfo(p.dtype).tiny) + 2
-    # Far enough out the tail is a power law, and the start is already the answer.
-    start = jnp.where((far + jnp.log(a + b) < 0) | (far > bulk), far, bulk)
-    y = jnp.where(
-        far < floor,
-        far,
-        _invert(
-            tail,
-            1,
-            jnp.where(far < floor, 0.5, p),
-            jnp.where(far < floor, 0, start),
-            jnp.log(a / b),
-            a,
-            b,
-        ),
-    )
-    return jnp.where(flip, -y, y)
-
-
-@jax.jit
-def _gamma_log(a: Array, lower: Array, upper: Array) -> Array:
-    """The log of the standard gamma quantile."""
-    far = (jnp.log(lower) + special.gammaln(a + 1)) / a
-    exact = far < np.log(np.finfo(lower.dtype).eps)  # there the tail is a power law
-    lower, upper = jnp.where(exact, 0.5, lower), jnp.where(exact, 0.5, upper)
-    rising = lower < upper
-
-    def tail(y: Array, a: Array) -> tuple[Array, Array]:
-        x = jnp.exp(y)
-        value = jnp.where(rising, special.gammainc(a, x), special.gammaincc(a, x))
-        return value, a * y - x - special.gammaln(a)
-
-    cube = 1 - 1 / (9 * a) + normal_score(lower, upper) / (3 * jnp.sqrt(a))
-    bulk = jnp.log(a) + 3 * jnp.log(jnp.maximum(cube, 1e-30))
-    depth = -jnp.log(upper)
-    start = jnp.minimum(bulk, jnp.log(a + depth + jnp.sqrt(2 * depth * jnp.maximum(a - 1, 0))))
-    start = jnp.maximum(start, (jnp.log(lower) + special.gammaln(a + 1)) / a)
-    y = _invert(
-        tail, jnp.where(rising, 1, -1), jnp.minimum(lower, upper), start, jnp.log(a), a + 0 * lower
-    )
-    return jnp.where(exact, far, y)
+def _at_zero(shape: Array, if_one: Array) -> Array:
+    """The log of a density that goes as `x^(shape - 1)`, at 0."""
+    return jnp.where(shape == 1, if_one, jnp.where(shape < 1, jnp.inf, -jnp.inf))
 
 
 class Gamma(Family):
@@ -146,21 +90,29 @@ class Gamma(Family):
     shape: Array
     rate: Array
     lowest: ClassVar[float | None] = 0.0
+    piles_up: ClassVar[bool] = True
 
     def __init__(self, shape: Any, rate: Any = 1.0) -> None:
         super().__init__(**parameters(("shape", "rate"), shape=shape, rate=rate))
 
+    @classmethod
+    def from_moments(cls, mean: Any, std: Any) -> Self:
+        """The one with this positive mean and standard deviation."""
+        mean, std = moments(mean, std, positive=True)
+        return cls((mean / std) ** 2, mean / std / std)
+
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        return jnp.exp(_gamma_log(self.shape, lower, upper)) / self.rate
+        root = jnp.exp(_by_axis("quantile", (self.shape,), lower, upper) / 2)
+        return root * (self.shape / self.rate) * root
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        return special.gammainc(self.shape, self.rate * x), special.gammaincc(
-            self.shape, self.rate * x
-        )
+        return _by_axis("tails", (self.shape,), _log_ratio(x, self.rate / self.shape))
 
     def _log_density(self, x: Array) -> Array:
-        constant = self.shape * jnp.log(self.rate) - special.gammaln(self.shape)
-        return special.xlogy(self.shape - 1, x) - self.rate * x + constant
+        inside = jnp.where(x == 0, 1, x)
+        height = _log_height(_log_ratio(inside, self.rate / self.shape), self.shape)
+        log_density = height - _log_area(self.shape) - jnp.log(inside)
+        return jnp.where(x == 0, _at_zero(self.shape, jnp.log(self.rate)), log_density)
 
 
 class Beta(Family):
@@ -169,20 +121,31 @@ class Beta(Family):
     a: Array
     b: Array
     lowest: ClassVar[float | None] = None
+    piles_up: ClassVar[bool] = True
 
     def __init__(self, a: Any, b: Any) -> None:
         super().__init__(**parameters(("a", "b"), a=a, b=b))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        info = np.finfo(lower.dtype)
-        x = jax.nn.sigmoid(_beta_logit(self.a, self.b, lower, upper))
-        return jnp.clip(x, info.tiny, 1 - info.epsneg)
+        t = _by_axis("quantile", (self.a, self.b), lower, upper)
+        root = jnp.exp(jnp.where(t < 0, t, -t) / 2)
+        own = jnp.where(t < 0, root * self.a * root, self.a) / (self.a + self.b)
+        other = jnp.where(t < 0, self.b, root * self.b * root) / (self.a + self.b)
+        return jnp.where(own < other, own / (own + other), 1 - other / (own + other))
+
+    def _t(self, x: Array) -> Array:
+        return _log_ratio(x, self.b / self.a / (1 - x))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        return special.betainc(self.a, self.b, x), special.betainc(self.b, self.a, 1 - x)
+        return _by_axis("tails", (self.a, self.b), self._t(x))
 
     def _log_density(self, x: Array) -> Array:
-        return _log_beta_density(self.a, self.b, x)
+        at_end, a, b = (x == 0) | (x == 1), self.a, self.b
+        inside = jnp.where(at_end, 0.5, x)
+        log_density = _log_height(self._t(inside), a, b) - _log_area(a, b)
+        log_density -= jnp.log(inside) + jnp.log1p(-inside)
+        ends = jnp.where(x == 0, _at_zero(a, jnp.log(b)), _at_zero(b, jnp.log(a)))
+        return jnp.where(at_end, ends, log_density)
 
     def _support(self) -> tuple[Any, Any]:
         return np.zeros(self.dim, np.float32), np.ones(self.dim, np.float32)
@@ -194,25 +157,34 @@ class StudentT(Family):
     df: Array
     loc: Array
     scale: Array
+    piles_up: ClassVar[bool] = True
 
     def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
         super().__init__(**parameters(("df", "scale"), df=df, loc=loc, scale=scale))
 
+    # With both shapes df / 2, `sqrt(df) sinh(t / 2)` is Student's T.
+
     def _quantile(self, lower: Array, upper: Array) -> Array:
-        # With B ~ Beta(df/2, df/2), sqrt(df) sinh(logit(B) / 2) is Student's T.
-        logit = _beta_logit(self.df / 2, self.df / 2, lower, upper)
-        return self.loc + self.scale * jnp.sqrt(self.df) * jnp.sinh(logit / 2)
+        t = _by_axis("quantile", (self.df / 2, self.df / 2), lower, upper)
+        root = jnp.exp(abs(t) / 4) * self.df**0.25
+        far = jnp.sign(t) * root * (self.scale / 2) * root
+        near = self.scale * jnp.sqrt(self.df) * jnp.sinh(jnp.clip(t / 2, -_LARGE, _LARGE))
+        return self.loc + jnp.where(abs(t) < 2 * _LARGE, near, far)
+
+    def _split(self, x: Array) -> tuple[Array, Array, Array]:
+        """Whether `y = T / sqrt(df)` is huge, y where it is not, and `log |y|` where it is."""
+        unit = self.scale * jnp.sqrt(self.df)
+        huge = abs(x - self.loc) * 1e-15 > unit
+        log_size = jnp.log(jnp.where(huge, abs(x - self.loc), 1)) - jnp.log(unit)
+        return huge, jnp.where(huge, 0, x - self.loc) / unit, log_size
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        logit = 2 * jnp.arcsinh((x - self.loc) / self.scale / jnp.sqrt(self.df))
-        lower, upper = (
-            special.betainc(self.df / 2, self.df / 2, jax.nn.sigmoid(y)) for y in (logit, -logit)
-        )
-        return lower, upper
+        huge, y, log_size = self._split(x)
+        t = 2 * jnp.where(huge, jnp.sign(x - self.loc) * (log_size + math.log(2)), jnp.arcsinh(y))
+        return _by_axis("tails", (self.df / 2, self.df / 2), t)
 
     def _log_density(self, x: Array) -> Array:
-        t = (x - self.loc) / self.scale / jnp.sqrt(self.df)
-        constant = _log_beta(self.df / 2, jnp.asarray(0.5)) + jnp.log(
-            self.scale * jnp.sqrt(self.df)
-        )
-        return -(self.df + 1) * jnp.log(jnp.hypot(1, t)) - constant
+        huge, y, log_size = self._split(x)
+        unit = self.scale * jnp.sqrt(self.df) / 2
+        constant = _log_area(self.df / 2, self.df / 2) + jnp.log(unit)
+        return -(self.df + 1) * jnp.where(huge, log_size, jnp.log1p(y * y) / 2) - constant

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,19 +10,53 @@ from jax import Array
 
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
+from jnis.distributions.family import parameters
+
+
+class Constant(Distribution):
+    """An input that does not vary."""
+
+    value: Array
+    atoms: ClassVar[bool] = True
+
+    @property
+    def dim(self) -> int:
+        return self.value.shape[-1]
+
+    def _transform(self, u: Array) -> Array:
+        return self.value + jnp.zeros_like(u)
+
+    def _log_prob(self, x: Array) -> Array:
+        return jnp.where((x == self.value).all(-1), 0, -jnp.inf).astype(x.dtype)
+
+    def _to_normal(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def _blurred(self, z: Array) -> Array:
+        return jnp.zeros(z.shape[:-1], bool)
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.value, self.value
+
+    def _held(self) -> Self:
+        return self
+
+
+def _as_part(part: Any, name: str) -> Distribution:
+    if isinstance(part, int | float | np.number) or getattr(part, "ndim", None) == 0:
+        return Constant(parameters(**{name: part})[name])
+    return as_distribution(part, name, atoms=True)
 
 
 class Independent(Distribution):
-    """Independent blocks of axes: our distributions, NumPyro's, or frozen `scipy.stats` ones."""
+    """Independent blocks of axes: distributions of jnis, SciPy or NumPyro, or constant numbers."""
 
     parts: tuple[Distribution, ...]
 
     def __init__(self, parts: Sequence[Any]) -> None:
         if not isinstance(parts, Sequence) or not parts:
             raise ValueError("`Independent` takes a list of one or more distributions.")
-        super().__init__(
-            tuple(as_distribution(part, f"parts[{i}]") for i, part in enumerate(parts))
-        )
+        super().__init__(tuple(_as_part(part, f"parts[{i}]") for i, part in enumerate(parts)))
 
     @property
     def dim(self) -> int:
@@ -55,6 +89,9 @@ class Independent(Distribution):
 
     def _from_normal(self, z: Array) -> Array:
         return jnp.concatenate(self._each("_from_normal", z), -1)
+
+    def _to_normal(self, x: Array) -> Array:
+        return jnp.concatenate(self._each("_to_normal", x), -1)
 
     def _blurred(self, z: Array) -> Array:
         return jnp.stack(self._each("_blurred", z), -1).any(-1)

@@ -1,7 +1,7 @@
 """Finite mixtures."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jnis.distributions.base import Distribution
 from jnis.inputs import as_real, require
 from jnis.numerics import log, normal_score, normal_tails, settle
 from jnis.points.bits import inside
+from jnis.polygon.inversion import running_sum
 
 
 def pick(weights: Array, u: Array) -> tuple[Array, Array]:
@@ -21,7 +22,7 @@ def pick(weights: Array, u: Array) -> tuple[Array, Array]:
 
     Spending no extra coordinate on the choice keeps stratified and Sobol points even.
     """
-    ends = xp.cumsum(weights)
+    ends = running_sum(xp.asarray(weights))[1:]
     target = inside(u) * ends[-1]
     last = len(weights) - 1 - xp.argmax(weights[::-1] > 0)
     index = xp.minimum(xp.sum(target[..., None] >= ends, -1, dtype=np.int32), last)
@@ -55,6 +56,7 @@ class Mixture(Distribution):
 
     components: tuple[Distribution, ...]
     weights: Array
+    jumps: ClassVar[bool] = True
 
     def __init__(self, components: Sequence[Any], weights: Any = None) -> None:
         components = as_components(components, "components")

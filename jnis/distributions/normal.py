@@ -1,15 +1,16 @@
 """The normal distribution, and those made from it."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.distributions.family import Family, parameters
+from jnis.distributions.ends import interior
+from jnis.distributions.family import Family, moments, parameters
 from jnis.inputs import as_real, is_traced, require
-from jnis.numerics import LOG_ROOT_2PI, dot, normal_score, normal_tails
+from jnis.numerics import LOG_ROOT_2PI, dot, normal_score, normal_tails, polynomial
 
 
 class Normal(Family):
@@ -24,11 +25,18 @@ class Normal(Family):
         if cov is not None:
             if std is not None:
                 raise ValueError("Give `std` or `cov`, not both.")
-            std, factor = _split_covariance(as_real(cov, "cov"))
+            std, factor = split_covariance(as_real(cov, "cov"), "cov")
         given = parameters(("std",), mean=mean, std=1.0 if std is None else std)
         if factor is not None and len(factor) != len(given["mean"]):
             raise ValueError(f"`cov` has shape {factor.shape}; `mean` has {given['mean'].shape}.")
         super().__init__(factor=factor, **given)
+
+    @classmethod
+    def _from_root(cls, mean: Any, root: Any) -> Self:
+        """From the covariance's Cholesky factor, which squaring would round."""
+        root = as_real(root, "scale_tril")
+        std = (root**2).sum(1) ** 0.5
+        return cls(mean, std).replace(factor=root / std[:, None])
 
     @property
     def cov(self) -> Array:
@@ -61,11 +69,11 @@ class Normal(Family):
         return -0.5 * self._to_normal(x) ** 2 - (jnp.log(scale) + LOG_ROOT_2PI)
 
 
-def _split_covariance(cov: Any) -> tuple[Any, Any]:
+def split_covariance(cov: Any, name: str) -> tuple[Any, Any]:
     """Standard deviations, and the Cholesky factor of the correlations."""
     if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:
-        raise ValueError(f"`cov` must be a square matrix, got shape {cov.shape}.")
-    message = "`cov` must be finite, symmetric and positive definite."
+        raise ValueError(f"`{name}` must be a square matrix, got shape {cov.shape}.")
+    message = f"`{name}` must be finite, symmetric and positive definite."
     require(lambda c: np.isfinite(c).all() and (np.diagonal(c) > 0).all(), message, cov)
     std = cov.diagonal() ** 0.5
     correlation = cov / std / std[:, None]
@@ -86,11 +94,22 @@ class LogNormal(Family):
     def __init__(self, mean: Any = 0.0, std: Any = 1.0) -> None:
         super().__init__(**parameters(("std",), mean=mean, std=std))
 
+    @classmethod
+    def from_moments(cls, mean: Any, std: Any) -> Self:
+        """The one with this positive mean and standard deviation, of X itself and not its log."""
+        mean, std = moments(mean, std, positive=True)
+        module: Any = jnp if is_traced((mean, std)) else np
+        variance = module.log1p((std / mean) ** 2)
+        return cls(module.log(mean) - variance / 2, variance**0.5)
+
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self._from_normal(normal_score(lower, upper))
 
     def _from_normal(self, z: Array) -> Array:
-        return jnp.exp(self.mean + self.std * z)
+        return interior(jnp.exp(self.mean + self.std * z), self._support())
+
+    def _blurred(self, z: Array) -> Array:
+        return (abs(self.mean + self.std * z) > -np.log(np.finfo(z.dtype).tiny)).any(-1)
 
     def _to_normal(self, x: Array) -> Array:
         return (jnp.log(x) - self.mean) / self.std
@@ -99,6 +118,11 @@ class LogNormal(Family):
         safe = jnp.where(x == 0, 1, x)
         log_density = -0.5 * self._to_normal(safe) ** 2 - jnp.log(safe) - jnp.log(self.std)
         return jnp.where(x == 0, -jnp.inf, log_density - LOG_ROOT_2PI)
+
+
+def _is_short(width: Array, score: Array) -> Array:
+    """Whether a difference of normal tails would lose more digits than five terms of a series."""
+    return width * (1 + abs(score)) < np.finfo(width.dtype).eps ** (1 / 6)
 
 
 class TruncatedNormal(Family):
@@ -131,7 +155,30 @@ class TruncatedNormal(Family):
 
     def _mass(self, start: Array, end: Array) -> Array:
         (below_start, above_start), (below_end, above_end) = self._outer(start), self._outer(end)
-        return jnp.where(start > self.mean, above_start - above_end, below_end - below_start)
+        wide = jnp.where(start > self.mean, above_start - above_end, below_end - below_start)
+        finite = jnp.isfinite(start) & jnp.isfinite(end)
+        start, end = (jnp.where(finite, x, self.mean) for x in (start, end))
+        width, middle = (end - start) / self.std, (start / 2 + end / 2 - self.mean) / self.std
+        short = finite & _is_short(width, middle)
+        width, s = jnp.where(short, width, 0), jnp.where(short, middle, 0) ** 2
+        series = polynomial([1.0, (s - 1) / 24, (s * s - 6 * s + 3) / 1920], width**2)
+        return jnp.where(short, width * jnp.exp(-s / 2 - LOG_ROOT_2PI) * series, wide)
+
+    def _beside(self, end: Array, sign: int, mass: Array, x: Array) -> Array:
+        """`x`, or the point `mass` inside `end` if that is so near it that a series does better."""
+        finite = jnp.where(jnp.isinf(end), self.mean, end)
+        a = sign * (finite - self.mean) / self.std
+        w = mass * jnp.exp(jnp.minimum(a * a / 2 + LOG_ROOT_2PI, np.log(np.finfo(x.dtype).max) - 1))
+        short = jnp.isfinite(end) & _is_short(w, a)
+        w, s = jnp.where(short, w, 0), a * a
+        terms = [
+            jnp.ones_like(a),
+            a / 2,
+            (1 + 2 * s) / 6,
+            a * (7 + 6 * s) / 24,
+            (7 + 46 * s + 24 * s * s) / 120,
+        ]
+        return jnp.where(short, finite + sign * self.std * w * polynomial(terms, w), x)
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         mass = self._mass(self.low, self.high)
@@ -139,7 +186,9 @@ class TruncatedNormal(Family):
             self._outer(self.low)[0] + lower * mass,
             self._outer(self.high)[1] + upper * mass,
         )
-        return jnp.clip(self.mean + self.std * normal_score(below, above), self.low, self.high)
+        x = self.mean + self.std * normal_score(below, above)
+        from_low = self._beside(self.low, 1, lower * mass, x)
+        return jnp.where(lower < upper, from_low, self._beside(self.high, -1, upper * mass, x))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         mass = self._mass(self.low, self.high)

@@ -13,6 +13,7 @@ from jnis.distributions.partition_axis import Axis
 from jnis.distributions.partition_fit import Recipe, fit_cells
 from jnis.inputs import as_bounds, as_count, as_real, require
 from jnis.numerics import log, settle
+from jnis.polygon.inversion import running_sum
 from jnis.pytree import Static
 from jnis.tables import lookup, search
 
@@ -120,7 +121,7 @@ class Partition(Distribution):
 def choose_cell(table: Array, row: Array, u: Array) -> tuple[Array, Array]:
     """Invert each point's row of `table`: the cell, and how far through its mass `u` lies."""
     count, info = table.shape[1], np.finfo(u.dtype)
-    ends = settle(jnp.pad(jnp.cumsum(table, 1), ((0, 0), (1, 0)))).ravel()
+    ends = settle(running_sum(table)).ravel()
     first = settle(row * (count + 1))
     target = settle(u * lookup(ends, first + count))
     cell = search(lambda cell: lookup(ends, first + cell), target, count)

@@ -14,6 +14,7 @@ from jnis.compiling import compiled
 from jnis.distributions.box import Box
 from jnis.distributions.partition_axis import Axis
 from jnis.numerics import normal_tails
+from jnis.polygon.inversion import running_sum
 from jnis.weights import deviation_weights, joint_log_weights
 
 _REFINEMENTS = 8
@@ -84,7 +85,7 @@ def _refined(edges: Array, mass: Array, cutoff: Any, reach: Array) -> Array:
     # An end cell that still has mass grows outwards.
     grow = jnp.where(mass[jnp.array([0, -1])] > 3 * cutoff, 0.5 * widths[jnp.array([0, -1])], 0)
     edges = jnp.clip(edges.at[0].add(-grow[0]).at[-1].add(grow[1]), -reach[0], reach[1])
-    totals = jnp.append(0, jnp.cumsum(need)) / need.sum()
+    totals = running_sum(need) / need.sum()
     new = jnp.interp(jnp.linspace(1e-5, 1 - 1e-5, len(edges)), totals, edges)
     return jnp.where(jnp.isfinite(new).all(), new, edges)
 

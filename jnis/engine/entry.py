@@ -1,15 +1,32 @@
 """The way from a public estimator into its compiled body, and back."""
 
+import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
+import jax
 import numpy as np
 
 from jnis.compiling import compiled
 from jnis.distributions.base import Distribution
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.host import host_calls
+from jnis.engine.options import HELP
+from jnis.inputs import Function, lenient
+
+
+def estimator(without: tuple[str, ...] = ()) -> Callable[[Function], Function]:
+    """Mark a public estimator: it works in JAX's strict modes, and `help` lists its options."""
+
+    def decorate(function: Function) -> Function:
+        lines = (f"{name}: {text}" for name, text in HELP.items() if name not in without)
+        options = "".join("\n    " + line.replace("\n", "\n        ") for line in lines)
+        public = lenient(function)
+        public.__doc__ = f"{inspect.getdoc(function)}\n\nOptions:{options}"
+        return public
+
+    return decorate
 
 
 def entered(domain: Distribution) -> AbstractContextManager[None]:
@@ -20,4 +37,5 @@ def entered(domain: Distribution) -> AbstractContextManager[None]:
 def run(body: Callable[..., Estimate], domain: Distribution, *args: Any) -> Estimate:
     """Compile `body(*args)` once, call it, and warn of trouble."""
     with entered(domain):
-        return announce(compiled(body)(*args), stacklevel=4)
+        estimate = jax.block_until_ready(compiled(body)(*args))
+    return announce(estimate, stacklevel=5)

@@ -15,7 +15,7 @@ from jnis.engine.statistics import student_quantile
 from jnis.engine.status import REMEDIES, EstimateWarning, Status
 from jnis.engine.summary import Text, summary
 from jnis.engine.sums import Faults
-from jnis.inputs import as_count, as_key, is_traced
+from jnis.inputs import as_count, as_key, is_traced, lenient
 from jnis.pytree import Node
 
 
@@ -101,6 +101,7 @@ class Estimate(Node, static=("dof", "named")):
         }
         return " Also, ".join(REMEDIES[bit].format(**facts) for bit in Status(int(status[at])))
 
+    @lenient
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The Student-t confidence interval `(low, high)`, each shaped like `value`."""
         if not 0 < level < 1:
@@ -123,6 +124,7 @@ class Estimate(Node, static=("dof", "named")):
         """
         return summary(self)
 
+    @lenient
     def resample(self, key: Any, n: int) -> Any:
         """`n` equally weighted draws from the target, by systematic resampling of `samples`.
 
@@ -153,7 +155,7 @@ class Estimate(Node, static=("dof", "named")):
 
 def resampled(key: Array, log_weights: Array, n: int) -> Array:
     """`n` indices by systematic resampling."""
-    totals = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
+    totals = jax.lax.cummax(jnp.cumsum(jnp.exp(log_weights - log_weights.max())))
     targets = (jnp.arange(n) + jax.random.uniform(key)) / n * totals[-1]
     return jnp.minimum(jnp.searchsorted(totals, targets, side="right"), len(totals) - 1)
 
@@ -176,7 +178,7 @@ def on_device(tree: Any) -> Any:
         return jax.tree.map(convert, tree)
 
 
-def announce(estimate: Estimate, stacklevel: int = 3) -> Estimate:
+def announce(estimate: Estimate, stacklevel: int = 4) -> Estimate:
     """Warn of trouble, unless the status is not known yet because it is being traced."""
     if not is_traced(estimate.status) and np.any(np.asarray(estimate.status)):
         known = jax.lax.stop_gradient(estimate) if is_traced(estimate) else estimate

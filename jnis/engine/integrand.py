@@ -1,6 +1,8 @@
 """A user's function of one point, as a batched function with real columns."""
 
 import dataclasses
+import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +14,8 @@ import numpy as np
 from jax import Array
 
 from jnis.arrays import xp
+from jnis.engine.dataframes import with_args
+from jnis.engine.rounding import rounding_error
 from jnis.inputs import is_traced, real_dtype
 from jnis.pytree import thaw
 
@@ -76,9 +80,11 @@ class Integrand:
         f = thaw(f)
         if not callable(f):
             raise TypeError(f"`{name}` must be a function of one point, got {type(f).__name__}.")
+        _check_signature(f, args, name)
         try:
             self._jaxpr, outputs = jax.make_jaxpr(
-                lambda x, args: _as_arrays(f(x, *thaw(args)), name), return_shape=True
+                lambda x, args: _as_arrays(with_args(functools.partial(f, x), args), name),
+                return_shape=True,
             )(jax.ShapeDtypeStruct((dim,), real_dtype()), args)
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             error.add_note(
@@ -86,7 +92,7 @@ class Integrand:
                 "(jnp.where for branches), or wrap a batched NumPy function in jnis.from_numpy."
             )
             raise
-        _check_indices(self._jaxpr.jaxpr, dim, name)
+        _check_indices(self._jaxpr, dim, name)
         self.args = args
         self.captured = [value for value in self._jaxpr.consts if is_traced(value)]
         leaves, self._structure = jax.tree.flatten(outputs)
@@ -123,6 +129,25 @@ class Scalar(Integrand):
 
     def __call__(self, x: Array) -> Array:
         return super().__call__(x)[0]
+
+    def rounding(self, x: Array) -> Array:
+        """About how far rounding moves the value at one point."""
+        return rounding_error(self._jaxpr, [x, *jax.tree.leaves(self.args)])
+
+
+def _check_signature(f: Callable[..., Any], args: Any, name: str) -> None:
+    """Refuse a function that takes each coordinate by itself, as SciPy's `nquad` wants."""
+    try:
+        signature = inspect.signature(f, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(None, *args)
+    except TypeError as error:
+        raise TypeError(
+            f"`{name}` gets one point and the {len(args)} entries of `args`: {error}. For "
+            "`lambda a, b: a * b` write `lambda x: x[0] * x[1]`, and pass other values in `args`."
+        ) from None
 
 
 def _as_arrays(output: Any, name: str) -> Any:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jnis.engine.dataframes import freeze_args
 from jnis.inputs import as_count, as_key, as_real, require
 from jnis.points.designs import MAX_POINTS, Design
 from jnis.points.sets import as_design
@@ -24,6 +25,20 @@ DEFAULTS: dict[str, Any] = {
     "mesh": None,
     "progress": False,
     "keep_samples": False,
+}
+HELP = {
+    "n": "the most evaluations to spend, pilots included; 2**17 by default.",
+    "args": "a tuple passed on to the functions. New arrays in it compile nothing, and gradients\n"
+    'in them work. A DataFrame can be read by column, as `d["y"]`.',
+    "points": '`"sobol"`, `"stratified"`, `"latin_hypercube"`, `"moment_matched"`, `"iid"`, or a\n'
+    "function `(key, n, d)` that gives uniforms.",
+    "rtol": "stop once the 95% half-width is within `atol + rtol * abs(value)`.",
+    "atol": "see `rtol`. It is needed for a value near 0.",
+    "control": "`(h, mean)`: a control variate, called like `f`, and its known mean.",
+    "chunk_size": "the points evaluated at once, which bounds memory.",
+    "mesh": "a `jax.sharding.Mesh` whose devices share the final stage.",
+    "progress": "show a progress bar, which needs tqdm.",
+    "keep_samples": "keep the final stage's points and weights, for `samples` and `resample`.",
 }
 
 
@@ -74,7 +89,7 @@ def parse_options(key: Any, given: dict[str, Any], without: tuple[str, ...] = ()
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
     return Options(
         key=as_key(key),
-        args=freeze(args if type(args) is tuple else (args,)),
+        args=freeze_args(args if type(args) is tuple else (args,)),
         tolerance=tolerance,
         control=as_control(chosen["control"]),
         n=n,

@@ -53,8 +53,8 @@ REMEDIES = {
     ),
     Status.PRECISION: (
         "much of the result lies beyond floating point's reach: at a singular bound, far in a "
-        "tail, or outside the range of floats. The integral may diverge. Move a singular end to 0, "
-        "rescale, or enable float64."
+        "tail, outside the range of floats, or in a log likelihood's rounding. The integral may "
+        "diverge. Move a singular end to 0, rescale, or enable float64."
     ),
     Status.LEVEL_NOT_REACHED: (
         "the pilot's level of `g` never reached 0. It followed the slope of `g` from the median "

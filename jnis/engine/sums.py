@@ -26,7 +26,7 @@ class Batch(NamedTuple):
     log_weights: Array  # (g m,)
     values: Array  # (k, g m)
     controls: Array | None = None  # (j, m) or (m,), unweighted, each with mean 0
-    blurred: Array | None = None  # (g m,): points that rounding has moved
+    blurred: Array | None = None  # (g m,): the share of each term that rounding has put in doubt
     baseline: tuple[Array, Array] | None = None  # (k, m) of mean 0, and the log of its unit
     excused: Array | None = None  # (g m,): faults that have been given no weight
 

@@ -14,7 +14,7 @@ from jnis.distributions.incomplete import Beta, Gamma
 from jnis.distributions.independent import Independent
 from jnis.distributions.mixture import Mixture
 from jnis.distributions.normal import Normal, TruncatedNormal
-from jnis.inputs import as_real, require
+from jnis.inputs import as_real, lenient, require
 from jnis.numerics import dot
 from jnis.polygon.lbfp import LBFP
 
@@ -29,6 +29,7 @@ def _per_axis(value: Any, name: str, dim: int) -> Any:
     return value * np.ones(dim, value.dtype)
 
 
+@lenient
 def translate(distribution: Any, shift: Any) -> Distribution:
     """The distribution of `X + shift`."""
     base = as_distribution(distribution, "distribution")
@@ -38,6 +39,7 @@ def translate(distribution: Any, shift: Any) -> Distribution:
     return Affine(base, shift, np.ones(base.dim, shift.dtype))
 
 
+@lenient
 def scale(distribution: Any, factor: Any, about: Any = 0.0) -> Distribution:
     """The distribution of `about + factor * (X - about)`, for a positive `factor`."""
     base = as_distribution(distribution, "distribution")
@@ -49,6 +51,7 @@ def scale(distribution: Any, factor: Any, about: Any = 0.0) -> Distribution:
     return Affine(base, shift, factor)
 
 
+@lenient
 def tilt(distribution: Any, theta: Any) -> Distribution:
     """The density in proportion to `exp(theta · x) p(x)`.
 

@@ -11,7 +11,7 @@ from jnis.distributions.base import Distribution
 from jnis.distributions.elementary import Exponential
 from jnis.distributions.incomplete import Gamma
 from jnis.distributions.normal import LogNormal, Normal
-from jnis.engine.entry import run
+from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options, parse_options, require_budget
 from jnis.engine.pilot import review, usable, with_pilot
@@ -60,6 +60,7 @@ _REFITS: dict[type, Callable[..., Distribution]] = {
 }
 
 
+@estimator()
 def efficient_sample(
     f: Callable[..., Any], target: Any, start: Any, *, key: Any, iterations: int = 6, **options: Any
 ) -> Estimate:

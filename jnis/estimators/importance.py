@@ -9,7 +9,7 @@ from jax import Array
 
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
-from jnis.engine.entry import run
+from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
 from jnis.engine.host import spent_on_probes
 from jnis.engine.integrand import Integrand
@@ -23,6 +23,7 @@ from jnis.inputs import as_real, require
 from jnis.pytree import Static
 
 
+@estimator()
 def importance_sample(
     f: Callable[..., Any],
     target: Any,
@@ -44,7 +45,6 @@ def importance_sample(
         truncate: cap the weights `p / q` at this number, or at `sqrt(n)` if True. When
             self-normalizing, the cap is a multiple of the mean weight. A cap biases the
             estimate, and the error bar does not include that bias.
-        **options: see docs/api.md.
     """
     proposal = as_distribution(proposal, "proposal")
     settings = parse_options(key, options)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.distributions.mixture import Mixture, as_components, as_shares, pick, select
-from jnis.engine.entry import run
+from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
 from jnis.engine.host import spent_on_probes
 from jnis.engine.options import Options, parse_options, require_budget
@@ -31,6 +31,7 @@ HEURISTICS: dict[str, Callable[[Array, Array, Array], Array]] = {
 }
 
 
+@estimator()
 def multiple_importance_sample(
     f: Callable[..., Any],
     target: Any,
@@ -51,7 +52,7 @@ def multiple_importance_sample(
     control variates, the variance is at most `min_j σ_j² / shares[j]`.
 
     Args:
-        f, target, key, self_normalize, **options: as in `importance_sample`.
+        f, target, key, self_normalize: as in `importance_sample`.
         proposals: distributions that together cover `f p`.
         shares: each proposal's share of the points, scaled to sum to 1; equal by default.
         heuristic: how the proposals divide a point: `"balance"`, `"power"` (with `exponent`),

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.mixture import Mixture
-from jnis.engine.entry import run
+from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options, parse_options
 from jnis.engine.pilot import usable
@@ -21,6 +21,7 @@ from jnis.pytree import Static, take
 from jnis.weights import joint_weights, relative_terms
 
 
+@estimator()
 def nis(
     f: Callable[..., Any],
     target: Any,
@@ -43,7 +44,6 @@ def nis(
             has one sign or is split. Otherwise keep it at 0.25 or less.
         bin_width: `"tuned"`, `"plugin"`, `"reference"`, a number, or one number per axis.
         split_signs: give the positive and negative parts of `f` a polygon each (NIS+/-).
-        **options: see docs/api.md.
     """
     trial = as_distribution(trial, "trial")
     settings = checked_settings(pilot_fraction, bin_width, trial.dim)

@@ -6,7 +6,7 @@ from typing import Any
 
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
-from jnis.engine.entry import run
+from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options, parse_options
 from jnis.engine.pilot import usable
@@ -15,6 +15,7 @@ from jnis.estimators.two_stage import TwoStage, checked_settings
 from jnis.weights import deviation_weights
 
 
+@estimator()
 def nsis(
     f: Callable[..., Any],
     target: Any,

@@ -11,7 +11,7 @@ from jax import Array
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.mixture import Mixture
-from jnis.engine.entry import run
+from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
 from jnis.engine.host import spent_on_probes
 from jnis.engine.integrand import Integrand
@@ -24,6 +24,7 @@ from jnis.estimators.target import Problem, as_target
 from jnis.inputs import as_real, require
 
 
+@estimator()
 def positivized_sample(
     f: Callable[..., Any],
     target: Any,
@@ -38,7 +39,7 @@ def positivized_sample(
     """Estimate `E[f] = E[h] + E[(f - h)+] - E[(f - h)-]`, with half the points for each part.
 
     Args:
-        f, target, key, **options: as in `importance_sample`.
+        f, target, key: as in `importance_sample`.
         positive, negative: the proposals for the two parts.
         control: `(h, E[h])`, with `h` shaped like `f`; by default `h` is 0.
         smoothing: η of the smooth split `z/2 ± sqrt(η + z²/4)`, which suits Sobol points. Neither

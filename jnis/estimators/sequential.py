@@ -1,5 +1,6 @@
 """Sequential importance sampling for state-space models (Tanadkithirun, chapter 5)."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,8 @@ from jax import Array, lax
 
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
-from jnis.engine.entry import run
+from jnis.engine.dataframes import with_args
+from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate, resampled
 from jnis.engine.integrand import Integrand
 from jnis.engine.options import Options, parse_options, require_budget
@@ -20,7 +22,7 @@ from jnis.engine.sums import Batch
 from jnis.inputs import as_real, require
 from jnis.points.bits import inside, key_from
 from jnis.points.designs import Stratified
-from jnis.pytree import Static, thaw
+from jnis.pytree import Static
 from jnis.weights import effective_size
 
 
@@ -33,6 +35,7 @@ class _Model(NamedTuple):
     observations: Array
 
 
+@estimator(("control",))
 def sequential_importance_sample(
     f: Callable[..., Any],
     initial: Any,
@@ -64,7 +67,6 @@ def sequential_importance_sample(
         self_normalize: if False, the unbiased estimate of `E[f(path) likelihood(path)]`.
         resample: resample when the effective sample size falls below this share; True is 0.5.
             Each chunk is then a particle filter of its own, weighted by its evidence.
-        **options: see docs/api.md; all but `control`.
     """
     initial = as_distribution(initial, "initial")
     first = initial if initial_proposal is None else initial_proposal
@@ -81,14 +83,17 @@ def sequential_importance_sample(
 
 
 def _sample(f: Any, model: _Model, normalize: bool, threshold: Any, options: Options) -> Estimate:
-    times, dim, args = len(model.observations), model.initial.dim, thaw(options.args)
+    times, dim = len(model.observations), model.initial.dim
     integrand = Integrand(lambda x, *a: f(x.reshape(times, dim), *a), options.args, times * dim)
+
+    def call(function: Any, *first: Any) -> Any:
+        return with_args(functools.partial(function, *first), options.args)
 
     def move(
         prior: Distribution, proposal: Distribution, y: Array, u: Array
     ) -> tuple[Array, Array]:
         x, log_proposal = proposal._held()._draw(u)
-        log_likelihood = jnp.asarray(model.log_likelihood(x, y, *args))
+        log_likelihood = jnp.asarray(call(model.log_likelihood, x, y))
         if log_likelihood.size != 1:
             raise ValueError(
                 f"`log_likelihood` must return one number, got shape {log_likelihood.shape}."
@@ -96,8 +101,8 @@ def _sample(f: Any, model: _Model, normalize: bool, threshold: Any, options: Opt
         return x, prior._log_prob(x) - log_proposal + log_likelihood.reshape(())
 
     def extend(previous: Array, y: Array, u: Array) -> tuple[Array, Array]:
-        prior = as_distribution(model.transition(previous, *args), "transition(previous)", dim)
-        drawn = prior if model.proposal is None else model.proposal(previous, y, *args)
+        prior = as_distribution(call(model.transition, previous), "transition(previous)", dim)
+        drawn = prior if model.proposal is None else call(model.proposal, previous, y)
         return move(prior, as_distribution(drawn, "proposal(previous, observation)", dim), y, u)
 
     def step(state: tuple[Array, Array], inputs: Any) -> tuple[Any, Any]:

@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jnis.distributions.adapters import as_distribution, is_distribution
 from jnis.distributions.base import Distribution
+from jnis.distributions.ends import stuck_shares
 from jnis.engine.integrand import Integrand, Scalar
 from jnis.engine.options import Options
 from jnis.engine.sums import Batch
@@ -42,7 +43,15 @@ class Problem:
 
     def draw(self, proposal: Distribution, u: Array) -> Batch:
         """Draw from `proposal`, which gradients treat as fixed, and weigh."""
-        return self.weigh(*proposal._held()._draw(u))
+        held = proposal._held()
+        batch = self.weigh(*held._draw(u))
+        if not proposal._has("piles_up"):
+            return batch
+
+        def terms(x: Array) -> tuple[Array, Array]:
+            return self.f(x), self.log_density(x) - held._log_prob(x)
+
+        return batch._replace(blurred=stuck_shares(proposal, batch.points, terms))
 
     def draw_pilot(self, trial: Distribution, u: Array) -> Batch:
         """Like `draw`, with no gradient at all."""

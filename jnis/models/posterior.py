@@ -14,12 +14,15 @@ from jnis.automatic.method import PosteriorMethod
 from jnis.automatic.objective import Objective
 from jnis.automatic.outline import solve
 from jnis.distributions.box import Flat
+from jnis.engine.dataframes import freeze_args
+from jnis.engine.entry import estimator
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import parse_options
 from jnis.inputs import as_real, is_traced, require
 from jnis.pytree import Node, freeze, thaw
 
 
+@estimator()
 def posterior(
     model: Callable[..., Any],
     *,
@@ -106,4 +109,4 @@ def _of_log_density(log_density: Any, data: Any, f: Any, start: Any) -> Objectiv
         _OfPosition, structure=structure, shapes=tuple(a.shape for a in leaves)
     )
     functions = wrap(freeze(f), takes_data=False), wrap(freeze(log_density), takes_data=True)
-    return Objective(*functions, unconstrained(len(centre), centre), freeze(data), False)
+    return Objective(*functions, unconstrained(len(centre), centre), freeze_args(data), False)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jnis.compiling import jit_with_static
-from jnis.inputs import as_count, as_key
+from jnis.inputs import as_count, as_key, lenient
 from jnis.points import designs, digital_net
 from jnis.points.bits import inside
 
@@ -25,21 +25,25 @@ def _sizes(n: Any, d: Any) -> tuple[int, int]:
     return int(n), as_count(d, "d")
 
 
+@lenient
 def iid(key: Any, n: int, d: int) -> Array:
     """Independent uniform points."""
     return generate(designs.Random(), as_key(key), *_sizes(n, d))
 
 
+@lenient
 def stratified(key: Any, n: int, d: int) -> Array:
     """One uniform point in each of `n` boxes of equal volume: a regular grid if `n = k**d`."""
     return generate(designs.Stratified(), as_key(key), *_sizes(n, d))
 
 
+@lenient
 def latin_hypercube(key: Any, n: int, d: int) -> Array:
     """Points with one coordinate in each of `n` equal slices of every axis."""
     return generate(designs.LatinHypercube(), as_key(key), *_sizes(n, d))
 
 
+@lenient
 def sobol(key: Any, n: int, d: int, *, scramble: bool = True) -> Array:
     """Scrambled Sobol points, most even when `n` is a power of two.
 
@@ -52,6 +56,7 @@ def sobol(key: Any, n: int, d: int, *, scramble: bool = True) -> Array:
     return digital_net.block(net, jnp.int32(0), 1 << (n - 1).bit_length())[:n]
 
 
+@lenient
 def moment_matched(key: Any, n: int, d: int) -> Array:
     """Independent points, adjusted so that every axis has mean 1/2 and variance 1/12.
 

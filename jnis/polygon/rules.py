@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jnis.inputs import as_real, require
 from jnis.polygon.layout import Sample
@@ -69,7 +69,7 @@ def plugin_width(sample: Sample) -> Array:
 
 def _by_weight(weights: Array, count: int) -> Array:
     """`count` indices spread evenly through the weights' mass."""
-    totals = jnp.cumsum(weights)
+    totals = lax.cummax(jnp.cumsum(weights))  # summed in parallel, they could fall
     return jnp.searchsorted(totals, (jnp.arange(count) + 0.5) / count * totals[-1])
 
 

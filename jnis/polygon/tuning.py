@@ -12,7 +12,7 @@ from jax import Array, lax
 from jnis.compiling import compiled, jit
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
-from jnis.inputs import as_count
+from jnis.inputs import as_count, lenient
 from jnis.numerics import fold
 from jnis.polygon import grid, layout
 from jnis.polygon.layout import Sample
@@ -127,6 +127,7 @@ def _tuner(optimizer: Any, steps: int) -> Any:
     return jit(lambda *pilot: tuned_width(*_prepare(*pilot), optimizer, steps))
 
 
+@lenient
 def bin_width_loss(bin_width: Any, samples: Any, weights: Any, trial: Any) -> Array:
     """The second moment that a polygon with this bin width would give the second stage.
 
@@ -139,6 +140,7 @@ def bin_width_loss(bin_width: Any, samples: Any, weights: Any, trial: Any) -> Ar
     return _scaled_loss(width, points, weights, as_distribution(trial, "trial", dim))
 
 
+@lenient
 def tune_bin_width(
     samples: Any, weights: Any, trial: Any, *, optimizer: Any = None, steps: int = STEPS
 ) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
-from jnis.engine.entry import run
+from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate, at_most_one
 from jnis.engine.integrand import SCALAR
 from jnis.engine.options import Options, parse_options, require_budget
@@ -39,6 +39,7 @@ _REFUSAL = (
 )
 
 
+@estimator(("args", "points", "control", "keep_samples"))
 def overflow_probability(
     interarrival: Any,
     service: Any,
@@ -64,7 +65,6 @@ def overflow_probability(
             alone, and `"crude"` for neither.
         max_events: the events that a period may take before the result is flagged as cut short;
             by default `20,000 + 50 K²`.
-        **options: `rtol`, `atol`, `chunk_size`, `mesh` and `progress`; see docs/api.md.
     """
     times = as_distribution(interarrival, "interarrival", 1), as_distribution(service, "service", 1)
     for name, distribution in zip(("interarrival", "service"), times, strict=True):

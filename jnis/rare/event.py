@@ -1,6 +1,6 @@
 """The event that some margin `g(X)` is at most 0, as an objective."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,8 @@ _OWN_PROPOSAL = (
 
 class Event(Objective):
     """`f` gives the margins of members in series."""
+
+    continuous: ClassVar[bool] = False
 
     def functions(self) -> tuple[Integrand, Scalar | None]:
         g = Integrand(self.f, self.args, self.base.dim, "g")

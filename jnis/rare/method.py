@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -23,7 +22,6 @@ from jnis.automatic.modes import Located
 from jnis.automatic.objective import Facts
 from jnis.automatic.rounds import Seen, Trial
 from jnis.automatic.schedule import PARTS, Schedule, Terms, uniforms
-from jnis.distributions.mixture import Mixture
 from jnis.engine.diagnostics import flag
 from jnis.engine.options import Options
 from jnis.engine.pilot import Round, review
@@ -58,14 +56,6 @@ class Found(NamedTuple):
     lined: Array  # whether lines are worth trying
     more: Array  # whether there may be modes that were not found
     failed: Array  # whether any point has
-
-
-def _jumps(base: Any) -> bool:
-    """Whether the map from scores does, so that a line is no line in the user's coordinates."""
-    return any(
-        isinstance(part, Mixture)
-        for part in jax.tree.leaves(base, lambda a: isinstance(a, Mixture))
-    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,13 +97,16 @@ class EventMethod(Method):
             & ~points.used.all()
             & (((points.depths(z) > 0).any(0) == failing).mean() > _AGREEMENT)
         )
-        # Kept samples and a user's controls need points that stand for themselves.
+        # Kept samples and a user's controls need points that stand for themselves, and where
+        # the map from scores jumps, a line is no line in the user's coordinates.
         lined = (
             points.used.any()
             & ~points.used.all()
             & (xp.where(points.used, points.slopes, 1) > 0).all()
         )
-        lined &= not (options.keep_samples or options.control or _jumps(evaluator.objective.base))
+        lined &= not (
+            options.keep_samples or options.control or evaluator.objective.base._has("jumps")
+        )
         loose = (
             lined
             & sound
@@ -185,9 +178,6 @@ class EventMethod(Method):
         """The best proposal of points, and lines to contest it."""
         evaluator, found = start.evaluator, start.located
         fit = found.fit
-        pilot = pilot.replace(
-            misfit=xp.where(found.lined & fit.good, xp.minimum(pilot.misfit, 0), pilot.misfit)
-        )
         # Trials that are too small would choose by chance.
         tried = schedule if schedule.pilot >= _SMALL else schedule._replace(pilot=0)
         points, trials, variance = choose(

@@ -12,7 +12,7 @@ from jnis.automatic.objective import describe
 from jnis.automatic.outline import solve
 from jnis.compiling import is_concrete
 from jnis.distributions.adapters import as_distribution
-from jnis.engine.entry import entered
+from jnis.engine.entry import entered, estimator
 from jnis.engine.estimate import Estimate, announce, on_device
 from jnis.engine.options import parse_options
 from jnis.numerics import normal_score
@@ -20,6 +20,7 @@ from jnis.rare.event import Event
 from jnis.rare.method import EventMethod
 
 
+@estimator()
 def probability(
     g: Callable[..., Any], distribution: Any, *, key: Any, proposal: Any = None, **options: Any
 ) -> Estimate:
@@ -38,7 +39,7 @@ def probability(
         and `importance_factors`. `summary()` prints them. `value` and the index have gradients.
     """
     settings = parse_options(key, options)
-    event = Event.of(g, None, as_distribution(distribution, "distribution"), settings)
+    event = Event.of(g, None, as_distribution(distribution, "distribution", atoms=True), settings)
     estimate = solve(EventMethod(), event, proposal, settings)
     with entered(event.base):
         if describe(event).is_boolean:
@@ -46,7 +47,7 @@ def probability(
                 "`g` returns a boolean. The event is `g <= 0`, which is where it is False, so this "
                 "is the probability that the condition does NOT hold. For `load > capacity`, "
                 "return the margin `capacity - load`.",
-                stacklevel=2,
+                stacklevel=3,
             )
     with on_host(is_concrete(estimate.value)):
         value, index = _value_and_index(xp.asarray(estimate.value))

@@ -30,6 +30,7 @@ COMPOUND = {
     "mixture": lambda: jnis.Mixture([jnis.Normal([0, 0]), jnis.Uniform([1, 1], 3)], [1, 2]),
     "independent": lambda: jnis.Independent([stats.gumbel_r(1, 2), numpyro.Laplace(0.0, 1.0)]),
     "moved": lambda: jnis.scale(jnis.translate(jnis.Exponential([1, 2]), 1), 2),
+    "copula": lambda: jnis.NormalCopula([jnis.Gumbel(), jnis.Uniform()], [[1, 0.5], [0.5, 1]]),
     "polygon": lambda: jnis.LBFP.fit(DATA),
     "partition": lambda: jnis.Partition.fit(
         lambda x: -(x[0] ** 2) - x[1] - jnp.log(x[1]) / 2,
@@ -133,7 +134,6 @@ def test_foreign_families_keep_their_parameters():
         (lambda: jnis.Uniform(1, 0), "`low`"),
         (lambda: jnis.Mixture([jnis.Normal(), jnis.Normal([0, 0])]), "dimension"),
         (lambda: jnis.Mixture([jnis.Normal()] * 2, [-1, 2]), "`weights`"),
-        (lambda: jnis.Independent([stats.poisson(3)]), "continuous"),
         (lambda: jnis.Normal([0, 0]).log_prob(np.zeros(3)), "`x`"),
         (lambda: jnis.Partition.fit(lambda x: 0.0, [(0, 1)] * 30), "too large"),
         (lambda: jnis.tilt(jnis.Cauchy(), 1), "cannot be tilted"),

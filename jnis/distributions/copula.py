@@ -1,0 +1,96 @@
+"""Dependent inputs with given marginals."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.distributions.base import Distribution
+from jnis.distributions.family import Family
+from jnis.distributions.independent import Independent
+from jnis.distributions.mixture import Mixture
+from jnis.distributions.normal import Normal, split_covariance
+from jnis.inputs import as_real, require
+from jnis.numerics import LOG_ROOT_2PI
+
+
+class NormalCopula(Distribution):
+    """Inputs with these `marginals`, whose normal scores have this `correlation` matrix.
+
+    The matrix is that of `Φ⁻¹(F(X))`, and not the inputs' own: for a rank correlation r, its entry
+    is `2 sin(π r / 6)`. A marginal is anything that `Independent` takes, except a `Mixture`.
+
+    >>> NormalCopula([Normal(), Normal(0, 2)], [[1, 0.5], [0.5, 1]]).dim
+    2
+    """
+
+    marginals: Independent
+    scores: Normal
+
+    def __init__(self, marginals: Sequence[Any], correlation: Any) -> None:
+        if not isinstance(marginals, Sequence) or not marginals:
+            raise ValueError("`marginals` must be a list of one or more distributions.")
+        inputs = Independent(marginals)
+        for i, part in enumerate(inputs.parts):
+            if not _is_marginal(part):
+                raise ValueError(
+                    f"`marginals[{i}]` must have independent axes, each drawn by its quantile "
+                    f"function. This {type(part).__name__} does not."
+                )
+        matrix, dim = as_real(correlation, "correlation"), inputs.dim
+        if matrix.shape != (dim, dim):
+            raise ValueError(f"`correlation` must have shape {(dim, dim)}, got {matrix.shape}.")
+        message = "`correlation` must have ones on its diagonal; is it a covariance matrix?"
+        require(lambda c: abs(np.diagonal(c) - 1) < 1e-5, message, matrix)
+        factor = split_covariance(matrix, "correlation")[1]
+        super().__init__(inputs, Normal(np.zeros(dim)).replace(factor=factor))
+
+    @property
+    def dim(self) -> int:
+        return self.marginals.dim
+
+    def _transform(self, u: Array) -> Array:
+        return self.marginals._from_normal(self.scores._transform(u))
+
+    def _from_normal(self, z: Array) -> Array:
+        return self.marginals._from_normal(self.scores._from_normal(z))
+
+    def _to_normal(self, x: Array) -> Array:
+        return self.scores._to_normal(self.marginals._to_normal(x))
+
+    def _blurred(self, z: Array) -> Array:
+        return self.marginals._blurred(self.scores._from_normal(z))
+
+    def _log_prob(self, x: Array) -> Array:
+        return self._reweighted(x, lambda z: jnp.zeros_like(z[..., 0]))
+
+    def _reweighted(self, x: Array, log_ratio: Callable[[Array], Array]) -> Array:
+        def of_own_scores(w: Array) -> Array:
+            copula = self.scores._log_prob(w) + (w * w / 2 + LOG_ROOT_2PI).sum(-1)
+            return copula + log_ratio(self.scores._to_normal(w))
+
+        return self.marginals._reweighted(x, of_own_scores)
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.marginals._support()
+
+    def _covers(self, other: Distribution | None) -> bool:
+        return self.marginals._covers(other)
+
+    def _held(self) -> Self:
+        # Atoms have no density to give a score, so a gradient has to follow the points.
+        if self._has("atoms"):
+            return self
+        return self.replace(marginals=self.marginals._held(), scores=lax.stop_gradient(self.scores))
+
+
+def _is_marginal(part: Distribution) -> bool:
+    if isinstance(part, Independent):
+        return all(map(_is_marginal, part.parts))
+    if isinstance(part, Family):
+        return getattr(part, "factor", None) is None
+    if isinstance(getattr(part, "base", None), Family | Mixture):
+        return _is_marginal(vars(part)["base"])
+    return part.dim == 1 and not isinstance(part, Mixture)
