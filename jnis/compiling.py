@@ -10,7 +10,7 @@ import jax.extend
 from jax.custom_derivatives import SymbolicZero
 
 from jnis.arrays import hosted, on_host
-from jnis.inputs import Function, is_traced
+from jnis.inputs import Function, is_traced, lenient
 from jnis.pytree import freeze, thaw
 
 Result = TypeVar("Result")
@@ -43,6 +43,11 @@ def is_concrete(tree: Any) -> bool:
     return not is_traced(tree) and not is_staging()
 
 
+def _with_constants(traced: Any, constants: list[Any]) -> list[Any]:
+    """Run a function that was traced with no arguments, with these for what it closed over."""
+    return jax.extend.core.jaxpr_as_fun(traced.replace(consts=constants))()
+
+
 def apart(function: Callable[[], Result]) -> Result:
     """`function()` with no gradient, and on a CPU one problem at a time under `vmap`.
 
@@ -51,7 +56,7 @@ def apart(function: Callable[[], Result]) -> Result:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
 
     def run(inputs: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        return _with_constants(traced, inputs)
 
     run = jax.custom_batching.sequential_vmap(run) if jax.default_backend() == "cpu" else run
     return jax.tree.unflatten(jax.tree.structure(shapes), run(jax.lax.stop_gradient(traced.consts)))
@@ -62,7 +67,7 @@ def tangent_only(function: Callable[[], Any]) -> Any:
     traced, shape = jax.make_jaxpr(function, return_shape=True)()
 
     def run(*inputs: Any) -> Any:
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs)[0]
+        return _with_constants(traced, list(inputs))[0]
 
     zeros = jax.custom_jvp(lambda *inputs: jax.numpy.zeros(shape.shape, shape.dtype))
     zeros.defjvp(functools.partial(_tangent_of, run, zeros), symbolic_zeros=True)
@@ -114,6 +119,7 @@ def jit(function: Function, static_argnums: tuple[int, ...] = (), closed: bool =
         return jax.jit(function, static_argnums=static_argnums, compiler_options=_quick_options())
 
     @functools.wraps(function)
+    @lenient
     def call(*args: Any) -> Any:
         inside = is_staging(args) if closed else in_any_trace()
         if not hosted():

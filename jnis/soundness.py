@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jnis.distributions.base import Distribution
+from jnis.distributions.box import Box
 from jnis.distributions.family import Family
 from jnis.distributions.normal import Normal
 from jnis.inputs import real_dtype
@@ -32,7 +33,7 @@ def _check_parameters(part: Distribution) -> None:
     arrays = {key: value for key, value in fields.items() if isinstance(value, np.ndarray)}
     if any(np.isnan(array).any() for array in arrays.values()):
         raise ValueError(f"its {name} holds NaN")
-    if isinstance(part, Family) and arrays:
+    if isinstance(part, Family) and arrays and not isinstance(part, Box):
         arrays = {key: fields[key] for key in ("mean", "std")} if type(part) is Normal else arrays
         if len({array.shape for array in arrays.values()}) > 1:
             raise ValueError(f"the arrays of its {name} differ in shape")

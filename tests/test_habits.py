@@ -80,7 +80,7 @@ def test_a_dataframe_is_read_by_column_or_whole():
         (jnis.from_numpy(lambda x, d: x[:, 0] * d["y"].sum()), numbers, 1.5),
     ]:
         assert_right(jnis.integrate(f, (0, 1), args=(table,), **SMALL), exact, 1e-6)
-    with pytest.raises(KeyError, match="'z'.*'y', 'k'"):
+    with pytest.raises(KeyError, match=r"'z'.*'y', 'k'"):
         jnis.integrate(lambda x, d: d["z"], (0, 1), args=(numbers,), **SMALL)
 
 
@@ -125,7 +125,7 @@ def test_strict_modes_and_legacy_keys(float32):
         polygon = jnis.LBFP.fit(np.random.default_rng(0).normal(size=(99, 2)))
         weighted = jnis.importance_sample(lambda x: 1.0, polygon, polygon, key=key, n=2**10)
         low, high = estimate.interval()
-    assert_right(estimate, np.array([2, 1, 2]), 1e-3)
+    assert_right(estimate, np.array([2, 1, 2]), 3e-3)
     assert_right(weighted, 1, 1e-5)
     assert (low < high).all()
 

@@ -103,7 +103,8 @@ class Evaluator:
 
     def batch(self, sight: Sight, log_proposal: Array) -> Batch:
         """The points with their weights, of which faults where there is no mass get none."""
-        log_weights, values = sight.log_density - log_proposal, sight.values
+        log_weights = xp.where(sight.penalized, -np.inf, sight.log_density - log_proposal)
+        values = sight.values
         bad = ~(xp.isfinite(values).all(0) & (log_weights < np.inf))
         if hosted() and not bad.any():
             return Batch(sight.x.T, log_weights, values, None, sight.blurred, None, bad)

@@ -22,6 +22,8 @@ from jnis.inputs import is_traced, real_dtype
 from jnis.numerics import log_standard_normal, log_sum_exp, settle
 from jnis.pytree import Node, freeze
 
+_PENALTY = -1e9  # random points that tie below this log likelihood lie on a wall, not a slope
+
 
 class Sight(NamedTuple):
     """The objective, the integral over z of `values * exp(log_density)`, at points `(d, m)`."""
@@ -31,6 +33,7 @@ class Sight(NamedTuple):
     values: Array  # (k, m)
     blurred: Array  # the share of each term that is in doubt, because rounding has moved x
     quiet: Array  # where the domain is known to hold no mass
+    penalized: Array  # where a huge, constant log likelihood stands for -inf
     margins: Array | None = None  # (members, m), of an event
 
 
@@ -91,14 +94,17 @@ class Objective(Node, static=("differentiable",)):
             x, score = self.points(z)
             log_density = log_standard_normal(z) + score
         values = f(x)
+        penalized = jnp.zeros_like(quiet)
         if log_likelihood is not None:
-            log_density += log_likelihood(x)
+            own = log_likelihood(x)
+            lowest = (own < _PENALTY) & (own == jnp.where(own > -jnp.inf, own, 0).min())
+            log_density, penalized = log_density + own, lowest & (lowest.sum() > 1)
         elif sign is not None:
             values = sign * jnp.where((sign == 0) & ~jnp.isfinite(values), 0, values)
         blurred = lax.stop_gradient(base)._blurred(lax.stop_gradient(z.T))
         if self.continuous and base._has("piles_up"):
             blurred = jnp.maximum(blurred, stuck_shares(base, x, self._terms))
-        return Sight(x.T, log_density, values, blurred, quiet)
+        return Sight(x.T, log_density, values, blurred, quiet, penalized)
 
     def _terms(self, x: Array) -> tuple[Array, Array]:
         f, log_likelihood = self.functions()

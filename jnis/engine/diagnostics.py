@@ -12,6 +12,7 @@ from jnis.engine.sums import Sums, aligned
 
 LEAST_ESS = 25
 LARGEST_SHARE = 0.05
+_LEAST_TERMS, _EVEN = 16, 0.7
 _TAIL_POINTS = 64
 
 
@@ -55,7 +56,10 @@ def diagnose(replicates: Sums, columns: Columns, result: Result) -> Diagnosis:
     ess = xp.where(seen, size**2 / square, xp.inf)
     tail, heavy = _hill_index(peaks, sums.size.sum())
     found = seen[:k].reshape(1 + columns.layout.is_complex, -1).any(0)
-    few = (ess < LEAST_ESS) | (peaks.max(-1) > LARGEST_SHARE * size)
+    # A short run may have fewer terms than that, and be sound if they are nearly equal.
+    count = sums.size.sum()
+    even = (count >= _LEAST_TERMS) & (ess > _EVEN * count)
+    few = ((ess < LEAST_ESS) | (peaks.max(-1) > LARGEST_SHARE * size)) & ~even
     faulty = (sums.faults.number.sum() > 0) & ~xp.isfinite(sums.total).all()
     lost = xp.isinf(result.value) | (seen[:k] & (result.value == 0) & (result.stderr == 0))
     status = (

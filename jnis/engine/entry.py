@@ -13,6 +13,7 @@ from jnis.distributions.base import Distribution
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.host import host_calls
 from jnis.engine.options import HELP
+from jnis.engine.sharding import outside_any_mesh
 from jnis.inputs import Function, lenient
 
 
@@ -22,7 +23,7 @@ def estimator(without: tuple[str, ...] = ()) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         lines = (f"{name}: {text}" for name, text in HELP.items() if name not in without)
         options = "".join("\n    " + line.replace("\n", "\n        ") for line in lines)
-        public = lenient(function)
+        public = lenient(outside_any_mesh(function))
         public.__doc__ = f"{inspect.getdoc(function)}\n\nOptions:{options}"
         return public
 

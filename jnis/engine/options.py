@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jnis.engine.dataframes import freeze_args
+from jnis.engine.sharding import gathered
 from jnis.inputs import as_count, as_key, as_real, require
 from jnis.points.designs import MAX_POINTS, Design
 from jnis.points.sets import as_design
@@ -89,7 +90,7 @@ def parse_options(key: Any, given: dict[str, Any], without: tuple[str, ...] = ()
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
     return Options(
         key=as_key(key),
-        args=freeze_args(args if type(args) is tuple else (args,)),
+        args=freeze_args(gathered(args if type(args) is tuple else (args,))),
         tolerance=tolerance,
         control=as_control(chosen["control"]),
         n=n,

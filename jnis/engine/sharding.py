@@ -1,17 +1,61 @@
 """Spread a step's chunks over the devices of a mesh."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+
+from jnis.compiling import in_any_trace
+from jnis.inputs import Function, is_traced
 
 
 def zeros_like_output(function: Callable[..., Any], *args: Any) -> Any:
     """Zeros in the shape of `function(*args)`."""
     return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function, *args))
+
+
+def gathered(tree: Any) -> Any:
+    """`tree` with no array split over devices, since each chunk needs all of it."""
+
+    def gather(leaf: Any) -> Any:
+        if not isinstance(leaf, Array) or jnp.issubdtype(leaf.dtype, jax.dtypes.extended):
+            return leaf
+        if not is_traced(leaf):
+            return np.asarray(leaf) if len(leaf.devices()) > 1 else leaf
+        own = jax.typeof(leaf).sharding
+        return jax.reshard(leaf, own.update(spec=PartitionSpec())) if any(own.spec) else leaf
+
+    return jax.tree.map(gather, tree)
+
+
+def outside_any_mesh(function: Function) -> Function:
+    """An estimator whose `mesh` option works under the caller's own `jax.set_mesh`."""
+
+    def free(leaf: Any) -> Any:
+        if not isinstance(leaf, Array) or is_traced(leaf):
+            return leaf
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            words = np.asarray(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
+        return jax.device_put(np.asarray(leaf))
+
+    @functools.wraps(function)
+    def call(*args: Any, **named: Any) -> Any:
+        if named.get("mesh") is None or jax.sharding.get_abstract_mesh().empty:
+            return function(*args, **named)
+        if in_any_trace():
+            # There JAX allows no second mesh, so the final stage is left to its own partitioner.
+            return function(*args, **named | {"mesh": None})
+        with jax.set_mesh(None):
+            args, named = jax.tree.map(free, (args, named))
+            return jax.tree.map(free, function(*args, **named))
+
+    return cast(Function, call)
 
 
 def map_tasks(task: Callable[[Array], Any], count: int, mesh: Mesh | None) -> Any:

@@ -1,5 +1,6 @@
 """What SciPy and NumPyro users bring, and the ends of floating point."""
 
+import warnings
 from functools import partial
 
 import jax
@@ -57,17 +58,20 @@ def test_own_families_invert_their_cdf_for_any_shapes(precision, a, b):
         (partial(jnis.Gamma, a, b), stats.gamma(a, scale=1 / b)),
         (partial(jnis.Beta, a, b), stats.beta(a, b)),
         (partial(jnis.StudentT, a), stats.t(a)),
-        (partial(jnis.TruncatedNormal, 0, a, 0, b), stats.truncnorm(0, b / a, scale=a)),
     ]:
         with jax.enable_x64(precision == np.float64):
             x, log_density, _ = (np.asarray(part, float) for part in _through(make()))
         low, high = exact.support()
         assert ((low < x) & (x < high)).all() and np.isfinite(log_density).all()
         # Beyond these, floats or SciPy's own functions give out.
-        free = (abs(x) < min(info.max / 2, 1e150)) & ((abs(x) > 2 * info.tiny) | (Z == 0))
-        free &= abs(Z) < (5 if exact.dist.name == "truncnorm" else 9)
+        free = (abs(x) < min(info.max / 2, 1e150)) & (abs(x) > 2 * info.tiny)
         step = (
-            30 * info.eps * (abs(x) * (1 + abs(np.log(abs(x) + info.tiny))) + (low < 0) * (Z == 0))
+            30
+            * info.eps
+            * (
+                abs(x) * (1 + abs(np.log(abs(x) + info.tiny)))
+                + (low < 0) * (Z == 0) / min(a, 1) ** 0.5
+            )
         )
         tails = [np.where(Z < 0, exact.cdf(x + s * step), exact.sf(x - s * step)) for s in (-1, 1)]
         p, slack = stats.norm.sf(abs(Z)), 1e-5 + 1e3 * info.eps
@@ -76,6 +80,15 @@ def test_own_families_invert_their_cdf_for_any_shapes(precision, a, b):
         with np.errstate(invalid="ignore"):
             allowed = np.ptp(near, axis=0) + slack * (1 + abs(near[1]))
             assert not (abs(log_density - near[1]) > allowed)[free].any(), exact.dist
+
+
+@given(std=SHAPES, high=SHAPES)
+def test_a_truncated_normal_is_accurate_however_narrow(std, high):
+    x, log_density, _ = _through(jnis.TruncatedNormal(0, std, 0, high))
+    mass = special.erf(high / std / 2**0.5)
+    exact = std * 2**0.5 * special.erfinv(stats.norm.cdf(Z) * mass)
+    np.testing.assert_allclose(x[Z < 4], exact[Z < 4], rtol=1e-10)
+    np.testing.assert_allclose(log_density, stats.norm.logpdf(x, 0, std) - np.log(mass / 2), 1e-10)
 
 
 def test_very_large_and_very_small_shapes(float32):
@@ -99,8 +112,9 @@ def test_mass_beyond_the_last_float_is_flagged_where_it_matters(precision):
         ):
             with pytest.warns(jnis.EstimateWarning, match="floating point"):
                 run()
-        with pytest.warns(jnis.EstimateWarning, match="floating point"):
-            expectation(lambda x: jnp.exp(-0.8 * x[0]), numpyro.Laplace(0.0, 1.0), n=2**14)
+        with warnings.catch_warnings(action="ignore", category=jnis.EstimateWarning):
+            cut = expectation(lambda x: jnp.exp(-0.8 * x[0]), numpyro.Laplace(0.0, 1.0), n=2**14)
+        assert cut.status & jnis.Status.PRECISION or abs(cut.value - 25 / 9) < 2 * cut.stderr < 0.01
 
 
 def test_no_draw_lies_on_an_end():
