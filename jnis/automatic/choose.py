@@ -1,6 +1,6 @@
 """Try the candidates, and choose by the variance that each shows between replicates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from jnis.points.designs import Sobol
 from jnis.pytree import stacked, take
 
 _EVEN = 0.1  # a gain over independent points that is too large to be luck
+_DOMINANT = 0.4  # of a trial's sum, in one term
 _HEAD_START = 8  # of cells, which a trial has too few points to fill evenly
 _FIRST_TRIAL = 1000  # the number of its uniforms, past those of the rounds
 
@@ -34,7 +35,7 @@ def fitted(kind: type[Candidate], pilot: Pilot) -> Candidate:
 
 def predicted_variance(
     pilot: Pilot,
-    candidate: Any,
+    log_prob: Callable[[Array], Array],
     trial: Trial,
     part: int,
     schedule: Schedule,
@@ -53,7 +54,7 @@ def predicted_variance(
     # go on to converge faster than through any polygon, and a somewhat higher corner is no threat.
     smooth = is_plain & (trial.variance < SMOOTH) & even
     z, weights, log_scale = pool.points()
-    own = xp.exp(xp.minimum(candidate.log_prob(z) + log_scale, 0))
+    own = xp.exp(xp.minimum(log_prob(z) + log_scale, 0))
     ratios = xp.minimum(weights / own, 1e12)
     excess = xp.maximum(ratios - trial.largest * (1 + smooth), 0)
     risk = xp.where(weights > 0, weights * excess**2 / ratios, 0).sum()
@@ -67,6 +68,8 @@ def predicted_variance(
     variance *= xp.sqrt(xp.minimum(_EVEN * trial.scatter / (part * trial.variance), 1))
     total = variance * growth ** -(1 + 0.5 * even + 0.5 * smooth)
     total += xp.where(pool.untempered, 0.5 * risk / (growth * part), 0)
+    # A trial that rests on a point or two, or on none, says only that the candidate is poor.
+    total = xp.where(trial.largest > _DOMINANT * part * PARTS, total + trial.largest, total)
     return xp.where(xp.isnan(total), np.inf, total)
 
 
@@ -107,7 +110,7 @@ def choose(
         seen = run_batch(evaluator, candidate, u, options)
         is_plain = xp.asarray([issubclass(kind, Plain) for kind in kinds])[index]
         return predicted_variance(
-            pilot, candidate, seen.trial, size // PARTS, schedule, is_plain
+            pilot, candidate.log_prob, seen.trial, size // PARTS, schedule, is_plain
         ), seen.summary
 
     variances, rounds = each(
@@ -119,7 +122,7 @@ def choose(
     plain = cond(
         wanted[0] & pilot.bounded,
         lambda: predicted_variance(
-            pilot, Plain(), look, schedule.look // PARTS, schedule, np.True_
+            pilot, Plain().log_prob, look, schedule.look // PARTS, schedule, np.True_
         ),
         lambda: xp.asarray(np.inf, blank.ess.dtype),
     )

@@ -18,7 +18,7 @@ from jnis.distributions.elementary import Cauchy, Exponential, Gumbel, HalfCauch
 from jnis.distributions.ends import interior
 from jnis.distributions.incomplete import Beta, Gamma, StudentT
 from jnis.distributions.normal import LogNormal, Normal, TruncatedNormal
-from jnis.inputs import is_traced
+from jnis.inputs import as_real, is_traced, real_dtype
 from jnis.numerics import normal_score
 
 _FAMILIES: dict[str, tuple[Callable[..., Distribution], str]] = {
@@ -40,15 +40,16 @@ _FAMILIES: dict[str, tuple[Callable[..., Distribution], str]] = {
 _MONOTONE = {"AffineTransform", "ExpTransform", "PowerTransform", "SigmoidTransform"}
 
 
-class FromNumPyro(Distribution, static=("size",)):
+class FromNumPyro(Distribution):
     """Independent axes of a scalar NumPyro family that has `icdf`."""
 
     source: Any
-    size: int
+    low: Array
+    high: Array
 
     @property
     def dim(self) -> int:
-        return self.size
+        return self.low.shape[-1]
 
     def _transform(self, u: Array) -> Array:
         info = np.finfo(u.dtype)
@@ -56,17 +57,12 @@ class FromNumPyro(Distribution, static=("size",)):
         return interior(x.astype(u.dtype), self._support())
 
     def _log_prob(self, x: Array) -> Array:
-        inside = self.source.support(x)
+        inside = (x >= self.low) & (x <= self.high)
         safe = jnp.where(inside, x, self._transform(jnp.full(self.dim, 0.5, x.dtype)))
         return jnp.where(inside, self.source.log_prob(safe), -jnp.inf).sum(-1).astype(x.dtype)
 
     def _support(self) -> tuple[Any, Any]:
-        support, zeros = self.source.support, jnp.zeros(self.dim)
-        low, high = (
-            getattr(support, "lower_bound", -np.inf),
-            getattr(support, "upper_bound", np.inf),
-        )
-        return low + zeros, high + zeros
+        return self.low, self.high
 
     def _blurred(self, z: Array) -> Array:
         # An `icdf` may subtract its argument from 1 or a half, so both tails are coarse.
@@ -110,9 +106,15 @@ def _family(source: Any) -> str:
     return type(source).__name__ if type(source).__module__.startswith("numpyro.") else ""
 
 
+def _ends(source: Any, zeros: np.ndarray) -> list[Any]:
+    """Those of the support, which some families forget once they have been through `jit`."""
+    names = (("lower_bound", -np.inf), ("upper_bound", np.inf))
+    return [as_real(getattr(source.support, *name), "support") + zeros for name in names]
+
+
 def _axes(source: Any, size: int) -> Distribution | None:
     """`size` independent axes of a scalar family, if they can be drawn by inversion."""
-    family, zeros = _family(source), np.zeros(size, np.float32)
+    family, zeros = _family(source), np.zeros(size, real_dtype())
     base = getattr(source, "base_dist", None)
     if family in _FAMILIES:
         make, names = _FAMILIES[family]
@@ -125,12 +127,12 @@ def _axes(source: Any, size: int) -> Distribution | None:
         return Folded(_axes(base, size)) if centred else None
     transforms = {_family(transform) for transform in getattr(source, "transforms", ())}
     if transforms and transforms <= _MONOTONE and (inner := _axes(_unwrapped(base), size)):
-        return Transformed(source, size, inner)
+        return Transformed(source, *_ends(source, zeros), inner)
     try:
         jax.eval_shape(source.icdf, zeros + 0.5)
     except (NotImplementedError, ImportError, AttributeError):
         return None
-    return FromNumPyro(source, size)
+    return FromNumPyro(source, *_ends(source, zeros))
 
 
 def _unwrapped(source: Any) -> Any:

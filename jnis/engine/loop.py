@@ -29,6 +29,8 @@ from jnis.pytree import take
 Kernel = Callable[[Any], Batch]  # from uniforms (m, d) to evaluated points
 Blocks = Callable[[int, int], Array]
 
+_DEAR = 512  # uniforms
+
 
 class Stopping(NamedTuple):
     """The state of the stopping rule."""
@@ -101,7 +103,10 @@ def accumulate_on_host(
     sums: list[Sums] = []
     stopping, done, kept = _unstopped(columns), 0, []
     while done < plan.chunks and not stopping.done:
-        span = floor_power(min(done, widest, plan.chunks - done))
+        # While a run is so short that each evaluation may be dear, it is checked half-way too.
+        dear = options.tolerance is not None and done * plan.size * count < _DEAR
+        span = floor_power(min(done // (1 + dear), widest, plan.chunks - done))
+        span = math.gcd(span, done) if done else span
         size, new = span * plan.size, []
         together = floor_power(most // size)
         for u in np.split(uniforms(done * plan.size, size), range(together, count, together)):
@@ -114,7 +119,7 @@ def accumulate_on_host(
                     )
                 )
         sums, done = list(map(merge, sums, new)) if sums else new, done + span
-        if options.tolerance and _is_due(done - 1, plan.chunks):
+        if options.tolerance and (dear or _is_due(done - 1, plan.chunks)):
             stopping = _check(stack(sums), columns, options.tolerance, stopping)
         report(done * count * plan.size, stopping.done or done == plan.chunks)
     samples = jax.tree.map(lambda *parts: np.concatenate(parts), *kept) if kept else None

@@ -16,6 +16,7 @@ _LONGEST = 6.0  # move, in scores
 _FURTHEST = 37.0  # where floats run out of normal tail
 _SAME = 0.97  # the cosine between two directions that count as one
 _ALIKE = 0.9  # the same, for directions that lead to one design point
+_SAME_POINT = 0.998
 _APART = 0.15  # how far a new design point must lie outside the known half-spaces
 _FAINT = 1e-5  # a mode's probability, over the likeliest's, below which it is dropped
 _UNEXPLAINED = 0.85  # of the known boundary's distance: a point that puts it nearer is followed up
@@ -290,7 +291,9 @@ def locate_design_points(
             xp.where(old.number > 0, left // 2 + cost, left),
         )
         found, new, crowded = _added(old.found, end, at_origin <= 0)
-        alike = dot(start, z) > _ALIKE * xp.linalg.norm(start) * xp.linalg.norm(z, axis=0)
+        # A descent can stray from a region that is there, so its failing points keep their turn.
+        cosines = dot(start, z) / (xp.linalg.norm(start) * xp.linalg.norm(z, axis=0))
+        alike = cosines > xp.where(least <= 0, _SAME_POINT, _ALIKE)
         fruitless = xp.int32(xp.where(new | by_member, 0, old.fruitless + 1))
         return Search(
             found,

@@ -54,9 +54,16 @@ class Along(NamedTuple):
     near: Array  # the scale of the part next to it
     edge: Array  # where the normal tail begins, at `t` or before it
     shares: np.ndarray
+    start: Any = -np.inf  # of the part of the line that counts
 
-    def _wide(self) -> Array:
-        return xp.maximum(xp.minimum(abs(self.t), 8), 1.5)
+    def _wide(self) -> tuple[Array, Array, Array]:
+        """The centre and scale of the part that looks anywhere, and whether it is one-sided.
+
+        Another mode's region is likeliest to reach in at the start, so one past 0 is the centre.
+        """
+        late = self.start > 0
+        scale = xp.where(late, xp.clip((self.t - self.start) / 2, 0.5, 4), xp.clip(abs(self.t), 1.5, 8))
+        return xp.where(late, self.start, 0), scale, late
 
     def draw(self, u: Array) -> Array:
         """Places on the lines."""
@@ -64,13 +71,10 @@ class Along(NamedTuple):
         beyond = normal_tails(self.edge)[1] * u
         # Cauchy's tails, since a secant step can be far worse than its length suggests.
         close = self.t + self.near * xp.tan(np.pi * (u - 0.5))
-        s = xp.where(
-            part == 0,
-            close,
-            xp.where(
-                part == 1, normal_score(1 - beyond, beyond), self._wide() * normal_score(u, 1 - u)
-            ),
-        )
+        centre, scale, late = self._wide()
+        half = xp.where(late, u / 2, u)
+        wide = centre + scale * normal_score(1 - half, half)
+        s = xp.where(part == 0, close, xp.where(part == 1, normal_score(1 - beyond, beyond), wide))
         return xp.clip(s, -_FURTHEST - 1, _FURTHEST + 1)
 
     def log_prob(self, s: Array) -> Array:
@@ -79,7 +83,9 @@ class Along(NamedTuple):
         beyond = xp.where(
             s >= self.edge, -s * s / 2 - LOG_ROOT_2PI - log(normal_tails(self.edge)[1]), -np.inf
         )
-        wide = -((s / self._wide()) ** 2) / 2 - LOG_ROOT_2PI - log(self._wide())
+        centre, scale, late = self._wide()
+        wide = -(((s - centre) / scale) ** 2) / 2 - LOG_ROOT_2PI - log(scale / (1.0 + late))
+        wide = xp.where(late & (s < centre), -np.inf, wide)
         return log_sum_exp(xp.stack([close, beyond, wide]) + np.log(self.shares)[:, None])
 
 
@@ -241,7 +247,8 @@ class Lines(Node):
         edge = xp.minimum(
             xp.maximum(t - 3 * abs(crossed.step), lookup(self.distances, feet.mode) - 0.25), t
         )
-        along = Along(t, 0.3 * abs(crossed.step) + 100 * np.finfo(t.dtype).eps, edge, _CHECKS)
+        near = 0.3 * abs(crossed.step) + 100 * np.finfo(t.dtype).eps
+        along = Along(t, near, edge, _CHECKS, crossed.start)
         s = along.draw(rest)
         check = held(evaluator.sight(self._at(feet, s)))
         wrong = xp.where(s > crossed.start, check.values - (s >= t), 0 * check.values)
@@ -299,14 +306,16 @@ class Lines(Node):
         feet, rest = self.feet(u)
         return self._at(feet, _about(feet.guess).draw(rest))
 
-    def log_prob(self, z: Array) -> Array:
-        """Of `draw`."""
+    def log_prob(self, z: Array, own_part: bool = False) -> Array:
+        """Of `draw`, or of those draws that lie in their mode's `own_part` of space."""
+        deepest = DesignPoints(self.directions, self.distances, self.slopes).depths(z).argmax(0)
 
         def add(r: Any, total: Array) -> Array:
             s, v = dot(self.directions[r], z), _mirror(self.directions[r], z)[1:]
             log_ratio, guess, _ = self._weighed(r, v)
             plain = log_standard_normal(z) + s * s / 2 + LOG_ROOT_2PI
-            return xp.logaddexp(total, plain - log_ratio + _about(guess).log_prob(s))
+            own = plain - log_ratio + _about(guess).log_prob(s)
+            return xp.logaddexp(total, xp.where(deepest == r, own, -np.inf) if own_part else own)
 
         return self._each_mode(add, xp.zeros(z.shape[1]) - np.inf)
 

@@ -39,8 +39,8 @@ class LineFit(NamedTuple):
 
     @property
     def unsafe(self) -> Array:
-        """Whether the boundary is not one that lines cross once."""
-        return ~(self.wrong < _UNSAFE)
+        """Whether the boundary is not one that lines cross once. Uneven lines magnify that."""
+        return ~((self.wrong < _UNSAFE) & (self.wrong * self.scatter < _UNSAFE / 4))
 
 
 def fit_lines(

@@ -1,6 +1,7 @@
 """The automatic method's steps for an event."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -198,7 +199,7 @@ class EventMethod(Method):
         on_lines = cond(
             found.lined & (variance < np.inf) & (fit.spent > 0) & ~fit.unsafe,
             lambda: predicted_variance(
-                pilot, fit.lines, trial, fit.size // PARTS, schedule, np.False_, pooled=False
+                pilot, functools.partial(fit.lines.log_prob, own_part=True), trial, fit.size // PARTS, schedule, np.False_, pooled=False
             ),
             lambda: xp.where(fit.unsafe, np.inf, 0.0),
         )

@@ -35,7 +35,9 @@ class Radial(Candidate):
         noise = dot(((z - mean[:, None]) ** 2).sum(0), weights**2)
         # Off the known axis, an offset within its own noise is none.
         along = pilot.axis * dot(pilot.axis, mean)
-        centre = xp.where(((mean - along) ** 2).sum() > 2 * noise, pilot.whole().mean, along)
+        own = pilot.whole().mean
+        better = _entropy(z - own[:, None], weights) < _entropy(z - along[:, None], weights)
+        centre = xp.where(better & (((mean - along) ** 2).sum() > 2 * noise), own, along)
         log_radius, log_shell = _polar(z - centre[:, None])
         middle = dot(log_radius, weights)
         spread = 2 * xp.sqrt(dot((log_radius - middle) ** 2, weights)) + 0.02
@@ -55,6 +57,13 @@ class Radial(Candidate):
     def log_prob(self, z: Array) -> Array:
         log_radius, log_shell = _polar(z - self.centre[:, None])
         return self.log_radius.log_prob(log_radius) - log_shell
+
+
+def _entropy(z: Array, weights: Array) -> Array:
+    """That of the best round density about the origin with a log-normal radius, less a constant."""
+    (log_radius,), log_shell = _polar(z)
+    variance = dot((log_radius - dot(log_radius, weights)) ** 2, weights)
+    return dot(log_shell, weights) + xp.log(variance) / 2
 
 
 def _polar(z: Array) -> tuple[Array, Array]:
