@@ -19,9 +19,14 @@ from jnis.tables import lookup
 _MARGINS = (1e-6, 1e-3)
 
 
-def order(dim: int) -> int:
-    """Nodes on each axis. With more axes, more and smaller cells do better than a high order."""
-    return 10 - 2 * dim
+def order(dim: int, smooth: bool | None = None) -> int:
+    """Nodes on each axis. With three axes a cell is dear, and only a `smooth` integrand repays many."""
+    return 8 if dim < 3 else {True: 7, False: 3, None: 4}[smooth]
+
+
+def order_of(series: Array, dim: int) -> int:
+    """That of coefficients `(..., P)`."""
+    return round(series.shape[-1] ** (1 / dim))
 
 
 @functools.cache
@@ -41,20 +46,20 @@ def _faces(tree: Tree, boxes: Array) -> Array:
     return (low == 0) + 2 * (low + width == 1)
 
 
-def nodes(tree: Tree, boxes: Array) -> Array:
+def nodes(tree: Tree, boxes: Array, count: int) -> Array:
     """Of B boxes, as `(d, B P)`."""
     dim = tree.low.shape[1]
-    own = xp.asarray(_rules(order(dim))[0])[_faces(tree, boxes)]
+    own = xp.asarray(_rules(count)[0])[_faces(tree, boxes)]
     own = tree.low[boxes][..., None] + tree.width[boxes][..., None] * own
-    grid = np.indices((order(dim),) * dim).reshape(dim, -1)
+    grid = np.indices((count,) * dim).reshape(dim, -1)
     return xp.stack([own[:, axis, grid[axis]].ravel() for axis in range(dim)])
 
 
-def coefficients(tree: Tree, boxes: Array, values: Array) -> Array:
+def coefficients(tree: Tree, boxes: Array, values: Array, count: int) -> Array:
     """From K rows of values at the `nodes`, Legendre coefficients `(B, K, P)`, the mean first."""
     dim = tree.low.shape[1]
-    matrices = xp.asarray(_rules(order(dim))[1])[_faces(tree, boxes)]
-    found = values.reshape(len(values), len(boxes), order(dim), -1).swapaxes(0, 1)
+    matrices = xp.asarray(_rules(count)[1])[_faces(tree, boxes)]
+    found = values.reshape(len(values), len(boxes), count, -1).swapaxes(0, 1)
     for axis in range(dim):
         found = dot(matrices[:, None, axis], found).mT.reshape(found.shape)
     return found.reshape(len(boxes), len(values), -1)
@@ -65,14 +70,15 @@ def roughness(series: Array, dim: int) -> Array:
 
     One term alone would miss a function that is even or odd in the cell.
     """
-    degrees = np.indices((order(dim),) * dim).reshape(dim, -1).T
-    last = (degrees == order(dim) - 1) + 0.1 * (degrees == order(dim) - 2)
+    count = order_of(series, dim)
+    degrees = np.indices((count,) * dim).reshape(dim, -1).T
+    last = (degrees == count - 1) + 0.1 * (degrees == count - 2)
     size = xp.maximum(abs(series).max(-1, keepdims=True), np.finfo(series.dtype).tiny)
     return size * xp.sqrt(dot((series / size) ** 2, last))
 
 
 def interpolate(series: Array, cell: Array, within: Array) -> Array:
     """The K polynomials `(K, m)` of `series` `(C, K, P)`, at places `(d, m)` in their cells."""
-    bases = legendre(2 * within - 1, order(len(within)))
+    bases = legendre(2 * within - 1, order_of(series, len(within)))
     products = functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, len(cell)), bases)
     return dot(lookup(series, cell), products.T[..., None])[..., 0].T

@@ -27,6 +27,7 @@ _FRESH_ROUNDS = 2  # in which the frames are still finding their place
 _OUTLIER = 0.01  # the misfit of a single point from which it gets a map of its own
 _NEARLY = 0.2  # the tempering from which the pool shows the target's shape
 _GOOD = 2e-3  # the misfit from which more fitting gains nothing
+_VISIBLE = 0.01  # an effective share of plain points
 _CLOSE = 0.03
 _STALLED = 0.8  # a refit that leaves this much of a close misfit ends the learning
 
@@ -123,15 +124,19 @@ def learn(
             )
         pilot = pilot.replace(pool=pool, spent=pilot.spent + size, need=need)
         settled = xp.int32(xp.where(in_view, state.settled + 1, 0))
+        # In a plane, cells find their own way over a target that plain points can see.
+        for_cells = pilot.last is not None and dim < 3 and not evaluator.objective.self_normalized
+        left_to_cells = for_cells and in_view & (pilot.plain_share() > _VISIBLE)
         new = cond(
-            pool.say[0, 0] > 0,
+            (pool.say[0, 0] > 0) & xp.logical_not(left_to_cells),
             lambda: _refitted(
                 pilot, settled, (left(pilot) > 0) & ((pilot.maps.weights > 0).sum() < schedule.maps)
             ),
-            lambda: pilot,
+            lambda: pilot.replace(misfit=xp.where(left_to_cells, 0, pilot.misfit)),
         )
         stalled = (new.misfit > _STALLED * pilot.misfit) & (new.misfit < _CLOSE)
-        done = new.enough | (settled >= len(pool.say)) & (stalled | (new.misfit < _GOOD))
+        done = new.enough | left_to_cells
+        done |= (settled >= len(pool.say)) & (stalled | (new.misfit < _GOOD))
         # Far from a posterior's mass, no fault can be told to matter.
         spoiled = seen.summary.spoiled & (
             pool.untempered | (not evaluator.objective.self_normalized)

@@ -33,6 +33,8 @@ from jnis.pytree import stacked
 from jnis.weights import centre, effective_size, joint_log_weights
 
 _CELLS_SHARE = 0.6  # of the pilot, at least
+_SMOOTH = 1e-8  # a relative variance that no candidate reaches on a rough integrand
+_ROOMY = 2**13  # evaluations, from which there is room for cells of a high order
 _FAR = 8.0  # mean deviations, which a normal output all but never reaches
 
 
@@ -121,9 +123,10 @@ class Method:
             return best[0], (best[1],)
         budget = schedule.pilot - pilot.spent - best[1].n_evals.sum() - schedule.size
         wanted = 0 if options.tolerance is None else options.tolerance[0]
-        rival, spent = cells.refine(
-            pilot, evaluator, schedule.pilot - 4 * schedule.size, budget, wanted
-        )
+        # Under a trace the order sets shapes, so it cannot follow what the trials showed.
+        smooth = bool(best[2] < _SMOOTH and budget > _ROOMY) if hosted() else None
+        most = schedule.pilot - 4 * schedule.size
+        rival, spent = cells.refine(pilot, evaluator, most, budget, wanted, smooth)
         return contest(evaluator, rival, spent, best, schedule, options)
 
     def locate(

@@ -32,6 +32,7 @@ from jnis.pytree import either
 _STEPS = 16  # at most for each round; the next round carries on from there
 _PRIOR = 0.3  # the size expected of a coefficient, and of a step between neighbouring log heights
 _SETTLED = 1e-3  # of the noise in all coefficients together
+_SLOW = 0.01  # of the misfit: a step that gains less has met what no map can follow
 _CLEAR = 9.0  # a squared coefficient that is this many times its noise is real
 _POINTS_EACH = 8  # effective points for each coefficient, below which axes are screened
 _SOLVER = optax.scale_by_lbfgs(memory_size=8)
@@ -191,6 +192,7 @@ class _Search(NamedTuple):
     direction: Array
     solver: Any
     steps: Array
+    gain: Array  # of the last step that was taken
 
 
 def _improved(start: TriangularMap, points: Weighted) -> tuple[TriangularMap, Array]:
@@ -258,17 +260,28 @@ def _improved(start: TriangularMap, points: Weighted) -> tuple[TriangularMap, Ar
         loss, steps = total(own, found), search.steps + 1
         return cond(
             loss < search.loss,
-            lambda: turned(_Search(position, loss, *search[2:4], steps), flat(rounded(own, found))),
+            lambda: turned(
+                _Search(position, loss, *search[2:4], steps, search.loss - loss),
+                flat(rounded(own, found)),
+            ),
             lambda: search._replace(direction=search.direction / 3, steps=steps),
         )
 
     def unfinished(search: _Search) -> Array:
         # A step within the gradient's own noise gains nothing.
-        return (search.steps < _STEPS) & ((search.direction**2).sum() > _SETTLED * noise * count)
+        clear = (search.direction**2).sum() > _SETTLED * noise * count
+        return (search.steps < _STEPS) & clear & (search.gain > _SLOW * remaining)
+
+    remaining = (found.excess**2 / (found.excess + 2 * weights + 1e-30)).sum()
 
     slope = flat(first)
     search = _Search(
-        0 * slope, total(start, found), slope, _blank_state(len(slope), real_dtype()), xp.int32(0)
+        0 * slope,
+        total(start, found),
+        slope,
+        _blank_state(len(slope), real_dtype()),
+        xp.int32(0),
+        xp.asarray(np.inf, slope.dtype),
     )
     search = while_loop(unfinished, step, turned(search, slope))
     return moved(search.position), search.loss

@@ -62,7 +62,9 @@ class Along(NamedTuple):
         Another mode's region is likeliest to reach in at the start, so one past 0 is the centre.
         """
         late = self.start > 0
-        scale = xp.where(late, xp.clip((self.t - self.start) / 2, 0.5, 4), xp.clip(abs(self.t), 1.5, 8))
+        scale = xp.where(
+            late, xp.clip((self.t - self.start) / 2, 0.5, 4), xp.clip(abs(self.t), 1.5, 8)
+        )
         return xp.where(late, self.start, 0), scale, late
 
     def draw(self, u: Array) -> Array:

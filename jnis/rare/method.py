@@ -45,6 +45,8 @@ _LEAST_HITS = 12  # with which a thin event, which never holds a whole elite, co
 _SMALL = 1500  # a pilot with no room for both lines and points
 _WATCH = 3  # rounds of points beside good lines, to show what those may miss
 _RESOLVED = 100.0  # a weight under the lines' fit alone that their secant steps still tame
+_ELSEWHERE = 0.7  # of the way to the nearest half-space
+_WEIGHTY = 0.02  # of the known modes' probability
 _FIND = 6.0  # lines' worth
 _LOOSE = 0.07  # a relative tolerance that lines meet with no fit at all
 
@@ -148,7 +150,7 @@ class EventMethod(Method):
             points,
             fit,
             lined,
-            more & (sound | points.used.all()),
+            more & (sound | points.used.all()) | sound & _unexplained(points, z, failing, log_look),
             failing.any() | points.used.any(),
         )
         return Start(evaluator, pilot, Trial(*[xp.asarray(np.inf)] * 4), stacked(summary), found)
@@ -199,7 +201,13 @@ class EventMethod(Method):
         on_lines = cond(
             found.lined & (variance < np.inf) & (fit.spent > 0) & ~fit.unsafe,
             lambda: predicted_variance(
-                pilot, functools.partial(fit.lines.log_prob, own_part=True), trial, fit.size // PARTS, schedule, np.False_, pooled=False
+                pilot,
+                functools.partial(fit.lines.log_prob, own_part=True),
+                trial,
+                fit.size // PARTS,
+                schedule,
+                np.False_,
+                pooled=False,
             ),
             lambda: xp.where(fit.unsafe, np.inf, 0.0),
         )
@@ -228,6 +236,14 @@ class EventMethod(Method):
             0,
         )
         return learned._replace(status=status, unseen=unseen, design=_design(found.points, pilot))
+
+
+def _unexplained(points: DesignPoints, z: Array, failing: Array, log_look: Array) -> Array:
+    """Whether the first look met a weighty failure region that lies towards no design point."""
+    along = points.depths(z).T / xp.clip(points.distances, 0.1, 40) + 1
+    apart = failing & (xp.where(points.used, along, 0).max(1) < _ELSEWHERE)
+    weights = xp.where(apart, xp.exp(log_standard_normal(z) - log_look), 0) / len(failing)
+    return (apart.sum() > 1) & (weights.sum() > _WEIGHTY * xp.exp(points.log_masses()).sum())
 
 
 def _is_radial(points: Candidate) -> Any:

@@ -122,25 +122,27 @@ class Cells(Candidate):
         return batch._replace(baseline=(baseline, self.log_unit))
 
     def _series_of(self, boxes: Array, evaluator: Evaluator) -> Array:
-        batch = evaluator.weigh(*self.chart.place(interpolant.nodes(self.tree, boxes)))
+        batch = evaluator.weigh(*self.chart.place(interpolant.nodes(self.tree, boxes, self.order)))
         terms = _terms(batch, self.log_unit, evaluator.objective.self_normalized)
-        return interpolant.coefficients(self.tree, boxes, terms)
+        return interpolant.coefficients(self.tree, boxes, terms, self.order)
 
     def _renewed(self, evaluator: Evaluator, log_unit: Array | None = None) -> Self:
         """With series evaluated afresh. Half of the boxes are cells, at most."""
         count, normalized = len(self.masses), evaluator.objective.self_normalized
         boxes = largest(self.tree.volumes, (count + 1) // 2)
         boxes = xp.where(self.tree.volumes[boxes] > 0, boxes, 0)
-        batch = evaluator.weigh(*self.chart.place(interpolant.nodes(self.tree, boxes)))
+        batch = evaluator.weigh(*self.chart.place(interpolant.nodes(self.tree, boxes, self.order)))
         if log_unit is None:
             log_unit = xp.nan_to_num(held(xp.nanmax(batch.log_weights)), neginf=0) * normalized
-        series = interpolant.coefficients(self.tree, boxes, _terms(batch, log_unit, normalized))
+        series = interpolant.coefficients(
+            self.tree, boxes, _terms(batch, log_unit, normalized), self.order
+        )
         return self.replace(
             series=put(xp.zeros((count, *series.shape[1:])), boxes, series), log_unit=log_unit
         )
 
     def renewal(self, budget: int) -> int:
-        cost = (len(self.masses) + 1) // 2 * interpolant.order(self.dim) ** self.dim
+        cost = (len(self.masses) + 1) // 2 * self.order**self.dim
         return cost if 2 * cost <= budget else 0
 
     def prepared(self, evaluator: Evaluator, budget: int) -> Self:
@@ -163,6 +165,13 @@ class Cells(Candidate):
     def dim(self) -> int:
         """The number of axes."""
         return self.tree.low.shape[1]
+
+    @property
+    def order(self) -> int:
+        """Nodes on each axis."""
+        if self.series is None:
+            return interpolant.order(self.dim)
+        return interpolant.order_of(self.series, self.dim)
 
     def scaled(self, array: Array) -> Array:
         """`array` `(..., K)` relative to the integral of each row's size."""
@@ -196,11 +205,11 @@ class _Refinement(NamedTuple):
 
 def least_budget(dim: int) -> int:
     """The evaluations from which cells are worth refining."""
-    return 8 * 2 * interpolant.order(dim) ** dim
+    return 10 * interpolant.order(dim) ** dim
 
 
 def refine(
-    pilot: "Pilot", evaluator: Evaluator, most: int, budget: Array, wanted: Any
+    pilot: "Pilot", evaluator: Evaluator, most: int, budget: Array, wanted: Any, smooth: bool | None
 ) -> tuple[Cells, Array]:
     """Halve the roughest cells, until `budget` is spent or the residual is below `wanted`.
 
@@ -208,7 +217,7 @@ def refine(
     Returns the evaluations spent as well, which are at `most` that many.
     """
     dim, normalized = pilot.dim, evaluator.objective.self_normalized
-    nodes = interpolant.order(dim) ** dim
+    nodes = interpolant.order(dim, smooth) ** dim
     count = min(floor_power(round(most / (1.5 * _ROUNDS * nodes))), _MOST_HALVED)
     cost = 2 * count * nodes
     capacity = 2 * count * (min(most // cost, 2 * _ROUNDS) + 1) - 1
