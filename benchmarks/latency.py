@@ -92,7 +92,7 @@ def warm_calls() -> None:
     harness.header("warm", "seconds", "peer", "times the peer's")
     times = {
         name: (
-            harness.warm_time(lambda run=p.estimator(): run(key=0), repeats=1),
+            harness.warm_time(partial(p.estimator(), key=0), repeats=1),
             harness.warm_time(run_vegas, p, SCHEDULES[1], 0, repeats=2),
             p.dim,
         )

@@ -1,5 +1,7 @@
 """`posterior` at 2^17 evaluations, beside `laplace.py` and NumPyro's NUTS at equal warm time."""
 
+import multiprocessing
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -84,7 +86,7 @@ def models(problems: dict[str, Any], runs: int, peers: str | None) -> None:
     """The main table."""
     harness.header(
         "posterior", "d", "right", "flagged", "jnis", "Laplace", "NUTS", "MSE gain on Laplace",
-        "log evidence", "warm, s", "float32: right, flagged",
+        "log evidence", "warm, s",
     )  # fmt: skip
     gains = []
     for name, model in problems.items():
@@ -96,17 +98,24 @@ def models(problems: dict[str, Any], runs: int, peers: str | None) -> None:
             peers, f"{name} {runs}", partial(with_laplace, model, exact, runs)
         )
         gains.append((theirs / ours) ** 2)
-        with jax.enable_x64(False):
-            single = [run(key=seed) for seed in range(2)]
         evidence = np.sqrt(np.mean([(e.log_evidence - exact.log_evidence) ** 2 for e in trusted]))
         harness.row([
             name, len(exact.mean), sum(is_right(e, exact) for e in found),
             sum(not e.ok for e in found), ours, theirs, with_nuts(model, exact, warm, runs),
             gains[-1], evidence, warm,
-            f"{sum(is_right(e, exact, 1e-3) for e in single)}, {sum(not e.ok for e in single)}",
         ])  # fmt: skip
     mean = harness.geometric_mean(gain for gain in gains if not np.isnan(gain))
     print(f"\nMSE {mean:,.1f} times below Laplace's, where that succeeds.")
+
+
+def in_float32(names: list[str], runs: int) -> None:
+    """Right, to a thousandth of a deviation beyond the error bars, or flagged."""
+    warnings.simplefilter("ignore", jnis.EstimateWarning)
+    harness.header("float32", "right", "flagged")
+    for name in names:
+        found = [jnis.posterior((POSTERIORS | OURS)[name], key=seed) for seed in range(runs)]
+        right = sum(is_right(estimate, reference(name), 1e-3) for estimate in found)
+        harness.row([name, right, sum(not estimate.ok for estimate in found)])
 
 
 def regression(name: str) -> tuple[Callable[[Any, Any], Any], int]:
@@ -175,7 +184,11 @@ if __name__ == "__main__":
     arguments = harness.start(
         __doc__, 8, only="names, with commas", peers="a JSON file that keeps Laplace's errors"
     )
-    models(harness.chosen(POSTERIORS | OURS, arguments.only), arguments.runs, arguments.peers)
+    problems = harness.chosen(POSTERIORS | OURS, arguments.only)
+    # JAX remembers the precision in which it last converted an array, so this gets a new process.
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(in_float32, (list(problems), arguments.runs // 4))
+    models(problems, arguments.runs, arguments.peers)
     if not arguments.only:
         natural_coordinates(arguments.runs)
         separate_peaks(200)

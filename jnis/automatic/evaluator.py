@@ -20,6 +20,7 @@ from jnis.inputs import real_dtype
 from jnis.pytree import Static
 
 BLOCK = 256  # any whole number of blocks runs on one compiled function
+SHORT_BLOCK = 8  # and a short batch on one other
 CLIMBERS = 16  # the same for gradients
 _NEGLIGIBLE = 1e-6  # of the mass, for faults that are excused
 _REMOTE = 12.0  # how far a flat prior's fault must lie below the proposal's usual log density
@@ -71,6 +72,7 @@ class Evaluator:
         if not hosted():
             return kernel(self.objective, z, *rest)
         count, z = z.shape[1], z.astype(real_dtype())
+        block = block if count % block == 0 else min(block, SHORT_BLOCK)
         most = min(default_chunk(self.dim + self.facts.outputs), 16 * block)
         # A simulator gets its points at once, so that it can spread them over its workers.
         if self.facts.on_host or count % block or most < block:

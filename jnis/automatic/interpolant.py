@@ -20,7 +20,7 @@ _MARGINS = (1e-6, 1e-3)
 
 
 def order(dim: int, smooth: bool | None = None) -> int:
-    """Nodes on each axis. With three axes a cell is dear, and only a `smooth` integrand repays many."""
+    """Nodes on each axis. With three axes, only a `smooth` integrand repays many."""
     return 8 if dim < 3 else {True: 7, False: 3, None: 4}[smooth]
 
 

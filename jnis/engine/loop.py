@@ -103,9 +103,9 @@ def accumulate_on_host(
     sums: list[Sums] = []
     stopping, done, kept = _unstopped(columns), 0, []
     while done < plan.chunks and not stopping.done:
-        # While a run is so short that each evaluation may be dear, it is checked half-way too.
+        # While a run is so short that each evaluation may be dear, it is checked more often.
         dear = options.tolerance is not None and done * plan.size * count < _DEAR
-        span = floor_power(min(done // (1 + dear), widest, plan.chunks - done))
+        span = floor_power(min(done // (4 if dear else 1), widest, plan.chunks - done))
         span = math.gcd(span, done) if done else span
         size, new = span * plan.size, []
         together = floor_power(most // size)

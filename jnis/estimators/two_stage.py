@@ -25,7 +25,7 @@ from jnis.points.sets import generate
 from jnis.polygon import layout
 from jnis.polygon.lbfp import fit_on_grid
 from jnis.polygon.rules import RULES, as_widths
-from jnis.polygon.tuning import FAINT, defensive_share, pilot_sample, pilot_shape, tuned_width
+from jnis.polygon.tuning import FAINT, defensive_share, pilot_sample, pilot_shape, quick_width
 from jnis.pytree import Static, stacked
 from jnis.weights import joint_weights
 
@@ -93,7 +93,7 @@ class TwoStage(NamedTuple):
         if not isinstance(bin_width, str):
             width = lax.stop_gradient(bin_width)
         elif bin_width == "tuned":
-            width = tuned_width(
+            width = quick_width(
                 sample, jnp.exp(lax.stop_gradient(floor[0]._log_prob(points))), shape
             )
         else:

@@ -14,6 +14,7 @@ from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.inputs import as_count, lenient
 from jnis.numerics import fold
+from jnis.points.bits import mix, to_uniform
 from jnis.polygon import grid, layout
 from jnis.polygon.layout import Sample
 from jnis.polygon.rules import as_widths, reference_width
@@ -21,6 +22,7 @@ from jnis.tables import lookup
 
 STEPS = 12
 FAINT = 1e-5  # of the mean weight: pilot points below it are left out
+_LEAST_KEPT = 192  # points, to tune on
 _LADDER = 2.0 ** np.arange(-4, 2.1, 0.5)  # multiples of the reference width
 _AXIS_LADDER = 2.0 ** np.array([-1, 1, 5])  # multiples of one axis's width
 
@@ -84,7 +86,9 @@ def tuned_width(
     def try_rung(best: tuple[Array, Array], rung: Any) -> tuple[Any, None]:
         move, from_best = rung
         log_width = confine(jnp.where(from_best, best[1], jnp.log(reference)) + move)
-        return better(best, loss(log_width), log_width), None
+        # Many rungs end at the finest or the widest grid, which may be the best one already.
+        known = (log_width == best[1]).all() & (best[0] < np.inf)
+        return better(best, lax.cond(known, lambda _: best[0], loss, log_width), log_width), None
 
     moves = np.log(_LADDER)[:, None].repeat(dim, 1)
     if dim > 1:
@@ -110,6 +114,29 @@ def tuned_width(
 
     (_, _, best), _ = lax.scan(descend, (best[1], solver.init(best[1]), best), length=steps)
     return jnp.exp(best[1])
+
+
+def quick_width(sample: Sample, trial_density: Array, shape: tuple[int, ...]) -> Array:
+    """`tuned_width`, on a part of the sample if each point has many corners.
+
+    The part keeps every heavy point (priority sampling, of Duffield, Lund and Thorup), so a narrow
+    target loses nothing. The width then shrinks at the polygon's own rate in the effective size.
+    """
+    count, dim = sample.points.shape
+    kept = max(count >> (dim - 1), _LEAST_KEPT)
+    if dim <= 2 or kept >= count:
+        return tuned_width(sample, trial_density, shape)
+    chance = to_uniform(*(mix(np.arange(count, dtype=np.uint32) + shift) for shift in (1, 2)))
+    priorities, index = lax.top_k((sample.weights / chance).astype(np.float32), kept + 1)
+    own, index = sample.weights[index[:-1]], index[:-1]
+    weights = jnp.where(own > 0, jnp.maximum(own, priorities[-1]), 0)
+    part = sample._replace(points=sample.points[index], weights=weights / weights.sum())
+    density = trial_density[index] * own / jnp.where(own > 0, weights, 1)
+    width = tuned_width(part, density, shape)
+    # An axis that the part leaves flat stays so.
+    least, most = part.extent()
+    shrunk = width * jnp.where(width < most - least, (part.ess / sample.ess) ** (1 / (dim + 4)), 1)
+    return jnp.maximum(shrunk, layout.finest_width(sample, shape))
 
 
 def _prepare(points: Array, weights: Array, trial: Distribution) -> tuple[Sample, Array, Any]:

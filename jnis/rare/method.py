@@ -68,7 +68,7 @@ class EventMethod(Method):
     kinds: ClassVar[tuple[type[Candidate], ...]] = (Maps, Radial, PrincipalProduct, Product)
 
     def terms(self, dim: int, facts: Facts) -> Terms:
-        return Terms(share=1 / 3, cost=COST, least=8, first=4, rounds=4, caution=0.1)
+        return Terms(share=1 / 3, cost=COST, least=8, first=2, rounds=4, caution=0.1)
 
     def given(self, choice: Candidate) -> Candidate:
         return choice if isinstance(choice, Crossing) else Crossing(choice, None, np.False_)

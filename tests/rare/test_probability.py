@@ -7,7 +7,8 @@ import pytest
 from scipy import stats
 
 import jnis
-from benchmarks.events_table import FIRST, plane
+from benchmarks.events_published import PUBLISHED
+from benchmarks.events_table import FIRST, SYSTEMS, plane
 from tests.checks import assert_calibrated, assert_portable, assert_right
 
 PAIR = jnis.Normal([0, 0])
@@ -65,6 +66,39 @@ def test_other_distributions_and_a_ring():
     z = ring.proposal.sample(0, 4096)
     weights = ((z * z).sum(1) >= 36) * np.exp(PAIR.log_prob(z) - ring.proposal.log_prob(z))
     assert weights.mean() == pytest.approx(np.exp(-18), rel=0.05)
+
+
+@pytest.mark.parametrize("name", ["series-10, a vector", "series-10, its minimum", "squares-100"])
+def test_systems_and_many_small_causes(name):
+    assert_right(SYSTEMS[name].estimator()(key=0, n=2**15), SYSTEMS[name].exact, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "within"), [("truss-10", 500, 0.06), ("rp57-2", 2**15, 0.01)]
+)
+def test_published_problems(name, n, within):
+    assert_right(PUBLISHED[name].estimator()(key=0, n=n), PUBLISHED[name].exact, within)
+
+
+def test_a_loose_tolerance_stops_early():
+    estimate = PUBLISHED["rp8-6"].estimator()(key=0, rtol=0.1)
+    assert_right(estimate, PUBLISHED["rp8-6"].exact, 0.06)
+    assert estimate.n_evals <= 500
+
+
+def test_the_design_point_of_capacity_less_demand():
+    inputs = [jnis.Normal(10, 0.6), jnis.Normal(6, 0.8), 7.0]
+    estimate = probability(lambda x: x[0] - x[1], inputs, n=500)
+    assert estimate.reliability_index == pytest.approx(4, abs=0.01)
+    np.testing.assert_allclose(estimate.design_point, [8.56, 8.56, 7], rtol=1e-3)
+    np.testing.assert_allclose(estimate.importance_factors, [0.36, 0.64, 0], atol=1e-3)
+    assert "reliability index" in estimate.summary()
+
+
+def test_dependent_and_discrete_inputs():
+    both = jnis.NormalCopula([jnis.LogNormal(), jnis.LogNormal()], [[1, 0.5], [0.5, 1]])
+    assert_right(probability(lambda x: np.exp(7) - x.prod(), both), stats.norm.sf(7 / 3**0.5), 1e-3)
+    assert_right(probability(lambda x: 15 - x[0], stats.poisson(3)), stats.poisson(3).sf(14), 3e-3)
 
 
 def test_gradients_are_right_or_refused():

@@ -1,0 +1,105 @@
+"""`posterior`, and `posterior_expectation` on real data."""
+
+import warnings
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import jnis
+from benchmarks.posterior import is_right, regression
+from benchmarks.posteriors_table import OURS, POSTERIORS, flat, reference
+from tests.checks import assert_right
+
+posterior = partial(jnis.posterior, key=0, n=2**14)
+
+
+@pytest.mark.parametrize("name", ["kilpisjarvi", "garch11", "schools_centered", "switching"])
+def test_real_models(name):
+    estimate, exact = posterior((POSTERIORS | OURS)[name], n=2**15), reference(name)
+    assert is_right(estimate, exact), estimate.summary()
+    assert (exact.flat(estimate.stderr) < 0.01 * exact.sd).all()
+
+
+@pytest.mark.parametrize("on_host", [False, True])
+def test_a_regression_in_its_natural_coordinates(on_host):
+    (log_density, dim), exact = regression("mesquite"), reference("mesquite")
+    likelihood = jnis.from_numpy(partial(log_density, np)) if on_host else partial(log_density, jnp)
+    bounds = [(-np.inf, np.inf)] * (dim - 1) + [(0, np.inf)]
+    estimate = jnis.posterior_expectation(lambda x: {"all": x}, likelihood, bounds, key=0, n=2**15)
+    assert is_right(estimate, exact._replace(sites=("all",))) and estimate.n_evals <= 2**15
+
+
+def counts(table, strength=1.0):
+    shares = numpyro.sample("shares", dist.Dirichlet(jnp.full(3, strength)))
+    numpyro.deterministic("odds", shares[0] / shares[1])
+    with numpyro.plate("rows", len(table)):
+        numpyro.sample("kind", dist.Categorical(shares), obs=table["kind"].to_numpy())
+
+
+def test_a_simplex_a_plate_a_table_and_draws():
+    table, alpha = pd.DataFrame({"kind": [0] * 5 + [1] * 9 + [2]}), np.array([7.0, 11, 3])
+    estimate = posterior(counts, args=(table,), kwargs={"strength": 2.0}, keep_samples=True)
+    assert_right(estimate, {"shares": alpha / 21, "odds": 0.7}, 1e-3)
+    exact = special.gammaln(alpha).sum() - special.gammaln(21) + special.gammaln(6)
+    assert estimate.log_evidence == pytest.approx(exact, abs=1e-3)
+    draws = estimate.resample(1, 2000)
+    np.testing.assert_allclose(draws["shares"].std(0), stats.dirichlet(alpha).var() ** 0.5, 0.06)
+    assert "shares[2]" in estimate.summary() and "log evidence" in estimate.summary()
+
+
+def test_a_log_density_with_a_loop_nan_and_a_wall():
+    def log_density(position, centre):
+        halved = jax.lax.while_loop(lambda t: t > 1, lambda t: t / 2, 1 + position["a"] ** 2)
+        wall = jnp.where(position["b"][0] > 0, -position["b"][0], -jnp.inf)
+        return -((position["a"] - centre) ** 2) / 2 + wall + 0 * halved
+
+    estimate = posterior(log_density, start={"a": 0.0, "b": np.ones(1)}, args=(500.0,))
+    assert_right(estimate, {"a": 500, "b": np.ones(1)}, 3e-3)
+    assert estimate.log_evidence == pytest.approx(np.log(2 * np.pi) / 2, abs=3e-3)
+
+
+def test_a_funnels_evidence_is_right_or_flagged():
+    def funnel(p):
+        own = jax.scipy.stats.norm.logpdf(p[1:], 0, jnp.exp(p[0] / 2)).sum()
+        return own + jax.scipy.stats.norm.logpdf(p[0], 0, 3)
+
+    with warnings.catch_warnings(action="ignore", category=jnis.EstimateWarning):
+        found = [posterior(funnel, start=np.zeros(10), key=key, n=2**15) for key in range(3)]
+    assert all(not e.ok or abs(e.log_evidence) < 6 * e.log_evidence_stderr < 0.3 for e in found)
+
+
+def discrete():
+    numpyro.sample("k", dist.Bernoulli(0.5))
+
+
+def subsampled():
+    mean = numpyro.sample("mean", dist.Normal())
+    with numpyro.plate("rows", 100, subsample_size=10) as rows:
+        numpyro.sample("y", dist.Normal(mean), obs=jnp.ones(100)[rows])
+
+
+def impossible():
+    numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=jnp.nan)
+
+
+@pytest.mark.parametrize(
+    ("model", "match"), [(discrete, "discrete"), (subsampled, "subsampl"), (impossible, "finite")]
+)
+def test_a_model_that_cannot_be_taken_is_named(model, match):
+    with pytest.raises(ValueError, match=match):
+        posterior(model, n=2**12)
+
+
+def test_an_improper_posterior_is_flagged():
+    def unidentified():
+        numpyro.sample("y", dist.Normal(flat("a") + flat("b")), obs=1.0)
+
+    with pytest.warns(jnis.EstimateWarning, match="improper"):
+        posterior(unidentified)
