@@ -1,55 +1,34 @@
 """How often 95% intervals cover, over every integral and rare event, at 2^15 evaluations."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-import jnis
-from benchmarks import events_table, harness, integrals_table
+from benchmarks import events_published, events_table, harness, integrals_published, integrals_table
 
 N = 2**15
-PROBLEMS = integrals_table.FIRST | integrals_table.SECOND | events_table.FIRST | events_table.SECOND
+PROBLEMS = (
+    integrals_published.PUBLISHED | integrals_table.FIRST | integrals_table.SECOND
+    | events_published.PUBLISHED | events_table.FIRST | events_table.SECOND
+)  # fmt: skip
 SLACK = 3  # the tolerance, in median half-widths of the full runs, so that most runs stop midway
 
 
-def judge(runs: list[jnis.Estimate], exact: float) -> list[float]:
-    """The unflagged runs' coverage, and the share of runs flagged."""
-    covered = [low <= exact <= high for low, high in (e.interval() for e in runs if e.ok)]
-    return [np.mean(covered), 1 - len(covered) / len(runs)]
-
-
 def calibrate(problem: Any, seeds: range) -> list[float]:
-    """`judge` for full runs and for runs stopped by a tolerance, and the latter's evaluations.
-
-    A tolerance does not change the pilot, so each seed's two runs share one.
-    """
-    run = partial(problem.estimator(), chunk_size=4096)
+    """The coverage of unflagged runs and the share flagged: in full, and under a tolerance."""
+    run = problem.estimator()
     full = [run(key=seed, n=N) for seed in seeds]
     width = SLACK * float(np.median([e.interval()[1] - e.value for e in full]))
-    tolerance = {"rtol": width / abs(problem.exact)} if problem.exact else {"atol": width}
-    pilot = int(full[0].history.n_evals[:-1].sum())
-    of_pilot = int(jnis.Status.LEVEL_NOT_REACHED | jnis.Status.NEEDLE)
-    stopped = []
-    for seed, first in zip(seeds, full, strict=True):
-        second = run(key=seed, n=N - pilot, proposal=first.proposal, **tolerance)
-        stopped.append(second.replace(status=second.status | first.status & of_pilot))
-    spent = pilot + np.mean([e.n_evals for e in stopped])
-    return [*judge(full, problem.exact), *judge(stopped, problem.exact), spent]
+    stopped = [run(key=seed, n=N, atol=width) for seed in seeds]
+    covered = (harness.covered(runs, problem.exact) for runs in (full, stopped))
+    return [x for c in covered for x in (np.mean(c) if c else np.nan, 1 - len(c) / len(seeds))]
 
 
 if __name__ == "__main__":
     arguments = harness.start(__doc__, 200, only="names, with commas")
-    harness.header(
-        "problem",
-        "coverage",
-        "flagged",
-        "coverage, `rtol`",
-        "flagged, `rtol`",
-        "evaluations, `rtol`",
-    )
+    harness.header("problem", "coverage", "flagged", "coverage, stopped", "flagged, stopped")
     table = []
-    for name in arguments.only.split(",") if arguments.only else PROBLEMS:
-        table.append(calibrate(PROBLEMS[name], range(1000, 1000 + arguments.runs)))
+    for name, problem in harness.chosen(PROBLEMS, arguments.only).items():
+        table.append(calibrate(problem, range(1000, 1000 + arguments.runs)))
         harness.row([name, *table[-1]])
-    harness.row(["mean", *np.mean(table, 0)])
+    harness.row(["mean", *np.nanmean(table, 0)])

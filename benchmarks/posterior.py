@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.hmc import hmc
-from numpyro.infer.util import initialize_model
+from numpyro.infer.util import constrain_fn, initialize_model
 from scipy import stats
 
 import jnis
@@ -63,7 +63,7 @@ def compiled_nuts(model: Any, exact: Reference) -> Callable[[int, int], Any]:
     def run(seed: int, draws: int) -> Any:
         def advance(i: Any, carry: tuple) -> tuple:
             state = step(carry[0])
-            sites = info.postprocess_fn(state.z)
+            sites = constrain_fn(model, (), {}, state.z, return_deterministic=True)
             values = jnp.hstack([sites[site].ravel() for site in exact.sites])
             return state, carry[1] + (i >= WARM_UP) * values / draws
 

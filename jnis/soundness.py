@@ -84,9 +84,12 @@ def in_working_precision(stored: Distribution) -> Distribution:
             _check_parameters(part)
     except ValueError as error:
         raise TooFine(str(error).rstrip(".")) from None
-    # Arrays that do not fit together fail to trace, and NaN anywhere that matters shows in a draw.
     u = np.linspace(0.1, 0.9, 5, dtype=real_dtype())[:, None].repeat(rounded.dim, 1)
-    x = jax.jit(lambda q: q.transform(u))(rounded)
-    if x.shape != u.shape or np.isnan(x).any():
+    draw = jax.jit(lambda q: q.transform(u))
+    # Arrays that do not fit together fail to trace. NaN may fill a slot that is not in use.
+    suspect = any(np.isnan(leaf).any() for leaf in jax.tree.leaves(rounded))
+    if jax.eval_shape(draw, rounded).shape != u.shape or (
+        suspect and np.isnan(draw(rounded)).any()
+    ):
         raise ValueError("its draws are NaN, or of the wrong shape")
     return rounded

@@ -2,12 +2,15 @@
 
 import warnings
 from functools import partial
+from unittest.mock import patch
 
 import jax
 import numpy as np
 import scipy.stats
 
 import jnis
+
+_ACCELERATOR = jax.make_user_context(False)
 
 
 def assert_right(estimate, exact, within):
@@ -46,6 +49,9 @@ def over_keys(estimator, runs):
 
 
 def assert_portable(function, *args):
-    """Lowers for accelerators, so it has no host callback or CPU-only operation."""
-    exported = jax.export.export(jax.jit(function), platforms=("cuda", "tpu"))(*args)
-    assert "callback" not in exported.mlir_module()
+    """Lowers for accelerators, by their own branches, with no host callback or CPU-only operation."""
+    # A context that is part of JAX's cache keys keeps these traces apart from the CPU's.
+    with patch("jax.default_backend", lambda: "gpu"), _ACCELERATOR(True):
+        wrapped = jax.jit(lambda *args: function(*args))
+        text = jax.export.export(wrapped, platforms=("cuda", "tpu"))(*args).mlir_module()
+    assert "callback" not in text and "optimization_barrier" not in text

@@ -32,7 +32,13 @@ def test_every_public_name_is_in_the_reference():
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [("eight_schools_nsis", r"evidence +-31\.31"), ("calibration", r"volatility 0\.3(10|09)")],
+    [
+        ("regression", r"evidence +-1872\.81[56]"),
+        ("bayes_factor", r"interaction: 15\.0"),
+        ("sizing", r"reliability index 3\.(79|80)"),
+        ("eight_schools_nsis", r"evidence +-31\.31"),
+        ("calibration", r"volatility 0\.3(10|09)"),
+    ],
 )
 def test_example(name, expected, capsys):
     runpy.run_module(f"examples.{name}", run_name="__main__")

@@ -1,14 +1,19 @@
 import json
+import re
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
 
 import jnis
+from tests.checks import assert_right
 
+INF = np.inf
 DATA = Path(__file__).parent / "data"
 
 
@@ -83,3 +88,47 @@ def test_broken_arrays_are_refused(tmp_path):
         np.lib.format.write_array_header_1_0(file, declared)
     with pytest.raises(ValueError, match="declares the shape"):
         jnis.load(tmp_path / "huge.npz")
+
+
+def test_format_2_holds_every_type_and_still_opens(tmp_path):
+    path, expected = DATA / "proposal_v2.npz", np.load(DATA / "proposal_v2_values.npz")
+    names = set(re.findall(r'"type": "(\w+)"', str(np.load(path)["jnis"])))
+    assert names == set(jnis.schema.TYPES)
+    loaded = jnis.load(path)
+    jnis.save(tmp_path / "again", loaded)
+    assert jax.tree.all(jax.tree.map(np.array_equal, jnis.load(tmp_path / "again"), loaded))
+    for i, part in enumerate(loaded.parts):
+        x = jax.jit(lambda q: q.transform(np.full((2, q.dim), [[0.3], [0.8]])))(part)
+        np.testing.assert_allclose(x, expected[f"x{i}"], rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "run", "exact"),
+    [
+        (
+            "integral",
+            partial(
+                jnis.integrate, lambda x: jnp.exp(-(x[0] ** 2) / 8 - x[1]), [(-INF, INF), (0, INF)]
+            ),
+            (8 * np.pi) ** 0.5,
+        ),
+        (
+            "event",
+            partial(jnis.probability, lambda z: 4 - z.sum() / 2**0.5, jnis.Normal([0, 0])),
+            scipy.stats.norm.sf(4),
+        ),
+        (
+            "smooth",
+            partial(jnis.integrate, lambda x: jnp.cos(1 + x[0] + 2 * x[1]), [(0, 1)] * 2),
+            np.cos(2.5) * 2 * np.sin(0.5) * np.sin(1),
+        ),
+    ],
+)
+def test_a_proposal_learned_in_format_1_is_as_good_as_it_was(name, run, exact):
+    assert_right(run(key=0, n=2**13, proposal=jnis.load(DATA / f"{name}_v1.npz")), exact, 3e-3)
+
+
+def test_proposals_learned_in_float64_open_in_float32(float32):
+    for name in ("proposal_v1", "integral_v1", "event_v1", "proposal_v2"):
+        leaves = jax.tree.leaves(jnis.load(DATA / f"{name}.npz"))
+        assert {leaf.dtype.name for leaf in leaves} <= {"float32", "int32", "bool"}

@@ -25,7 +25,7 @@ def as_domain(bounds: Any, args: Any) -> Box:
         return Box(*as_bounds(bounds, ordered=False))
     inner, limits = [], []
     for axis, pair in enumerate(pairs):
-        if np.ndim(pair) != 1 or len(pair) != 2:
+        if not (isinstance(pair, Sequence) or np.ndim(pair) == 1) or len(pair) != 2:
             raise ValueError(f"`bounds` must be pairs (lo, hi), and axis {axis} has {pair!r}.")
         moving = any(map(callable, pair))
         low, high = (not callable(end) and not is_traced(end) and np.isinf(end) for end in pair)

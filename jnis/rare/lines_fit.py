@@ -81,6 +81,7 @@ def fit_lines(
     def unfinished(state: tuple[LineFit, Any]) -> Array:
         fit = state[0]
         promising = ~fit.unsafe & ((fit.spent < _ROUNDS * cost) | (fit.scatter < 10 * _GOOD))
+        promising &= (fit.spent == 0) | ~(fit.trial.need <= fit.spent)
         return promising & (fit.spent + cost <= xp.minimum(budget, most * cost))
 
     kept = None

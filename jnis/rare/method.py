@@ -130,7 +130,8 @@ class EventMethod(Method):
             xp.where(sound, points.log_masses(), -np.inf),
             searched,
         )
-        need = xp.where(loose | small & lined & ~fit.unsafe, 0.0, np.inf)
+        enough = small | (fit.spent > 0) & (fit.trial.need <= fit.spent)
+        need = xp.where(loose | enough & lined & ~fit.unsafe, 0.0, np.inf)
         pilot = first_pilot(
             evaluator,
             located,

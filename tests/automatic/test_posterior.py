@@ -60,7 +60,7 @@ def test_a_log_density_with_a_loop_nan_and_a_wall():
         wall = jnp.where(position["b"][0] > 0, -position["b"][0], -jnp.inf)
         return -((position["a"] - centre) ** 2) / 2 + wall + 0 * halved
 
-    estimate = posterior(log_density, start={"a": 0.0, "b": np.ones(1)}, args=(500.0,))
+    estimate = posterior(log_density, start={"a": 0.0, "b": np.ones(1)}, args=(500.0,), n=2**17)
     assert_right(estimate, {"a": 500, "b": np.ones(1)}, 3e-3)
     assert estimate.log_evidence == pytest.approx(np.log(2 * np.pi) / 2, abs=3e-3)
 
