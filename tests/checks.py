@@ -49,7 +49,7 @@ def over_keys(estimator, runs):
 
 
 def assert_portable(function, *args):
-    """Lowers for accelerators, by their own branches, with no host callback or CPU-only operation."""
+    """Lowers for accelerators by their own branches: no callback, and no workaround for CPUs."""
     # A context that is part of JAX's cache keys keeps these traces apart from the CPU's.
     with patch("jax.default_backend", lambda: "gpu"), _ACCELERATOR(True):
         wrapped = jax.jit(lambda *args: function(*args))

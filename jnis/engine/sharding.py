@@ -40,7 +40,7 @@ def outside_any_mesh(function: Function) -> Function:
         if not isinstance(leaf, Array) or is_traced(leaf):
             return leaf
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            words = np.asarray(jax.random.key_data(leaf))
+            words = jnp.asarray(np.asarray(jax.random.key_data(leaf)))
             return jax.random.wrap_key_data(words, impl=jax.random.key_impl(leaf))
         return jax.device_put(np.asarray(leaf))
 

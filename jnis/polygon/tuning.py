@@ -126,7 +126,7 @@ def quick_width(sample: Sample, trial_density: Array, shape: tuple[int, ...]) ->
     kept = max(count >> (dim - 1), _LEAST_KEPT)
     if dim <= 2 or kept >= count:
         return tuned_width(sample, trial_density, shape)
-    chance = to_uniform(*(mix(np.arange(count, dtype=np.uint32) + shift) for shift in (1, 2)))
+    chance = to_uniform(*(mix(jnp.arange(count, dtype=np.uint32) + shift) for shift in (1, 2)))
     priorities, index = lax.top_k((sample.weights / chance).astype(np.float32), kept + 1)
     own, index = sample.weights[index[:-1]], index[:-1]
     weights = jnp.where(own > 0, jnp.maximum(own, priorities[-1]), 0)
