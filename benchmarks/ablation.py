@@ -40,6 +40,7 @@ PARTS = {
         [patch.object(method, "locate_modes", _no_modes)],
         INTEGRALS | MODELS,
     ),
+    "the survey for small basins": ([patch.object(method.survey, "MAX_DIM", 0)], INTEGRALS),
     "optax's fit of the maps": ([patch.object(triangular_fit, "_STEPS", 0)], INTEGRALS | MODELS),
     "splitting a map": ([patch.object(maps.Maps, "split", lambda self, _: self)], INTEGRALS),
     "the maps' padding": ([patch.object(maps, "_UNPADDED", np.inf)], INTEGRALS),

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jnis.arrays import fetch, held, xp
@@ -21,6 +22,7 @@ from jnis.engine.pilot import Round, with_pilot
 from jnis.engine.plan import Plan
 from jnis.engine.status import Status
 
+_SEAM = 2.5  # terms' worth that replicates often all miss, where two maps meet
 _COARSE = 0.1  # rounding in a log likelihood that distorts the posterior too
 _BOUNDED = 0.3  # a Pareto index that bounded weights stay below
 
@@ -33,7 +35,9 @@ class Learned(NamedTuple):
     rounds: tuple[Round, ...]  # stacks of them
     status: Any = np.int32(0)
     neck: Any = np.False_  # whether the target is a funnel
-    unseen: Any = None  # a relative error, times the evaluations, that replicates cannot show
+    unseen: Any = np.float32(
+        0
+    )  # a relative error, times the evaluations, that replicates cannot show
     design: Any = None  # of an event: the scores of its design point, and the direction to it
 
 
@@ -62,10 +66,14 @@ def measure(
         estimate = estimate.replace(n_evals=estimate.n_evals + spent, history=history)
     else:
         estimate = with_pilot(estimate, learned.rounds, facts.layout)
-    if learned.unseen is not None:
-        floor = learned.unseen * held(estimate.value) / estimate.history.n_evals[-1]
+    if not objective.self_normalized:
+        unseen = (learned.unseen + _SEAM * choice.seams()) / estimate.history.n_evals[-1]
         estimate = estimate.replace(
-            stderr=xp.hypot(estimate.stderr, floor).astype(estimate.stderr.dtype)
+            stderr=jax.tree.map(
+                lambda value, error: xp.hypot(error, unseen * abs(value)).astype(error.dtype),
+                held(estimate.value),
+                estimate.stderr,
+            )
         )
     status = estimate.status | learned.status
     if facts.rounded:

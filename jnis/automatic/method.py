@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jnis.arrays import cond, hosted, xp
+from jnis.automatic import survey
 from jnis.automatic.candidates import cells
 from jnis.automatic.candidates.base import Candidate
 from jnis.automatic.candidates.maps import Maps
@@ -28,13 +29,16 @@ from jnis.automatic.units import with_units
 from jnis.distributions.box import Flat
 from jnis.engine.options import Options
 from jnis.engine.pilot import Round, usable
-from jnis.numerics import log, log_sum_exp
+from jnis.engine.plan import floor_power
+from jnis.numerics import log, log_sum_exp, normal_score
+from jnis.points.designs import Sobol
 from jnis.pytree import stacked
 from jnis.weights import centre, effective_size, joint_log_weights
 
 _CELLS_SHARE = 0.6  # of the pilot, at least
 _SMOOTH = 1e-8  # a relative variance that no candidate reaches on a rough integrand
 _ROOMY = 2**13  # evaluations, from which there is room for cells of a high order
+_SURVEY = 3000  # the number of its uniforms
 _FAR = 8.0  # mean deviations, which a normal output all but never reaches
 
 
@@ -81,6 +85,15 @@ def _suits_cells(dim: int, facts: Facts) -> bool:
 
 def _for_cells(schedule: Schedule) -> int:
     return int(_CELLS_SHARE * schedule.pilot)
+
+
+def _survey_points(evaluator: Evaluator, most: int, options: Options) -> Array | None:
+    """For a proper domain, with too many axes for cells to cover it."""
+    dim, count = evaluator.dim, floor_power(min(most, survey.MOST_POINTS))
+    if not cells.MAX_DIM < dim <= survey.MAX_DIM or isinstance(evaluator.objective.base, Flat):
+        return None
+    u = uniforms(Sobol(), options.key, _SURVEY, dim, count, 1)
+    return survey.SPREAD * normal_score(u, 1 - u)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -157,6 +170,7 @@ class Method:
                 schedule.maps,
                 budget,
                 budget - on_units,
+                _survey_points(evaluator, min(4 * schedule.look, budget // 2), options),
             ),
         )
         spent += located.spent

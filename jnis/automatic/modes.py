@@ -10,6 +10,7 @@ from jnis.arrays import cond, eigh, largest, put, stack, while_loop, xp
 from jnis.automatic.climb import Climbers, Terrain, climbed, set_out
 from jnis.automatic.evaluator import CLIMBERS, Evaluator
 from jnis.automatic.frames import Frames
+from jnis.automatic.survey import surveyed
 from jnis.engine.plan import floor_power
 from jnis.numerics import dot
 from jnis.pytree import either, take
@@ -58,15 +59,17 @@ def locate_modes(
     most: int,
     budget: int,
     left: Any,
+    survey: Array | None = None,
 ) -> Located:
     """Scout from many of the points `z`, climb from the most distinct scouts, and frame the tops.
 
-    `budget` sets the shapes, and `left` is what remains of it.
+    `budget` sets the shapes, and `left` is what remains of it. Where there are gradients, half of
+    the scouts set out from points of the `survey`.
     """
     dim, by_differences = len(z), 2 * len(z) + 1
     nothing = Located.nothing(dim, most)
     count = min(
-        _affordable(budget // 3, _SCOUT_STEPS, _SCOUTS),
+        _affordable(budget // (3 if survey is None else 6), _SCOUT_STEPS, _SCOUTS),
         floor_power(2**21 // dim**2),
         z.shape[1] // 2,
     )
@@ -85,6 +88,17 @@ def locate_modes(
         broken = finite & ~xp.isfinite(gradients).all(0)
         terrain, spent = terrain._replace(rough=4 * broken.sum() > finite.sum()), finalists
 
+    if survey is not None and not evaluator.facts.on_host and count > 1:
+        places = np.arange(count // 2) + (count - 1) // 2
+        starts, spent = cond(
+            terrain.rough,
+            lambda: (starts, xp.int32(spent)),
+            lambda: (
+                put(starts, places, surveyed(evaluator, survey, log_units, count // 2)),
+                xp.int32(spent + survey.shape[1]),
+            ),
+        )
+
     def search() -> Located:
         first = terrain.cost(count, few)
         scouts, scouting = climbed(
@@ -101,7 +115,7 @@ def locate_modes(
         located = nothing._replace(spent=xp.int32(used + climbing))
         return _framed(terrain, climbers, starts[0], located, left)
 
-    affordable = spent + (_SCOUT_STEPS + 1) * terrain.cost(count, few) <= left // 2
+    affordable = spent + (_SCOUT_STEPS + 1) * terrain.cost(count, few) <= (left + spent) // 2
     return cond(affordable, search, lambda: nothing._replace(spent=xp.int32(spent)))
 
 

@@ -26,7 +26,7 @@ class Accuracy(NamedTuple):
 
 def accuracy(dtype: np.dtype) -> Accuracy:
     """For float64 or float32."""
-    return Accuracy(8, 4, 39.0, 40) if dtype == np.float64 else Accuracy(5, 2, 14.0, 20)
+    return Accuracy(8, 5, 39.0, 40) if dtype == np.float64 else Accuracy(5, 4, 14.0, 20)
 
 
 def _mass(log_density: Callable[[Array], Array], start: Array, end: Array) -> Array:

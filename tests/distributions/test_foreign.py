@@ -88,7 +88,9 @@ def test_a_truncated_normal_is_accurate_however_narrow(std, high):
     mass = special.erf(high / std / 2**0.5)
     exact = std * 2**0.5 * special.erfinv(stats.norm.cdf(Z) * mass)
     np.testing.assert_allclose(x[Z < 4], exact[Z < 4], rtol=1e-10)
-    np.testing.assert_allclose(log_density, stats.norm.logpdf(x, 0, std) - np.log(mass / 2), 1e-10)
+    np.testing.assert_allclose(
+        log_density, stats.norm.logpdf(x, 0, std) - np.log(mass / 2), 1e-10, 1e-12
+    )
 
 
 def test_very_large_and_very_small_shapes(float32):

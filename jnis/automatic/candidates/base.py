@@ -54,6 +54,10 @@ class Candidate(Node):
         log_proposal, control = self.weigh(z)
         return evaluator.weigh(z, log_proposal)._replace(controls=control)
 
+    def seams(self) -> Any:
+        """How many places it has where separate parts meet, and rare large weights lie."""
+        return 0
+
     def renewal(self, budget: int) -> int:
         """The evaluations, out of `budget`, that `prepared` spends on a `kept` proposal."""
         return 0
@@ -90,6 +94,9 @@ class Defended(Candidate):
         main = xp.exp(main - top)
         total = (1 - self.share) * main + self.share * xp.exp(xp.minimum(plain - top, 0))
         return settle(top + log(total)), main / total - 1
+
+    def seams(self) -> Any:
+        return self.inner.seams()
 
 
 class Chosen(Candidate):
@@ -132,6 +139,9 @@ class Chosen(Candidate):
             )
 
         return cond(self.index == special, first, second, u)
+
+    def seams(self) -> Any:
+        return xp.asarray([member.seams() for member in self.members])[self.index]
 
     def renewal(self, budget: int) -> int:
         return sum(member.renewal(budget) for member in self.members)

@@ -25,6 +25,7 @@ _MOST_PADDING = 1 / 8
 _UNPADDED = 0.01  # a misfit so small that the maps have no part of the target to miss
 _FAR = 1000.0  # the largest weight that a final stage is sure to meet
 POOR = 0.3  # the misfit from which a map is tried afresh in a new frame, and another is added
+_WEIGHTY = 0.01
 _FAINT = 1e-9  # a weight below which a map is dropped
 
 
@@ -160,6 +161,9 @@ class Maps(Candidate):
 
         maps = each(refit, (self.maps, shares, self.weights, masses))
         return self.replace(maps=maps, weights=masses / masses.sum())
+
+    def seams(self) -> Any:
+        return (self.weights > _WEIGHTY).sum(dtype=np.int32) - 1
 
     def heaviest(self) -> Frames:
         """The frame of the map with most weight."""
