@@ -12,7 +12,7 @@ from jnis.automatic.measure import Learned, measure
 from jnis.automatic.method import Method
 from jnis.automatic.objective import Facts, Objective, describe
 from jnis.automatic.proposal import AdaptedProposal
-from jnis.automatic.schedule import Schedule, final_plan, make_schedule
+from jnis.automatic.schedule import PARTS, Schedule, final_plan, make_schedule
 from jnis.compiling import apart, compiled, detached, in_any_trace, is_concrete
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
@@ -55,41 +55,47 @@ def solve(method: Method, objective: Objective, proposal: Any, options: Options)
             adapted = isinstance(proposal, AdaptedProposal)
             proposal = as_distribution(proposal, "proposal", dim, atoms=adapted)
             if not adapted:
-                as_distribution(objective.base, "distribution")
+                as_distribution(objective.base, "distribution")  # refuses one with no density
                 return jax.block_until_ready(_from_proposal(objective, proposal, options))
-        facts = describe(objective)
-        terms = method.terms(dim, facts)
-        terms = terms if options.n >= 8 * terms.cost else terms._replace(cost=1)
-        require_budget(options.n, 2 + facts.probes)
-        inputs = (objective, proposal, options, objective.captured() if in_any_trace() else ())
-        # Under a bare `jax.grad` only the final stage is traced.
-        host = jax.default_backend() == "cpu" and is_concrete(detached(inputs))
-        all_host = host and not is_traced(inputs) and options.mesh is None
-        with on_host(all_host):
-            schedule = None if proposal else make_schedule(options, dim, facts, terms)
-            left = (
-                options.n - facts.probes - (proposal.choice.renewal(options.n) if proposal else 0)
-            )
-            plan = schedule.plan if schedule else final_plan(options, left, dim, facts, terms)
-        if schedule is None:
-            learned = _given(objective.base, proposal)
-            learned = learned._replace(
-                choice=method.given(learned.choice) if terms.cost > 1 else learned.choice
-            )
-        elif host:
-            with on_host():
-                learned = _pilot(method, detached(objective), facts, schedule, _hosted(options))
-        else:
-            learned = _traced_pilot(Static(method), objective, facts, Static(schedule), options)
-        if not all_host:
-            return jax.block_until_ready(
-                compiled(measure)(
-                    objective, learned, facts, Static(plan), Static(terms.cost), options
-                )
-            )
+        return _solve(method, objective, describe(objective), proposal, options)
+
+
+def _solve(
+    method: Method,
+    objective: Objective,
+    facts: Facts,
+    proposal: AdaptedProposal | None,
+    options: Options,
+) -> Estimate:
+    """Run the pilot and the final stage, each on the host if it can be."""
+    dim, terms = objective.base.dim, method.terms(objective.base.dim, facts)
+    terms = terms if options.n >= PARTS * terms.cost else terms._replace(cost=1)
+    require_budget(options.n, 2 + facts.probes)
+    inputs = (objective, proposal, options, objective.captured() if in_any_trace() else ())
+    # Under a bare `jax.grad` only the final stage is traced.
+    pilot_on_host = jax.default_backend() == "cpu" and is_concrete(detached(inputs))
+    all_on_host = pilot_on_host and not is_traced(inputs) and options.mesh is None
+    with on_host(all_on_host):
+        schedule = None if proposal else make_schedule(options, dim, facts, terms)
+        left = options.n - facts.probes - (proposal.choice.renewal(options.n) if proposal else 0)
+        plan = schedule.plan if schedule else final_plan(options, left, dim, facts, terms)
+
+    if schedule is None:
+        learned = _given(objective.base, proposal)
+        if terms.cost > 1:
+            learned = learned._replace(choice=method.given(learned.choice))
+    elif pilot_on_host:
         with on_host():
-            learned = learned._replace(choice=fetch(learned.choice))
-            return on_device(measure(objective, learned, facts, plan, terms.cost, _hosted(options)))
+            learned = _pilot(method, detached(objective), facts, schedule, _hosted(options))
+    else:
+        learned = _traced_pilot(Static(method), objective, facts, Static(schedule), options)
+
+    if not all_on_host:
+        sizes = Static(plan), Static(terms.cost)
+        return jax.block_until_ready(compiled(measure)(objective, learned, facts, *sizes, options))
+    with on_host():
+        learned = learned._replace(choice=fetch(learned.choice))
+        return on_device(measure(objective, learned, facts, plan, terms.cost, _hosted(options)))
 
 
 def _hosted(options: Options) -> Options:

@@ -95,5 +95,5 @@ def judge(batch: Batch, normalized: bool, options: Options) -> tuple[Round, Tria
         need = (count * evenness * (2.2 * summary.stderr / allowed) ** 2).max()
         need = xp.where(ess > _TRUSTED, need, np.inf)
     # Having seen nothing is no sign of a small variance.
-    trial = (xp.where(size.max() > 0, own, 1e9) for own in (variance, terms_largest, sizes.var()))
-    return summary, Trial(*trial, need)  # type: ignore[call-arg]
+    trial = [xp.where(size.max() > 0, own, 1e9) for own in (variance, terms_largest, sizes.var())]
+    return summary, Trial._make([*trial, need])

@@ -28,9 +28,7 @@ class Schedule(NamedTuple):
 
     pilot: int  # the most evaluations before the final stage
     size: int  # of a round
-    look: (
-        int  # the size of the first look, which is short under a tolerance that it may already meet
-    )
+    look: int  # the first look's size: short under a tolerance, which it may already meet
     maps: int  # the most in a mixture
     caution: float
     plan: Plan  # of the final stage

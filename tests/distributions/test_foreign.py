@@ -26,6 +26,10 @@ def first(x):
     return x[0]
 
 
+def x_or_its_log(x, logarithm):
+    return jnp.where(logarithm, -jnp.log1p(-x[0]), x[0])
+
+
 def squares(x):
     return jnp.append(x, jnp.outer(x, x))
 
@@ -104,10 +108,10 @@ def test_very_large_and_very_small_shapes(float32):
 def test_mass_beyond_the_last_float_is_flagged_where_it_matters(precision):
     with jax.enable_x64(precision == np.float64):
         piled = jnis.Beta(2, 0.1)
-        assert_right(expectation(first, piled), 2 / 2.1, 1e-4)
+        assert_right(expectation(x_or_its_log, piled, args=(False,)), 2 / 2.1, 1e-4)
         for run in (
-            partial(expectation, lambda x: -jnp.log1p(-x[0]), piled),
-            partial(expectation, lambda x: jnp.log(x[0]), stats.gamma(0.001)),
+            partial(expectation, x_or_its_log, piled, args=(True,)),
+            partial(expectation, lambda x: jnp.log(x[0]), stats.weibull_min(0.002)),
             partial(
                 jnis.importance_sample, lambda x: jnp.log1p(-x[0]), piled, piled, key=0, n=2**12
             ),
