@@ -108,9 +108,9 @@ def locate_modes(
         climbers = take(scouts, isolated(scouts.z, scouts.heights, finalists))
         stopped = terrain.rough & (np.arange(finalists) >= fewest)
         climbers = climbers._replace(heights=xp.where(stopped, -np.inf, climbers.heights))
-        allowed = xp.minimum(
-            (left - used) * 2 // 3, 4 * _LONG_CLIMB * terrain.cost(finalists, fewest)
-        )
+        # An integrand's climbers often chase a jump or a pole, where rounds gain more.
+        steps = 4 * _LONG_CLIMB if evaluator.objective.self_normalized else _LONG_CLIMB // 2
+        allowed = xp.minimum((left - used) * 2 // 3, steps * terrain.cost(finalists, fewest))
         climbers, climbing = climbed(terrain, climbers, fewest, allowed)
         located = nothing._replace(spent=xp.int32(used + climbing))
         return _framed(terrain, climbers, starts[0], located, left)
