@@ -76,6 +76,7 @@ def measure(
             )
         )
     status = estimate.status | learned.status
+    status &= ~flag((status & Status.NOTHING_SEEN) != 0, Status.NEEDLE)
     if facts.rounded:
         middle = choice.draw(xp.full((base.dim, 1), 0.45))[:, 0].astype(np.float32)
         lost = fetch(compiled(Objective.rounding)(detached(evaluator.objective), middle))

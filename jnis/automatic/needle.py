@@ -25,4 +25,6 @@ def needle(pool: Pool, base: Distribution) -> Array:
     small = (volume.sum() - volume.max(initial=0)) * _PLAIN_ROUNDS * pool.z.shape[-1] < 1
     # A proposal that meets hardly any zeros has closed in on a peak, which may be of any size.
     zeros = (pool.log_weights[0] == -np.inf).mean() > 0.2
-    return flag(fetch(base.is_finite()) & small & hit.any() & zeros, Status.NEEDLE)
+    # Rounds that met nothing count too: a node of the cells may yet fall on the region.
+    searched = (pool.z != 0).any()
+    return flag(fetch(base.is_finite()) & small & searched & zeros, Status.NEEDLE)
