@@ -42,7 +42,10 @@ PARTS = {
     ),
     "the survey for small basins": ([patch.object(method.survey, "MAX_DIM", 0)], INTEGRALS),
     "optax's fit of the maps": ([patch.object(triangular_fit, "_STEPS", 0)], INTEGRALS | MODELS),
-    "splitting a map": ([patch.object(maps.Maps, "split", lambda self, _: self)], INTEGRALS),
+    "splitting a map": (
+        [patch.object(maps.Maps, "split", lambda self, _: self)],
+        INTEGRALS | MODELS | EVENTS,
+    ),
     "the maps' padding": ([patch.object(maps, "_UNPADDED", np.inf)], INTEGRALS),
     "the rounds' plain share": ([patch.object(learn, "_PLAIN_SHARE", 0.0)], INTEGRALS),
     "cells": ([patch.object(cells, "MAX_DIM", 0)], INTEGRALS),
@@ -70,7 +73,7 @@ def errors(runners: dict[str, Any], names: Any, runs: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    arguments = harness.start(__doc__, 3, only="parts, with commas")
+    arguments = harness.start(__doc__, 6, only="parts, with commas")
     runners = {name: problem.estimator() for name, problem in (INTEGRALS | EVENTS).items()}
     runners |= {name: partial(jnis.posterior, model) for name, model in MODELS.items()}
     whole = dict(zip(runners, errors(runners, runners, arguments.runs), strict=True))

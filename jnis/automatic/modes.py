@@ -20,6 +20,7 @@ _SCOUT_STEPS = 10  # enough to tell basins apart
 _LONG_CLIMB = 150  # steps that a badly scaled regression takes
 _SETTLING = 30  # the most steps towards a frame
 _TOWERING = 5.0  # a log height above the bulk's own peak that no kink or wall explains
+_ON_THE_WAY = (3 - 5**0.5) / 2  # irrational, so as not to land on one of evenly spaced peaks
 _FAINT = 16.0  # the log of a mass ratio from which a mode is dropped
 
 
@@ -139,6 +140,12 @@ def _with(located: Located, frame: Frames, log_mass: Array) -> Located:
     )
 
 
+def _beyond_a_valley(terrain: Terrain, climbers: Climbers, index: Array) -> Array:
+    """Which climbers have lower ground on the way to the one at `index`."""
+    between = climbers.z + _ON_THE_WAY * (climbers.z[index] - climbers.z)
+    return terrain.evaluator.heights(between.T, terrain.log_units) < climbers.heights
+
+
 def _framed(
     terrain: Terrain, climbers: Climbers, start: Array, located: Located, budget: Any
 ) -> Located:
@@ -172,6 +179,12 @@ def _framed(
         )
         inside = (frame.whiten(climbers.z.T) ** 2).sum(0) < 4 + dim
         waiting &= ~inside & xp.where(afresh, level | ~funnel, np.arange(count) != index)
+        # Those that stalled along one jump are far apart, but have no valley between them.
+        asking = (waiting & ~level).any() & (located.spent + count <= budget)
+        waiting &= cond(
+            asking, lambda: level | _beyond_a_valley(terrain, climbers, index), lambda: waiting
+        )
+        located = located._replace(spent=xp.int32(located.spent + asking * count))
         odd = (number == 0) & ~(stayed & level[best]) & terrain.evaluator.objective.self_normalized
         return _Framing(located, waiting, number + 1, odd)
 
@@ -196,6 +209,12 @@ def _probes(dim: int) -> Any:
 
 def _frame_cost(terrain: Terrain, dim: int) -> Array:
     return terrain.cost(*(len(_probes(dim)),) * 2)
+
+
+def _below_a_jump(heights: Array, rises: Array) -> Array:
+    """Which probes lie further below their opposites than the slopes at the two explain."""
+    heights, rises = heights.reshape(2, -1), abs(rises).reshape(2, -1)
+    return (heights[::-1] - heights > _TOWERING + 2 * rises.sum(0)).ravel()
 
 
 def settled(terrain: Terrain, frame: Frames, budget: Any) -> tuple[Frames, Array, Array, Array]:
@@ -224,7 +243,7 @@ def settled(terrain: Terrain, frame: Frames, budget: Any) -> tuple[Frames, Array
         roots = xp.broadcast_to(new.root, (count, dim, dim))
         heights, slopes = terrain.slopes(new.place(probes.T).T, roots, count)
         # A probe beyond a wall says nothing of the curvature.
-        seen = xp.isfinite(heights)
+        seen = xp.isfinite(heights) & ~_below_a_jump(heights, (slopes * probes).sum(1))
         slopes = xp.where(seen[:, None], slopes, -probes)
         elbo = xp.where(seen, heights, 0).sum() / seen.sum() + new.log_det + xp.log(seen.mean())
         hessian = dot(slopes.T, probes) / count

@@ -105,3 +105,17 @@ def test_a_learned_proposal_has_the_density_of_its_draws(dim, centre, width):
         z = q.draw(np.asarray(jnis.points.sobol(0, 2**13, dim)).T)
         own = jnis.automatic.frames.Frames.diagonal(np.median(z, 1), z.std(1) / 2)
         assert np.exp(own.log_prob(z) - q.log_prob(z)).mean() == pytest.approx(1, abs=0.03)
+
+
+def _halved_peaks(x, centres, widths):
+    """Each has mass 1, and is cut off through its top."""
+    squares = (((x - centres) / widths[:, None]) ** 2).sum(1)
+    return 2 * (x[0] > centres[:, 0]) @ (jnp.exp(-squares / 2) / (2 * np.pi * widths**2) ** 2)
+
+
+def test_peaks_on_jumps_are_all_counted():
+    rng = np.random.default_rng(0)
+    for key in range(4):
+        args = rng.uniform(0.25, 0.75, (3, 4)), rng.uniform(0.03, 0.045, 3)
+        estimate = jnis.integrate(_halved_peaks, [(0, 1)] * 4, key=key, n=2**15, args=args)
+        assert_right(estimate, 3, 1e-2)
