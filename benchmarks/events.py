@@ -28,7 +28,7 @@ def compare(problems: dict[str, Any], n: int, with_nais: bool, arguments: Namesp
         measure = partial(event_peers.errors, problem, n, runs, with_nais)
         theirs = harness.remembered(arguments.peers, f"{name} {n} {runs}", measure)
         best = min(theirs, key=theirs.get)
-        gains.append((theirs[best] / ours) ** 2)
+        gains.append(harness.gain(ours, theirs[best]))
         covered += harness.covered(estimates, problem.exact)
         harness.row([name, ours, best, theirs[best], gains[-1], sum(not e.ok for e in estimates)])
     print(

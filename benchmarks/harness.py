@@ -15,6 +15,8 @@ import numpy as np
 
 import jnis
 
+_MOST_GAIN = 1e8  # so that one problem solved to rounding does not carry a mean
+
 
 def start(description: str | None, runs: int, **flags: Any) -> argparse.Namespace:
     """Parse the command line, enable float64 and print the device."""
@@ -79,6 +81,11 @@ def rmse(values: Iterable[Any], exact: float) -> float:
     """The root mean square error: relative, unless `exact` is 0."""
     numbers = np.array([getattr(value, "value", value) for value in values], float)
     return float(np.sqrt(np.mean((numbers - exact) ** 2)) / (abs(exact) or 1))
+
+
+def gain(ours: float, theirs: float) -> float:
+    """Their MSE over ours, from the two RMSEs, capped."""
+    return min((theirs / max(ours, 1e-30)) ** 2, _MOST_GAIN)
 
 
 def geometric_mean(values: Iterable[float]) -> float:

@@ -14,7 +14,6 @@ from benchmarks.integrals_published import PUBLISHED
 from benchmarks.integrals_table import FIRST, SECOND, SMALL, Integral
 
 N = 2**17
-MOST_GAIN = 1e8  # in the means, so that one problem solved to rounding does not carry them
 # Warm-up rounds that are discarded, rounds that count, and the warm-up's share of the budget.
 SCHEDULES = [(0, 10, 0.0), (5, 5, 0.5), (10, 2, 0.5), (5, 1, 0.25)]
 
@@ -94,7 +93,7 @@ def compare(problems: dict[str, Integral], arguments: Namespace) -> dict[str, An
             arguments.peers, f"{name} {runs}", partial(peers, problem, runs)
         )
         errors[name] = ours, *theirs
-        gains.append(min(min(theirs[:2]) ** 2 / max(ours, 1e-30) ** 2, MOST_GAIN))
+        gains.append(harness.gain(ours, min(theirs[:2])))
         covered += harness.covered(estimates, problem.exact)
         harness.row([name, *errors[name], gains[-1], sum(not e.ok for e in estimates)])
     print(
