@@ -24,6 +24,8 @@ SHORT_BLOCK = 8  # and a short batch on one other
 CLIMBERS = 16  # the same for gradients
 _NEGLIGIBLE = 1e-6  # of the mass, for faults that are excused
 _REMOTE = 12.0  # how far a flat prior's fault must lie below the proposal's usual log density
+_WILD = 200.0  # or how many median deviations away: a map's bends throw a few draws that far
+_TYPICAL = 64  # points that tell a median well enough
 
 
 def _in_blocks(
@@ -101,9 +103,9 @@ class Evaluator:
 
     def weigh(self, z: Array, log_proposal: Array) -> Batch:
         """Evaluate at points drawn with this log density."""
-        return self.batch(self.sight(z), log_proposal)
+        return self.batch(self.sight(z), log_proposal, z)
 
-    def batch(self, sight: Sight, log_proposal: Array) -> Batch:
+    def batch(self, sight: Sight, log_proposal: Array, z: Array | None = None) -> Batch:
         """The points with their weights, of which faults where there is no mass get none."""
         log_weights = xp.where(sight.penalized, -np.inf, sight.log_density - log_proposal)
         values = sight.values
@@ -112,11 +114,18 @@ class Evaluator:
             return Batch(sight.x.T, log_weights, values, None, sight.blurred, None, bad)
         bad &= log_weights != -np.inf
         excused = sight.quiet | _weightless(*held((values, log_weights)), bad)
-        if isinstance(self.objective.base, Flat):
+        if isinstance(self.objective.base, Flat) and z is not None:
             excused |= log_proposal < xp.median(log_proposal) - _REMOTE - self.dim**0.5
+            excused |= _wild(z)
         excused &= bad
         log_weights = xp.where(excused, -np.inf, log_weights)
         return Batch(sight.x.T, log_weights, values, None, sight.blurred, None, excused)
+
+
+def _wild(z: Array) -> Array:
+    """Which points lie, on some axis, far beyond the rest."""
+    gaps = abs(z - xp.median(z[:, :_TYPICAL], 1)[:, None])
+    return (gaps > _WILD * xp.median(gaps[:, :_TYPICAL], 1)[:, None]).any(0)
 
 
 def _weightless(values: Array, log_weights: Array, bad: Array) -> Array:

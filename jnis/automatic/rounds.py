@@ -44,7 +44,7 @@ def run_batch(evaluator: Evaluator, proposal: Candidate, u: Array, options: Opti
     z = proposal.draw(u)
     log_proposal, control = proposal.weigh(z)
     sight = held(evaluator.sight(z))
-    batch = evaluator.batch(sight, log_proposal)._replace(controls=control)
+    batch = evaluator.batch(sight, log_proposal, z)._replace(controls=control)
     return Seen(
         z,
         log_proposal,

@@ -65,6 +65,17 @@ def test_a_log_density_with_a_loop_nan_and_a_wall():
     assert estimate.log_evidence == pytest.approx(np.log(2 * np.pi) / 2, abs=3e-3)
 
 
+def test_nan_counts_only_where_there_is_mass():
+    def log_density(x, far):
+        terms = -jnp.logaddexp(0, -x) - jnp.logaddexp(0, x)
+        return jnp.where(abs(x[0]) > far, jnp.nan, terms.sum())
+
+    with pytest.warns(jnis.EstimateWarning, match="NaN"):
+        posterior(log_density, start=np.zeros(2), args=(6.0,))
+    for key in range(6):  # its recursion overflows where a few draws in a thousand are thrown
+        assert is_right(posterior(POSTERIORS["garch11"], key=key, n=2**15), reference("garch11"))
+
+
 def test_a_funnels_evidence_is_right_or_flagged():
     def funnel(p):
         own = jax.scipy.stats.norm.logpdf(p[1:], 0, jnp.exp(p[0] / 2)).sum()
