@@ -1,5 +1,6 @@
 """What each part of the automatic method earns: the MSE without it, over that with it, at 2^15."""
 
+from argparse import Namespace
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -59,11 +60,11 @@ PARTS = {
 }
 
 
-def errors(runners: dict[str, Any], names: Any, runs: int) -> np.ndarray:
+def errors(runners: dict[str, Any], names: Any, arguments: Namespace) -> np.ndarray:
     """Each problem's RMSE. A NaN counts as an error of 1."""
-    found = []
+    found, n = [], int(arguments.n or N)
     for name in names:
-        estimates = [runners[name](key=seed, n=N) for seed in range(runs)]
+        estimates = [runners[name](key=seed, n=n) for seed in range(arguments.runs)]
         if name in MODELS:
             exact = reference(name)
             found.append(error([exact.flat(e.value) for e in estimates], exact, True))
@@ -73,15 +74,21 @@ def errors(runners: dict[str, Any], names: Any, runs: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    arguments = harness.start(__doc__, 6, only="parts, with commas")
+    arguments = harness.start(
+        __doc__, 6, only="parts, with commas", on="problems, with commas", n="another budget"
+    )
     runners = {name: problem.estimator() for name, problem in (INTEGRALS | EVENTS).items()}
     runners |= {name: partial(jnis.posterior, model) for name, model in MODELS.items()}
-    whole = dict(zip(runners, errors(runners, runners, arguments.runs), strict=True))
+    runners = harness.chosen(runners, arguments.on)
+    whole = dict(zip(runners, errors(runners, runners, arguments), strict=True))
     harness.header("without", "geometric mean", "worst", "on")
-    for part, (patches, problems) in harness.chosen(PARTS, arguments.only).items():
+    for part, (patches, touched) in harness.chosen(PARTS, arguments.only).items():
+        problems = harness.chosen(touched, arguments.on)
+        if not problems:
+            continue
         for each in patches:
             each.start()
-        ratios = (errors(runners, problems, arguments.runs) / [whole[p] for p in problems]) ** 2
+        ratios = (errors(runners, problems, arguments) / [whole[p] for p in problems]) ** 2
         patch.stopall()
         harness.row(
             [part, harness.geometric_mean(ratios), ratios.max(), [*problems][ratios.argmax()]]
