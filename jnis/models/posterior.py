@@ -63,12 +63,16 @@ def posterior(
     else:
         method, objective = PosteriorMethod(), _of_log_density(model, data, f, start)
     estimate = solve(method, objective, proposal, settings).replace(named=True)
-    if not (is_traced(estimate) or estimate.ess or np.asarray(estimate.log_evidence) > -np.inf):
+    if not (is_traced(estimate) or _saw_mass(estimate)):
         raise ValueError(
             "The model has no finite starting point: its log density was NaN or -inf wherever it "
             "was tried. Check the data for NaN, and for values outside the likelihood's support."
         )
     return announce(estimate)
+
+
+def _saw_mass(estimate: Estimate) -> bool:
+    return bool(np.any(estimate.history.ess > 0) or estimate.log_evidence > -np.inf)
 
 
 def unconstrained(dim: int, centre: Any = None, hints: Any = None) -> Flat:

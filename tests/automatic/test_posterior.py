@@ -72,6 +72,8 @@ def test_nan_counts_only_where_there_is_mass():
 
     with pytest.warns(jnis.EstimateWarning, match="NaN"):
         posterior(log_density, start=np.zeros(2), args=(6.0,))
+    with pytest.raises(ValueError, match="no finite starting point"):
+        posterior(log_density, start=np.zeros(2), args=(-1.0,))
     for key in range(6):  # its recursion overflows where a few draws in a thousand are thrown
         assert is_right(posterior(POSTERIORS["garch11"], key=key, n=2**15), reference("garch11"))
 
