@@ -72,7 +72,7 @@ def posterior(
 
 
 def _saw_mass(estimate: Estimate) -> bool:
-    return bool(np.any(estimate.history.ess > 0) or estimate.log_evidence > -np.inf)
+    return bool(np.any(estimate.history.ess > 0) or np.asarray(estimate.log_evidence) > -np.inf)
 
 
 def unconstrained(dim: int, centre: Any = None, hints: Any = None) -> Flat:
