@@ -11,7 +11,7 @@ from jnis.distributions.mixture import Mixture
 from jnis.distributions.normal import LogNormal, Normal, TruncatedNormal
 from jnis.distributions.partition import Partition
 from jnis.engine.estimate import Estimate
-from jnis.engine.host import from_numpy
+from jnis.functions.host import from_numpy
 from jnis.engine.status import EstimateWarning, Status
 from jnis.estimators.biasing import scale, tilt, translate
 from jnis.estimators.efficient import efficient_sample
@@ -25,7 +25,7 @@ from jnis.models.posterior import posterior
 from jnis.polygon.lbfp import LBFP
 from jnis.polygon.tuning import bin_width_loss, tune_bin_width
 from jnis.rare.probability import probability
-from jnis.storage import load, save
+from jnis.storage.files import load, save
 
 __version__ = "0.1.0"
 

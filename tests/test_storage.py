@@ -93,7 +93,7 @@ def test_broken_arrays_are_refused(tmp_path):
 def test_format_2_holds_every_type_and_still_opens(tmp_path):
     path, expected = DATA / "proposal_v2.npz", np.load(DATA / "proposal_v2_values.npz")
     names = set(re.findall(r'"type": "(\w+)"', str(np.load(path)["jnis"])))
-    assert names == set(jnis.schema.TYPES)
+    assert names == set(jnis.storage.schema.TYPES)
     loaded = jnis.load(path)
     jnis.save(tmp_path / "again", loaded)
     assert jax.tree.all(jax.tree.map(np.array_equal, jnis.load(tmp_path / "again"), loaded))

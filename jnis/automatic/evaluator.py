@@ -1,137 +1,228 @@
-"""Call the user's functions. On the host they are all that is compiled."""
+"""Call the user's functions: the one part of the method that is compiled for each of them.
+
+Points come in `rows` of equal capacity, and the first `size` of each row are evaluated. So one
+compiled program serves every budget, and no evaluation is spent on padding.
+"""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.arrays import fetch, held, hosted, xp
-from jnis.automatic.objective import Facts, Objective, Sight
-from jnis.compiling import bound
-from jnis.distributions.box import Flat
-from jnis.engine.host import pass_on_failure
-from jnis.engine.plan import default_chunk
+from jnis.automatic import settings
+from jnis.automatic.objective import Domain, Objective
+from jnis.core.compiling import bound, is_staging, on_cpu, step
+from jnis.core.control import whole
+from jnis.core.numerics import dot, total
+from jnis.core.pytree import Static
+from jnis.distributions.box import Flat, Placed
+from jnis.distributions.ends import stuck_shares
 from jnis.engine.sums import Batch
-from jnis.inputs import real_dtype
-from jnis.pytree import Static
+from jnis.functions.host import pass_on_failure
 
-BLOCK = 256  # any whole number of blocks runs on one compiled function
-SHORT_BLOCK = 8  # and a short batch on one other
-CLIMBERS = 16  # the same for gradients
-_NEGLIGIBLE = 1e-6  # of the mass, for faults that are excused
-_REMOTE = 12.0  # how far a flat prior's fault must lie below the proposal's usual log density
-_WILD = 200.0  # or how many median deviations away: a map's bends throw a few draws that far
-_TYPICAL = 64  # points that tell a median well enough
+_NO_GRADIENT = (ValueError, TypeError, NotImplementedError)
 
 
-def _in_blocks(
-    kernel: Callable[..., Any], block: int, objective: Objective, z: Array, count: Array, *rest: Any
+class Evaluated(NamedTuple):
+    """Points, with what the user's functions gave there."""
+
+    placed: Placed
+    values: Array  # (k, m)
+    log_likelihood: Array
+    stuck: Array | None = None  # the share of each term that is in doubt at the end of a support
+
+
+def in_use(size: Any, count: int, rows: int) -> Array:
+    """Which of `count` points are among the first `size` of their row."""
+    return np.arange(count, dtype=np.int32) % (count // rows) < size
+
+
+def _on_rows(
+    kernel: Callable[..., Any], rows: int, group: int, exact: bool, objective: Objective, *given: Any
 ) -> Any:
-    """`kernel` on the first `count` blocks of `z`. Its outputs have the points last."""
-    one = jax.jit(lambda part: kernel(objective, part, *rest))
-    shapes = jax.eval_shape(one, z[:, :block])
-    empty = jax.tree.map(lambda a: jnp.zeros((z.shape[1] // block, *a.shape), a.dtype), shapes)
+    """`kernel` on `group` points of each row at a time, or if `exact` on just that many.
 
-    def fill(number: Array, outputs: Any) -> Any:
-        new = one(lax.dynamic_slice_in_dim(z, number * block, block, 1))
-        return jax.tree.map(lambda old, part: old.at[number].set(part), outputs, new)
+    Its outputs have the points last, and are 0 at those not in use.
+    """
+    x, size, *rest = given
+    x = x.reshape(len(x), rows, -1)
 
-    return lax.fori_loop(0, count, fill, empty)
+    @jax.jit
+    def one(part: Array) -> Any:
+        outputs = kernel(objective, part.reshape(len(x), -1), *rest)
+        return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], rows, group), outputs)
+
+    def padded(a: Array) -> Array:
+        return jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, x.shape[2] - group)])
+
+    def guarded(first: Array) -> Any:
+        part = lax.dynamic_slice_in_dim(x, first, group, 2)
+        return lax.cond(first < size, one, lambda _: blank, part)
+
+    if exact:
+        outputs = jax.tree.map(padded, one(x[..., :group]))
+    else:
+        shapes = jax.eval_shape(one, x[..., :group])
+        blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
+        outputs = lax.map(guarded, np.arange(0, x.shape[2], group, dtype=np.int32))
+        outputs = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), outputs)
+    return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), outputs)
 
 
-def _sight(objective: Objective, z: Array, natural: Any) -> Sight:
-    return objective.sight(z, natural)
+def _values(objective: Objective, x: Array) -> tuple[Array, Array, Array | None]:
+    if objective.domain is None:
+        return *objective.call(x), None
+    return *objective.call(x), stuck_shares(objective.base, x.T, lambda x: objective.call(x.T))
 
 
-def _slopes(objective: Objective, z: Array, log_units: Array) -> tuple[Array, Array]:
+def _slopes(objective: Objective, x: Array, log_units: Array) -> tuple[Array, Array]:
     """Heights and their gradients, which are NaN if JAX cannot differentiate the functions."""
 
-    def heights(z: Array) -> Array:
-        return objective.heights(objective.sight(z), log_units)
+    def heights(x: Array) -> Array:
+        return objective.heights(*objective.call(x), log_units)
 
-    def with_gradients(z: Array) -> tuple[Array, Array]:
-        found, pull_back = jax.vjp(heights, z)
+    def with_gradients(x: Array) -> tuple[Array, Array]:
+        found, pull_back = jax.vjp(heights, x)
         return found, pull_back(jnp.ones_like(found))[0]
 
     try:
-        return jax.jit(with_gradients)(z)
-    except (ValueError, TypeError, NotImplementedError):
-        return heights(z), jnp.full_like(z, jnp.nan)
+        return jax.jit(with_gradients)(x)
+    except _NO_GRADIENT:
+        return heights(x), jnp.full_like(x, jnp.nan)
+
+
+def _heights(objective: Objective, x: Array, log_units: Array) -> Array:
+    return objective.heights(*objective.call(x), log_units)
+
+
+def _pulled_back(domain: Domain, weight: float, z: Array, heights: Array, slopes: Array) -> Any:
+    """Heights and their gradients in the scores, with `weight` times the domain's log density."""
+
+    def with_gradients(z: Array) -> tuple[Array, Array]:
+        (_, log_density), pull_back = jax.vjp(lambda z: domain.place(z)[:2], z)
+        return log_density, pull_back((slopes, jnp.full_like(log_density, weight)))[0]
+
+    try:
+        log_density, gradients = jax.jit(with_gradients)(z)
+    except _NO_GRADIENT:
+        log_density, gradients = domain.place(z).log_density, jnp.full_like(z, jnp.nan)
+    return heights + weight * log_density if weight else heights, gradients
+
+
+def _at_levels(domain: Domain, levels: Array) -> Placed:
+    return domain.base.at_levels(levels, 1 - levels, domain.finite)  # type: ignore[attr-defined]
+
+
+def _at_offsets(domain: Domain, offsets: Array) -> Array:
+    return domain.base.at_offsets(offsets)  # type: ignore[attr-defined]
 
 
 class Evaluator:
-    """An objective, ready to be evaluated at any number of points."""
+    """An objective, ready to be evaluated. Under a trace, a `size` is a multiple of `group`."""
 
-    def __init__(self, objective: Objective, facts: Facts) -> None:
-        self.objective, self.facts, self.dim = objective, facts, objective.base.dim
-        self._bound = functools.cache(lambda *first: bound(*first, objective))
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.dim, domain = objective, objective.dim, objective.domain
+        # Leaving the domain out lets one compiled function serve all domains.
+        piles_up = objective.continuous and objective.base._has("piles_up")
+        functions = objective if piles_up else objective.replace(domain=None)
+        self._with_functions = functools.cache(
+            lambda *first: bound(_on_rows, *map(Static, first), functions)
+        )
+        self._with_domain = functools.cache(
+            lambda function, *rest: bound(function, domain, *map(Static, rest))
+        )
+        self._flat = isinstance(objective.base, Flat)
 
-    def _call(self, kernel: Callable[..., Any], block: int, z: Array, *rest: Any) -> Any:
-        if not hosted():
-            return kernel(self.objective, z, *rest)
-        count, z = z.shape[1], z.astype(real_dtype())
-        block = block if count % block == 0 else min(block, SHORT_BLOCK)
-        most = min(default_chunk(self.dim + self.facts.outputs), 16 * block)
-        # A simulator gets its points at once, so that it can spread them over its workers.
-        if self.facts.on_host or count % block or most < block:
-            found = fetch(self._bound(kernel)(z, *rest))
+    def _run(self, kernel: Any, x: Array, size: Any, rows: int, group: int, *rest: Any) -> Any:
+        capacity, exact = x.shape[1] // rows, False
+        if not isinstance(size, jax.core.Tracer):
+            size = int(size)
+            # A simulator gets its points at once, so that it can spread them over its workers.
+            exact = self.objective.on_host or is_staging() or (size == capacity and not on_cpu())
+            usual = math.gcd(settings.GROUP if rows > 1 else settings.FINALISTS, capacity)
+            group, size = size if exact else 1 if size % usual else usual, np.int32(size)
+        outputs = self._with_functions(kernel, rows, group, exact)(x, size, *rest)
+        if self.objective.on_host and not is_staging():
+            jax.block_until_ready(outputs)
             pass_on_failure()
-            return found
-        run, parts = self._bound(_in_blocks, Static(kernel), Static(block)), []
-        for start in range(0, count, most):
-            size, padded = min(most, count - start), np.zeros((self.dim, most), z.dtype)
-            padded[:, :size] = z[:, start : start + size]
-            blocks = fetch(run(padded, np.int32(size // block), *rest))
-            parts.append(jax.tree.map(lambda a, used=size // block: a[:used], blocks))
-        return jax.tree.map(lambda *a: np.concatenate([b for part in a for b in part], -1), *parts)
+        return outputs
 
-    def sight(self, z: Array, natural: bool = False) -> Sight:
-        """`Objective.sight`."""
-        return self._call(_sight, BLOCK, z, np.bool_(natural))
+    def place(self, z: Array) -> Placed:
+        """The points at scores `(d, m)`."""
+        return self._with_domain(Domain.place)(z)
 
-    def heights(self, z: Array, log_units: Array) -> Array:
-        """`Objective.heights`."""
-        return self.objective.heights(held(self.sight(z)), log_units)
+    def at_levels(self, levels: Array) -> Placed:
+        """`Box.at_levels`."""
+        return self._with_domain(_at_levels)(levels)
 
-    def slopes(self, z: Array, log_units: Array) -> tuple[Array, Array]:
-        """The heights, and their gradients `(d, m)`."""
-        return held(self._call(_slopes, CLIMBERS, z, log_units.astype(real_dtype())))
+    def at_offsets(self, offsets: Array) -> Array:
+        """`Box.at_offsets`."""
+        return self._with_domain(_at_offsets)(offsets)
 
-    def weigh(self, z: Array, log_proposal: Array) -> Batch:
-        """Evaluate at points drawn with this log density."""
-        return self.batch(self.sight(z), log_proposal, z)
+    def call(self, x: Array, size: Any, rows: int, group: int = 1) -> tuple[Any, ...]:
+        """The last three fields of `Evaluated`."""
+        return self._run(_values, x, size, rows, group)
 
-    def batch(self, sight: Sight, log_proposal: Array, z: Array | None = None) -> Batch:
-        """The points with their weights, of which faults where there is no mass get none."""
-        log_weights = xp.where(sight.penalized, -np.inf, sight.log_density - log_proposal)
-        values = sight.values
-        bad = ~(xp.isfinite(values).all(0) & (log_weights < np.inf))
-        if hosted() and not bad.any():
-            return Batch(sight.x.T, log_weights, values, None, sight.blurred, None, bad)
-        bad &= log_weights != -np.inf
-        excused = sight.quiet | _weightless(*held((values, log_weights)), bad)
-        if isinstance(self.objective.base, Flat) and z is not None:
-            excused |= log_proposal < xp.median(log_proposal) - _REMOTE - self.dim**0.5
-            excused |= _wild(z)
-        excused &= bad
-        log_weights = xp.where(excused, -np.inf, log_weights)
-        return Batch(sight.x.T, log_weights, values, None, sight.blurred, None, excused)
+    def evaluate(self, z: Array, size: Any, rows: int, group: int = 1) -> Evaluated:
+        """At scores `(d, m)`."""
+        placed = self.place(z)
+        return Evaluated(placed, *self.call(placed.x, size, rows, group))
+
+    def heights(self, x: Array, size: Any, rows: int, log_units: Array) -> Array:
+        """`Objective.heights`, at points in the user's coordinates."""
+        return self._run(_heights, x, size, rows, 1, log_units)
+
+    def slopes(self, z: Array, size: Any, group: int, log_units: Array) -> tuple[Array, Array]:
+        """The heights at one row of scores, and their gradients `(d, m)`."""
+        found = self._run(_slopes, self.place(z).x, size, 1, group, log_units)
+        return self._with_domain(_pulled_back, float(self.objective.continuous))(z, *found)
+
+    def weigh(self, seen: Evaluated, log_proposal: Array, size: Any, rows: int) -> Batch:
+        """The points with their weights."""
+        kind = self.objective.terms, self.objective.self_normalized, self._flat
+        return _weighed(*kind, rows, seen, log_proposal, whole(size))
 
 
-def _wild(z: Array) -> Array:
-    """Which points lie, on some axis, far beyond the rest."""
-    gaps = abs(z - xp.median(z[:, :_TYPICAL], 1)[:, None])
-    return (gaps > _WILD * xp.median(gaps[:, :_TYPICAL], 1)[:, None]).any(0)
+@step(0, 1, 2, 3)
+def _weighed(
+    terms: Callable[[Array], Array], normalized: bool, flat: bool, rows: int, seen: Evaluated, log_proposal: Array, size: Array
+) -> Batch:
+    placed, values, own, stuck = seen
+    used, values = in_use(size, len(own), rows), terms(values)
+    if normalized:
+        lowest = (own < settings.PENALTY) & (own == jnp.where(own > -np.inf, own, 0).min())
+        own = jnp.where(lowest & (total(1.0 * lowest) > 1), -np.inf, own)
+    else:
+        values = placed.sign * jnp.where((placed.sign == 0) & ~jnp.isfinite(values), 0, values)
+    log_weights = jnp.where(used, placed.log_density + own - log_proposal, -np.inf)
+    blurred = 1.0 * placed.blurred if stuck is None else jnp.maximum(placed.blurred, stuck)
+    batch = Batch(placed.x.T, log_weights, values, None, blurred)
+    known = placed.quiet
+    if flat:
+        # A flat prior has no density to tell that a point is far out, so the proposal's stands in.
+        usual = total(jnp.where(used, log_proposal, 0)) / (rows * size)
+        known = log_proposal < usual - settings.REMOTE - len(placed.x) ** 0.5
+    return excused(batch, known)
 
 
-def _weightless(values: Array, log_weights: Array, bad: Array) -> Array:
-    """Whether the `bad` points would be negligible, even with the largest value seen."""
-    weights = xp.exp(log_weights - xp.where(xp.isfinite(log_weights), log_weights, -np.inf).max())
-    sizes = xp.where(bad, 0, abs(values))
-    lost, kept = xp.where(bad, weights, 0).sum(), xp.where(bad, 0, weights)
-    small = lost * sizes.max(1) <= _NEGLIGIBLE * (sizes * kept).sum(1)
-    return small.all() & (lost <= _NEGLIGIBLE * kept.sum())
+def excused(batch: Batch, known: Array) -> Batch:
+    """Give no weight to faults where there is `known` to be no mass, or where there can be little.
+
+    That is so if they would be negligible even with the largest value seen, or beside a pole, where
+    there is no largest value, if their weight is next to nothing.
+    """
+    values, log_weights = lax.stop_gradient((batch.values, batch.log_weights))
+    bad = ~(jnp.isfinite(values).all(0) & (log_weights < np.inf)) & (log_weights != -np.inf)
+    sizes = jnp.where(bad | ~jnp.isfinite(values), 0, abs(values))
+    largest = jnp.vstack([sizes, jnp.where(log_weights < np.inf, log_weights, -np.inf)]).max(1)
+    weights = jnp.where(known & bad, 0, jnp.exp(log_weights - largest[-1]))
+    sums = dot(jnp.vstack([sizes, ~bad, bad]), weights)
+    small = sums[-1] * largest.at[-1].set(1) <= settings.NEGLIGIBLE * sums[:-1]
+    pardoned = bad & (known | small.all() | (sums[-1] <= settings.NEGLIGIBLE**5 * sums[-2]))
+    log_weights = jnp.where(pardoned, -np.inf, batch.log_weights)
+    return batch._replace(log_weights=log_weights, excused=pardoned)

@@ -3,22 +3,32 @@
 from collections.abc import Callable
 from typing import Any
 
-from jnis.automatic.method import Method, PosteriorMethod
+from jnis.automatic.methods import as_method
 from jnis.automatic.objective import Objective
 from jnis.automatic.outline import solve
+from jnis.core.inputs import is_traced
 from jnis.distributions.adapters import as_distribution
+from jnis.distributions.base import Distribution
 from jnis.distributions.prior import as_prior
 from jnis.distributions.region import Region, as_domain
-from jnis.engine.entry import estimator
+from jnis.engine.entry import entered, estimator
 from jnis.engine.estimate import Estimate, announce
-from jnis.engine.options import parse_options
+from jnis.engine.options import Options, parse_options
 from jnis.engine.status import Status
-from jnis.inputs import is_traced
+
+
+def estimate_of(
+    method: str, f: Any, log_likelihood: Any, base: Distribution, proposal: Any, options: Options
+) -> Estimate:
+    """Trace the user's functions, and solve."""
+    with entered(base):
+        objective = Objective.of(f, log_likelihood, base, options.args)
+        return solve(as_method(method), objective, proposal, options)
 
 
 @estimator()
 def integrate(
-    f: Callable[..., Any], bounds: Any, *, key: Any, proposal: Any = None, **options: Any
+    f: Callable[..., Any], bounds: Any, *, key: Any, proposal: Any = None, method: str = "auto", **options: Any
 ) -> Estimate:
     """Integrate `f` over a box, or over a region whose limits depend on earlier axes.
 
@@ -29,6 +39,7 @@ def integrate(
             `limit(x, *args)` of the axes before its own. Reversed limits flip the sign.
         key: a JAX key or an int.
         proposal: an earlier `Estimate.proposal`, to skip the pilot, or any distribution.
+        method: `"auto"`, or `"product"` for one polygon an axis and no search: the fastest.
 
     >>> triangle = [(0, 1), (0, lambda x: x[0])]
     >>> round(float(integrate(lambda x: x[0] * x[1], triangle, key=0, n=2**12).value), 4)
@@ -36,7 +47,7 @@ def integrate(
     """
     settings = parse_options(key, options)
     domain = as_domain(bounds, settings.args)
-    estimate = solve(Method(), Objective.of(f, None, domain, settings), proposal, settings)
+    estimate = estimate_of(method, f, None, domain, proposal, settings)
     if (
         isinstance(domain, Region)
         and not is_traced(estimate.status)
@@ -48,7 +59,7 @@ def integrate(
 
 @estimator()
 def expectation(
-    f: Callable[..., Any], distribution: Any, *, key: Any, proposal: Any = None, **options: Any
+    f: Callable[..., Any], distribution: Any, *, key: Any, proposal: Any = None, method: str = "auto", **options: Any
 ) -> Estimate:
     """The mean of `f(X)` for X from `distribution`.
 
@@ -57,10 +68,11 @@ def expectation(
         distribution: one of jnis, SciPy or NumPyro, or a list of independent ones and constants.
         key: a JAX key or an int.
         proposal: an earlier `Estimate.proposal`, to skip the pilot, or any distribution.
+        method: `"auto"`, or `"product"` for one polygon an axis and no search: the fastest.
     """
     base = as_distribution(distribution, "distribution", atoms=True)
     settings = parse_options(key, options)
-    return announce(solve(Method(), Objective.of(f, None, base, settings), proposal, settings))
+    return announce(estimate_of(method, f, None, base, proposal, settings))
 
 
 @estimator()
@@ -71,6 +83,7 @@ def posterior_expectation(
     *,
     key: Any,
     proposal: Any = None,
+    method: str = "auto",
     **options: Any,
 ) -> Estimate:
     """The posterior mean of `f`, and the log evidence.
@@ -82,10 +95,10 @@ def posterior_expectation(
             has one or the other for each parameter.
         key: a JAX key or an int.
         proposal: an earlier `Estimate.proposal`, to skip the pilot, or any distribution.
+        method: `"auto"`, or `"product"` for one polygon an axis and no search: the fastest.
     """
     if not callable(log_likelihood):
         raise TypeError("`log_likelihood` must be a function of one point.")
     base, log_likelihood = as_prior(prior, log_likelihood)
     settings = parse_options(key, options)
-    objective = Objective.of(f, log_likelihood, base, settings)
-    return announce(solve(PosteriorMethod(), objective, proposal, settings))
+    return announce(estimate_of(method, f, log_likelihood, base, proposal, settings))

@@ -3,91 +3,154 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from jnis.arrays import fetch, held, xp
-from jnis.automatic.candidates.base import Candidate
+from jnis.automatic import settings
 from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
-from jnis.automatic.objective import Facts, Objective
+from jnis.automatic.objective import Objective
+from jnis.automatic.pilot import refine
+from jnis.automatic.pilot.ledger import Ledger
 from jnis.automatic.proposal import AdaptedProposal
-from jnis.compiling import compiled, detached
+from jnis.automatic.proposals.base import Either, Proposal
+from jnis.automatic.proposals.cells import Cells
+from jnis.core.compiling import compiled, detached, is_staging, step, tangent_only
+from jnis.core.inputs import is_traced, real_dtype
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
 from jnis.engine import stage
 from jnis.engine.diagnostics import flag
-from jnis.engine.estimate import Estimate
+from jnis.engine.estimate import Estimate, History
 from jnis.engine.options import Options
-from jnis.engine.pilot import Round, with_pilot
 from jnis.engine.plan import Plan
 from jnis.engine.status import Status
-
-_SEAM = 2.5  # terms' worth that replicates often all miss, where two maps meet
-_COARSE = 0.1  # rounding in a log likelihood that distorts the posterior too
-_BOUNDED = 0.3  # a Pareto index that bounded weights stay below
+from jnis.functions.integrand import Layout
 
 
 class Learned(NamedTuple):
     """What the pilot hands to the final stage."""
 
-    base: Distribution  # with the units that it found
-    choice: Candidate
-    rounds: tuple[Round, ...]  # stacks of them
-    status: Any = np.int32(0)
+    base: Distribution | None  # with the units that it found
+    proposal: Proposal
+    ledger: Ledger
+    length: Any = None  # of a replicate, if it is shorter than planned
+    renewal: Any = None  # the steps in which cells that were kept get their polynomials
+    needle: Any = np.False_
     neck: Any = np.False_  # whether the target is a funnel
-    unseen: Any = np.float32(
-        0
-    )  # a relative error, times the evaluations, that replicates cannot show
+    status: Any = np.int32(0)
+    unseen: Any = np.float32(0)  # mean terms that the replicates may all have missed
     design: Any = None  # of an event: the scores of its design point, and the direction to it
 
 
-def measure(
-    objective: Objective, learned: Learned, facts: Facts, plan: Plan, cost: int, options: Options
-) -> Estimate:
-    """Replicates of `learned.choice`, with the pilot's cost, history and flags."""
-    base = objective.base
+def checks_rounding(objective: Objective) -> bool:
+    """Whether one evaluation goes to see how far rounding moves the log likelihood."""
+    return objective.self_normalized and real_dtype() == np.float32 and not objective.on_host
+
+
+def _prepared(proposal: Proposal, evaluator: Evaluator, renewal: Any) -> Proposal:
+    """Cells with the polynomials of this objective, and with their gradient.
+
+    Without that, a gradient would have all the variance of the integrand.
+    """
+    if isinstance(proposal, Either):
+        return proposal.replace(first=_prepared(proposal.first, evaluator, renewal))
+    if not isinstance(proposal, Cells):
+        return proposal
+    if renewal is not None:
+        cells = proposal.replace(series=refine.renewed(evaluator, proposal, renewal))
+        ends = refine.shared(cells, None, np.int32(0))[0].residual_ends
+        return cells.replace(residual_ends=jnp.where(renewal > 0, ends, cells.ends))
+    if proposal.series is None or not is_staging():
+        return proposal
+    steps = refine.renewal_steps(proposal)[0]
+    slope = tangent_only(lambda: refine.renewed(evaluator, proposal, steps))
+    return proposal.replace(series=proposal.series + slope)
+
+
+def measure(objective: Objective, learned: Learned, plan: Plan, cost: int, options: Options) -> Estimate:
+    """Replicates of `learned.proposal`, with the pilot's cost, history and flags."""
+    base, learned = objective.base, detached(learned)
     if isinstance(base, Box):
-        base = base.scored_like(learned.base)
-    evaluator = Evaluator(objective.replace(base=base), facts)
-    choice = held(learned.choice).prepared(evaluator, options.n)
+        objective = objective.on(base := base.scored_like(learned.base))
+    evaluator = Evaluator(objective)
+    proposal = _prepared(learned.proposal, evaluator, learned.renewal)
+
+    def kernel(u: Array, size: Any) -> Any:
+        return proposal.sample(evaluator, u, size, u.shape[1] // plan.capacity, plan.first)
+
     final = stage.Stage(
-        lambda u: choice.sample(u.T, evaluator),
-        base.dim,
-        facts.layout,
-        None,
-        objective.self_normalized,
-        controls=1,
-        cost=cost,
-    )
+        kernel, base.dim, objective.layout, None, objective.self_normalized, controls=1, cost=cost,
+        length=learned.length,
+    )  # fmt: skip
     estimate = stage.measure(final, plan, options)
-    if not learned.rounds:
-        spent = np.int32(learned.choice.renewal(options.n))
-        history = estimate.history._replace(n_evals=estimate.history.n_evals + spent)
-        estimate = estimate.replace(n_evals=estimate.n_evals + spent, history=history)
-    else:
-        estimate = with_pilot(estimate, learned.rounds, facts.layout)
-    if not objective.self_normalized:
-        unseen = (learned.unseen + _SEAM * choice.seams()) / estimate.history.n_evals[-1]
-        estimate = estimate.replace(
-            stderr=jax.tree.map(
-                lambda value, error: xp.hypot(error, unseen * abs(value)).astype(error.dtype),
-                held(estimate.value),
-                estimate.stderr,
-            )
-        )
-    status = estimate.status | learned.status
-    status &= ~flag((status & Status.NOTHING_SEEN) != 0, Status.NEEDLE)
-    if facts.rounded:
-        middle = choice.draw(xp.full((base.dim, 1), 0.45))[:, 0].astype(np.float32)
-        lost = fetch(compiled(Objective.rounding)(detached(evaluator.objective), middle))
-        error = xp.hypot(estimate.log_evidence_stderr, lost)
-        estimate = estimate.replace(log_evidence_stderr=error)
-        status |= flag(lost > _COARSE, Status.PRECISION)
-    status |= flag(learned.neck & (estimate.tail_index > _BOUNDED), Status.FUNNEL)
-    if isinstance(base, Box):
-        # Over an empty domain, 0 is the exact answer.
-        status = xp.where(fetch(base.is_empty()), 0, status).astype(np.int32)
+    rounding = _rounding(detached(objective), learned.proposal) if checks_rounding(objective) else None
+    box = (base.start, base.end) if isinstance(base, Box) else None
+    hints = learned._replace(base=None, length=None, renewal=None, design=None)
+    bare = estimate.replace(samples=None, dof=0)
+    found = _finished(objective.self_normalized, objective.layout, bare, hints, box, rounding)
     if learned.design is not None:
-        point, factors = fetch(in_user_units(held(base), *learned.design))
-        estimate = estimate.replace(design_point=point, importance_factors=factors)
-    return estimate.replace(status=status, proposal=AdaptedProposal(base, choice.kept()))
+        point, factors = detached(in_user_units(evaluator, *learned.design))
+        found = found.replace(design_point=point, importance_factors=factors)
+    return found.replace(
+        proposal=AdaptedProposal(base, learned.proposal.kept()), samples=estimate.samples, dof=estimate.dof
+    )
+
+
+@compiled
+def _rounding(objective: Objective, proposal: Proposal) -> Array:
+    """About how far rounding moves the log likelihood, in the middle of the posterior."""
+    assert objective.log_likelihood is not None
+    z = proposal.draw(jnp.full((objective.dim, 1), 0.45))
+    return objective.log_likelihood.rounding(objective.domain.place(z).x[:, 0])
+
+
+@step(0, once=True)
+def _finished(
+    normalized: bool, layout: Layout, estimate: Estimate, learned: Learned, box: Any, rounding: Any
+) -> Estimate:
+    """`estimate` with what only the pilot can tell."""
+    ledger, status, value, stderr = learned.ledger, estimate.status, estimate.value, estimate.stderr
+    rounds = np.arange(settings.HISTORY) < ledger.rounds
+    # What was spent outside the rounds counts with the next one, or else with the last.
+    last = np.arange(settings.HISTORY) >= jnp.minimum(ledger.rounds, settings.HISTORY) - 1
+    spent = jnp.where(last, ledger.spent, ledger.table[:, 0].astype(np.int32)) * (ledger.rounds > 0)
+    values, errors = jnp.split(jnp.where(rounds[:, None], ledger.table[:, 2:], np.nan), 2, 1)
+    earlier = History(
+        jnp.diff(spent, prepend=np.int32(0)), layout.restore(values), layout.restore(errors, True), ledger.table[:, 1]
+    )
+    final = estimate.history._replace(n_evals=estimate.history.n_evals + ledger.spent - spent[-1])
+
+    if not normalized:
+        unseen = (learned.unseen + settings.SEAM * learned.proposal.seams()) / estimate.n_evals
+        stderr = jax.tree.map(
+            lambda own, error: jnp.hypot(error, unseen * abs(own)).astype(error.dtype), lax.stop_gradient(value), stderr
+        )
+    status |= learned.status | flag(ledger.spoiled, Status.NONFINITE)
+    status |= flag(learned.neck & normalized & (estimate.tail_index > settings.BOUNDED_TAIL), Status.FUNNEL)
+    if rounding is not None:
+        estimate = estimate.replace(log_evidence_stderr=jnp.hypot(estimate.log_evidence_stderr, rounding))
+        status |= flag(rounding > settings.COARSE, Status.PRECISION)
+    if box is not None:
+        needle = learned.needle & jnp.isfinite(jnp.stack(box)).all() & (status & Status.NOTHING_SEEN == 0)
+        # Over an empty domain, 0 is the exact answer.
+        status = jnp.where((box[0] == box[1]).any(), 0, status | flag(needle, Status.NEEDLE))
+    # The final stage may avoid a faulty region, and that would turn its NaN into 0.
+    poison = jnp.where(ledger.spoiled, np.nan, 0)
+    return estimate.replace(
+        value=jax.tree.map(lambda own: own + poison, value),
+        stderr=stderr,
+        status=status.astype(np.int32),
+        n_evals=estimate.n_evals + ledger.spent,
+        history=jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier, final),
+        faults=ledger.faults.merge(estimate.faults),
+    )
+
+
+def without_unused_rounds(estimate: Estimate) -> Estimate:
+    """Under a trace the history has a fixed length. Outside one it lists only the rounds that ran."""
+    if is_traced(estimate.history):
+        return estimate
+    ran = np.asarray(estimate.history.n_evals) > 0
+    return estimate.replace(history=jax.device_put(jax.tree.map(lambda a: np.asarray(a)[ran], estimate.history)))

@@ -1,121 +1,96 @@
-"""The one outline of every automatic function: locate, learn, choose, measure."""
+"""The one outline of every automatic function: divide the budget, learn, freeze, measure."""
 
 from typing import Any
 
 import jax
+from jax import Array
 
-from jnis.arrays import fetch, on_host
-from jnis.automatic.candidates.plain import Plain
+from jnis.automatic.budget import Budget, divide
 from jnis.automatic.evaluator import Evaluator
-from jnis.automatic.learn import learn
-from jnis.automatic.measure import Learned, measure
-from jnis.automatic.method import Method
-from jnis.automatic.objective import Facts, Objective, describe
+from jnis.automatic.measure import Learned, checks_rounding, measure, without_unused_rounds
+from jnis.automatic.methods import Method
+from jnis.automatic.objective import Objective
+from jnis.automatic.pilot.ledger import Goal
+from jnis.automatic.pilot.rounds import Pilot
 from jnis.automatic.proposal import AdaptedProposal
-from jnis.automatic.schedule import PARTS, Schedule, final_plan, make_schedule
-from jnis.compiling import apart, compiled, detached, in_any_trace, is_concrete
+from jnis.automatic.proposals.base import Wide
+from jnis.automatic.settings import REPLICATES
+from jnis.core.compiling import apart, compiled, detached, is_concrete, step
+from jnis.core.pytree import Static
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
-from jnis.engine.entry import entered
-from jnis.engine.estimate import Estimate, on_device
+from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options, require_budget
 from jnis.estimators.importance import sample_from
-from jnis.inputs import is_traced
-from jnis.points.bits import key_words
-from jnis.pytree import Static
+from jnis.functions.host import spent_on_probes
+from jnis.points.bits import branch
+from jnis.points.designs import Sobol
 
 MAX_DIM = 512
 
 
-def _pilot(
-    method: Method, objective: Objective, facts: Facts, schedule: Schedule, options: Options
-) -> Learned:
-    """The first three steps."""
-    start = method.locate(Evaluator(objective, facts), schedule, options)
-    evaluator = start.evaluator
-    pilot, rounds = learn(
-        evaluator, start.pilot, method.aim, schedule, method.reserve(start, schedule), options
-    )
-    choice, trials = method.choose(start, pilot, schedule, options)
-    learned = Learned(evaluator.objective.base, choice, (start.rounds, rounds, *trials))
-    return method.conclude(learned, start, pilot, schedule, options)
+def check_dim(base: Distribution, proposal: Any) -> None:
+    """Refuse a problem that is too large to adapt to."""
+    if proposal is None and base.dim > MAX_DIM:
+        raise ValueError(
+            f"The automatic functions adapt in at most {MAX_DIM} dimensions, got "
+            f"{base.dim}. Pass a distribution as `proposal`, or use importance_sample."
+        )
 
 
 def solve(method: Method, objective: Objective, proposal: Any, options: Options) -> Estimate:
     """Learn a proposal, unless there is one, and measure with it."""
-    dim = objective.base.dim
-    if proposal is None and dim > MAX_DIM:
-        raise ValueError(
-            f"The automatic functions adapt in at most {MAX_DIM} dimensions, got "
-            f"{dim}. Pass a distribution as `proposal`, or use importance_sample."
-        )
-    with entered(objective.base):
-        if proposal is not None:
-            adapted = isinstance(proposal, AdaptedProposal)
-            proposal = as_distribution(proposal, "proposal", dim, atoms=adapted)
-            if not adapted:
-                as_distribution(objective.base, "distribution")  # refuses one with no density
-                return jax.block_until_ready(_from_proposal(objective, proposal, options))
-        return _solve(method, objective, describe(objective), proposal, options)
+    check_dim(objective.base, proposal)
+    if proposal is not None:
+        adapted = isinstance(proposal, AdaptedProposal)
+        proposal = as_distribution(proposal, "proposal", objective.dim, atoms=adapted)
+        if not adapted:
+            as_distribution(objective.base, "distribution")  # refuses one with no density
+            return jax.block_until_ready(_from_proposal(objective, proposal, options))
 
-
-def _solve(
-    method: Method,
-    objective: Objective,
-    facts: Facts,
-    proposal: AdaptedProposal | None,
-    options: Options,
-) -> Estimate:
-    """Run the pilot and the final stage, each on the host if it can be."""
-    dim, terms = objective.base.dim, method.terms(objective.base.dim, facts)
-    terms = terms if options.n >= PARTS * terms.cost else terms._replace(cost=1)
-    require_budget(options.n, 2 + facts.probes)
-    inputs = (objective, proposal, options, objective.captured() if in_any_trace() else ())
-    # Under a bare `jax.grad` only the final stage is traced.
-    pilot_on_host = jax.default_backend() == "cpu" and is_concrete(detached(inputs))
-    all_on_host = pilot_on_host and not is_traced(inputs) and options.mesh is None
-    with on_host(all_on_host):
-        schedule = None if proposal else make_schedule(options, dim, facts, terms)
-        left = options.n - facts.probes - (proposal.choice.renewal(options.n) if proposal else 0)
-        plan = schedule.plan if schedule else final_plan(options, left, dim, facts, terms)
-
-    if schedule is None:
-        learned = _given(objective.base, proposal)
-        if terms.cost > 1:
-            learned = learned._replace(choice=method.given(learned.choice))
-    elif pilot_on_host:
-        with on_host():
-            learned = _pilot(method, detached(objective), facts, schedule, _hosted(options))
+    probes = spent_on_probes() + checks_rounding(objective)
+    require_budget(options.n, 2 * method.terms.cost + probes)
+    budget = divide(objective, options, options.n - probes, method.terms, proposal is None)
+    if not budget.pilot:
+        learned = _given(method, objective, proposal, budget)
+    # Under a bare `jax.grad`, only the final stage is traced.
+    elif is_concrete(still := detached((objective, options.key, options.tolerance))):
+        learned = _learn(method, budget, still[0], still[1], Goal.of(detached(options)))
     else:
-        learned = _traced_pilot(Static(method), objective, facts, Static(schedule), options)
+        learned = _traced_learn(Static(method), Static(budget.tight()), *still[:2], Goal.of(options))
 
-    if not all_on_host:
-        sizes = Static(plan), Static(terms.cost)
-        return jax.block_until_ready(compiled(measure)(objective, learned, facts, *sizes, options))
-    with on_host():
-        learned = learned._replace(choice=fetch(learned.choice))
-        return on_device(measure(objective, learned, facts, plan, terms.cost, _hosted(options)))
+    if is_concrete((objective, learned, options)) and options.mesh is None:
+        estimate = measure(objective, learned, budget.final, method.terms.cost, options)
+    else:
+        plan, cost = Static(budget.tight().final), Static(method.terms.cost)
+        estimate = compiled(measure)(objective, learned, plan, cost, options)
+    return without_unused_rounds(jax.block_until_ready(estimate))
 
 
-def _hosted(options: Options) -> Options:
-    return options.replace(key=key_words(options.key), tolerance=fetch(options.tolerance))
+@step(0, once=True)
+def _pilot_seeds(dim: int, key: Array) -> Array:
+    return Sobol().seeds(branch(key, 1), REPLICATES, dim)
+
+
+def _learn(method: Method, budget: Budget, objective: Objective, key: Array, goal: Goal) -> Learned:
+    objective = objective.replace(domain=objective.domain.replace(scored=False))
+    return method.learn(Pilot(Evaluator(objective), budget, _pilot_seeds(objective.dim, key), goal))
 
 
 @compiled
-def _traced_pilot(
-    method: Method, objective: Objective, facts: Facts, schedule: Schedule, options: Options
-) -> Learned:
-    return apart(lambda: _pilot(method, objective, facts, schedule, options))
+def _traced_learn(*given: Any) -> Learned:
+    return apart(lambda: _learn(*given))
 
 
-def _given(base: Distribution, proposal: AdaptedProposal | None) -> Learned:
+def _given(method: Method, objective: Objective, proposal: Any, budget: Budget) -> Learned:
     """An earlier proposal's scores on the present domain, or plain points."""
     if proposal is None:
-        return Learned(base, Plain(), ())
-    if isinstance(base, Box) and isinstance(proposal.base, Box):
-        base = base.scored_like(proposal.base)
-    return Learned(base, proposal.choice, ())
+        return method.given(objective, Wide.of(), budget)
+    learned = method.given(objective, detached(proposal.choice), budget)
+    if isinstance(objective.base, Box) and isinstance(proposal.base, Box):
+        return learned._replace(base=objective.base.scored_like(proposal.base))
+    return learned
 
 
 @compiled

@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jnis.automatic.candidates.base import Candidate
-from jnis.compiling import compiled
+from jnis.automatic.proposals.base import Proposal
+from jnis.core.compiling import compiled
 from jnis.distributions.base import Distribution
 
 
@@ -14,7 +14,7 @@ class AdaptedProposal(Distribution):
     """`base`, with its scores drawn from `choice` and not from N(0, I)."""
 
     base: Distribution
-    choice: Candidate
+    choice: Proposal
 
     @property
     def dim(self) -> int:

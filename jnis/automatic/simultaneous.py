@@ -7,14 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jnis.automatic.method import Method
-from jnis.automatic.objective import Objective
-from jnis.automatic.outline import solve
+from jnis.automatic.functions import estimate_of
+from jnis.core.pytree import Node, thaw
 from jnis.distributions.mixture import Mixture, as_components
 from jnis.engine.entry import estimator
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import parse_options
-from jnis.pytree import Node, thaw
 
 
 class _Reweighted(Node):
@@ -49,5 +47,4 @@ def simultaneous_expectations(
     if len(functions) not in (1, len(targets)):
         raise ValueError(f"`f` must be one function or {len(targets)}, got {len(functions)}.")
     settings = parse_options(key, options)
-    objective = Objective.of(_Reweighted(functions, mixture), None, mixture, settings)
-    return announce(solve(Method(), objective, proposal, settings))
+    return announce(estimate_of("auto", _Reweighted(functions, mixture), None, mixture, proposal, settings))

@@ -5,11 +5,11 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jnis.core.inputs import as_count
+from jnis.core.pytree import freeze, thaw
 from jnis.distributions.base import Distribution
 from jnis.distributions.from_numpyro import from_numpyro
 from jnis.distributions.from_scipy import from_scipy, is_scipy
-from jnis.inputs import as_count
-from jnis.pytree import freeze, thaw
 
 
 class Custom(Distribution, static=("size",)):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis import points
-from jnis.inputs import as_points, lenient
-from jnis.numerics import log_standard_normal, normal_tails
-from jnis.pytree import Node
+from jnis.core.inputs import as_points, lenient
+from jnis.core.numerics import log_standard_normal, normal_tails
+from jnis.core.pytree import Node
+from jnis.points.sets import iid
 
 
 class Distribution(Node):
@@ -42,7 +42,7 @@ class Distribution(Node):
 
     def sample(self, key: Any, n: int) -> Array:
         """`n` independent draws, of shape `(n, dim)`."""
-        return self.transform(points.iid(key, n, self.dim))
+        return self.transform(iid(key, n, self.dim))
 
     def _transform(self, u: Array) -> Array:
         raise NotImplementedError

@@ -1,20 +1,42 @@
 """A domain of integration, as a distribution that covers it."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+import scipy.special
+from jax import Array, lax
 
-from jnis.arrays import xp
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import (
+    LOG_ROOT_2PI,
+    log,
+    log_standard_normal,
+    normal_score,
+    normal_tails,
+    total,
+)
 from jnis.distributions.elementary import at_ends, between
 from jnis.distributions.family import Family
-from jnis.inputs import real_dtype
-from jnis.numerics import LOG_ROOT_2PI, log, log_standard_normal, normal_score, normal_tails, settle
 
-_SCORING = ("unit", "reach", "centre", "hints")  # the fields that a pilot finds
+_SCORING = ("unit", "reach", "bend", "centre", "hints")  # the fields that a pilot finds
 _SCALE = 0.75  # of the real line's map, which then resembles N(0, 1) near 0
+
+
+class Placed(NamedTuple):
+    """Points in the user's coordinates."""
+
+    x: Array  # (d, m)
+    log_density: Array  # what the domain or distribution gives each unit of the scores there
+    sign: Array  # from reversed and equal limits
+    quiet: Array  # where the domain is known to hold no mass
+    blurred: Array  # where rounding has moved x
+
+
+def _any(flags: Array) -> Array:
+    """Of each point `(m, d)`."""
+    return total(flags.T.astype(np.float32), 0) > 0
 
 
 class Box(Family):
@@ -27,27 +49,57 @@ class Box(Family):
     end: Array
     unit: Array  # of each infinite axis
     reach: Array  # (2, d): the least and greatest offsets along them at which there may be mass
+    # If given, the real line is the score itself, plus this much of the usual map. Its middle is
+    # then straight, so that a straight ridge or wall stays straight, and its tails are as heavy.
+    bend: Array | None
     lowest: ClassVar[float | None] = None
 
     def __init__(self, start: Any, end: Any) -> None:
         ones = np.ones(np.shape(start), real_dtype())
-        super().__init__(start, end, ones, np.stack([0 * ones, np.inf * ones]))
+        super().__init__(start, end, ones, np.stack([0 * ones, np.inf * ones]), None)
 
-    def place(self, z: Array, natural: Any = False) -> tuple[Array, Array, Array, Array]:
-        """Points from scores `(m, d)`, with the log volume for each unit of z, and its sign.
+    def place(self, z: Array, finite: bool = False) -> Placed:
+        """Points from scores `(d, m)`, with the volume for each unit of z.
 
-        Last comes whether each is out of `reach`. If `natural`, infinite axes hold offsets.
+        It is quicker if the box is known to be `finite`.
         """
+        placed = self.at_levels(*normal_tails(z), finite, z.T)
+        return placed._replace(log_density=placed.log_density + log_standard_normal(z))
+
+    def at_levels(self, lower: Array, upper: Array, finite: bool = False, z: Any = None) -> Placed:
+        """The same from the unit cube: `lower` is the point in it, and `upper` is 1 less that."""
         low, high, below, above = self._ends()
-        anchor, infinite = low + high, below | above
-        x = settle(self._from_normal(z))
-        eps = np.finfo(z.dtype).eps
-        offsets = jnp.where(below & above, z, jnp.maximum(abs(z), eps * abs(anchor)))
-        x = jnp.where(natural & infinite, anchor + jnp.where(above, offsets, -offsets), x)
-        distance = abs(x - anchor)
-        quiet = infinite & ((distance < self.reach[0]) | (distance > self.reach[1]))
-        log_volume = self.log_stretch(*normal_tails(z)).sum(-1) + log_standard_normal(z.T)
-        return x, log_volume, self.orientation(), quiet.any(-1)
+        lower, upper, count = lower.T, upper.T, lower.shape[1]
+        if finite:
+            x = between(low, high, lower, upper)
+            log_width = jnp.log(jnp.where(high > low, high - low, 1)).sum()
+            log_stretch, quiet = jnp.full(count, log_width), jnp.zeros(count, bool)
+        else:
+            x = self._quantile(lower, upper, z)
+            distance = abs(x - (low + high))
+            quiet = _any((below | above) & ((distance < self.reach[0]) | (distance > self.reach[1])))
+            log_stretch = total(self.log_stretch(lower, upper, z).T, 0)
+        near = at_ends(low, high, jnp.where(below | above, self.unit, high - low), lower, upper)
+        blurred = _any(near | (jnp.minimum(lower, upper) <= 1e3 * self._reach(lower)))
+        return self._carry(Placed(x.T, log_stretch, self.orientation(), quiet, blurred))
+
+    def at_offsets(self, offsets: Array) -> Array:
+        """Points `(d, m)` this far along each infinite axis. On a finite one they are scores."""
+        low, high, below, above = self._ends()
+        anchor, offsets = low + high, offsets.T
+        eps = np.finfo(offsets.dtype).eps
+        away = jnp.where(below & above, offsets, jnp.maximum(abs(offsets), eps * abs(anchor)))
+        finite = between(low, high, *normal_tails(offsets))
+        x = jnp.where(below | above, anchor + jnp.where(above, away, -away), finite).T
+        return self._carry(Placed(x, x[0], x[0], x[0], x[0])).x
+
+    def box(self) -> "Box":
+        """Without any limits that are functions."""
+        return self
+
+    def _carry(self, placed: Placed) -> Placed:
+        """From the box to the domain, if that is another."""
+        return placed
 
     def holds(self, x: Array) -> Array:
         """Whether points `(..., d)` lie inside."""
@@ -70,11 +122,11 @@ class Box(Family):
 
     def infinite(self) -> Array:
         """Which axes are."""
-        return xp.isinf(self.start) | xp.isinf(self.end)
+        return jnp.isinf(self.start) | jnp.isinf(self.end)
 
     def is_empty(self) -> Array:
         """Whether any axis has equal limits."""
-        return xp.any(self.start == self.end)
+        return jnp.any(self.start == self.end)
 
     def scored_like(self, other: Any) -> "Box":
         """These limits, with the map from scores that was found for the box `other`."""
@@ -101,13 +153,20 @@ class Box(Family):
         _, _, below, above = self._ends()
         return np.finfo(tail.dtype).tiny ** jnp.where(below | above, 0.25, 0.5).astype(tail.dtype)
 
-    def _quantile(self, lower: Array, upper: Array) -> Array:
+    def _score(self, lower: Array, upper: Array, z: Array | None) -> Array:
+        """Of tails that have been held within reach, from their scores if those are at hand."""
+        most = float(-scipy.special.ndtri(float(np.finfo(lower.dtype).tiny) ** 0.25))
+        return normal_score(lower, upper) if z is None else jnp.clip(z, -most, most)
+
+    def _quantile(self, lower: Array, upper: Array, z: Array | None = None) -> Array:
         low, high, below, above = self._ends()
         lower, upper = (jnp.maximum(tail, self._reach(tail)) for tail in (lower, upper))
         eps = np.finfo(lower.dtype).eps
         right = low + jnp.maximum(self.unit * (lower / upper), eps * abs(low))
         left = high - jnp.maximum(self.unit * (upper / lower), eps * abs(high))
         line = _SCALE / 2 * self.unit * (1 / upper - 1 / lower)
+        if self.bend is not None:
+            line = self.bend * line + self.unit * self._score(lower, upper, z)
         finite = between(low, high, lower, upper)
         return jnp.where(below, jnp.where(above, line, left), jnp.where(above, right, finite))
 
@@ -119,25 +178,30 @@ class Box(Family):
         line = jnp.where(t < 0, 1 / odds, odds)
         lower = jnp.where(below, jnp.where(above, line, 1), (x - low) / unit)
         upper = jnp.where(above, 1, (high - x) / unit)
-        return lower / (lower + upper), upper / (lower + upper)
+        lower, upper = lower / (lower + upper), upper / (lower + upper)
+        if self.bend is None:
+            return lower, upper
 
-    def log_stretch(self, lower: Array, upper: Array) -> Array:
+        def halve(step: Array, z: Array) -> Array:
+            return z + jnp.where(self._quantile(*normal_tails(z), z) > x, -10, 10) * 0.5 ** step.astype(z.dtype)
+
+        own = normal_tails(lax.fori_loop(0, np.finfo(x.dtype).nmant + 5, halve, jnp.zeros_like(x)))
+        return jnp.where(below & above, own[0], lower), jnp.where(below & above, own[1], upper)
+
+    def log_stretch(self, lower: Array, upper: Array, z: Array | None = None) -> Array:
         """The log of the quantile function's slope, per axis."""
         low, high, below, above = self._ends()
         lower, upper = (jnp.maximum(tail, self._reach(tail)) for tail in (lower, upper))
         slope = jnp.where(below, lower**-2, 0) + jnp.where(above, upper**-2, 0)
         slope *= jnp.where(below & above, _SCALE / 2, 1)
+        if self.bend is not None:
+            straight = jnp.exp(self._score(lower, upper, z) ** 2 / 2 + LOG_ROOT_2PI)
+            slope = jnp.where(below & above, self.bend * slope + straight, slope)
         width = jnp.where(below | above, self.unit, jnp.where(high > low, high - low, 1))
         return log(jnp.where(below | above, slope, 1)) + jnp.log(width)
 
     def _log_density(self, x: Array) -> Array:
         return -self.log_stretch(*self._tails(x))
-
-    def _blurred(self, z: Array) -> Array:
-        low, high, below, above = self._ends()
-        lower, upper = normal_tails(z)
-        near = at_ends(low, high, jnp.where(below | above, self.unit, high - low), lower, upper)
-        return (near | (jnp.minimum(lower, upper) <= 1e3 * self._reach(z))).any(-1)
 
     def _held(self) -> Self:
         return self
@@ -157,9 +221,9 @@ class Flat(Box):
         super().__init__(start, end)
         vars(self).update(centre=0 * self.unit if centre is None else centre, hints=hints)
 
-    def place(self, z: Array, natural: Any = False) -> tuple[Array, Array, Array, Array]:
-        x = settle(self._from_normal(z))
-        return x, self._log_slopes(z).sum(-1), jnp.ones(()), jnp.zeros(len(z), bool)
+    def place(self, z: Array, finite: bool = False) -> Placed:
+        log_volume, never = total(self._log_slopes(z.T).T, 0), jnp.zeros(z.shape[1], bool)
+        return Placed(self._from_normal(z.T).T, log_volume, jnp.ones(()), never, self._blurred(z.T))
 
     def _exponent(self, z: Array) -> Array:
         most = np.log(np.finfo(z.dtype).max) / 2
@@ -178,7 +242,7 @@ class Flat(Box):
         half = jnp.where(z > self._exponent(z), -jnp.inf, z)
         return jnp.where(below & above, 0, jnp.where(below | above, half, finite))
 
-    def _quantile(self, lower: Array, upper: Array) -> Array:
+    def _quantile(self, lower: Array, upper: Array, z: Array | None = None) -> Array:
         return self._from_normal(normal_score(lower, upper))
 
     def _to_normal(self, x: Array) -> Array:

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.core.inputs import as_real, require
+from jnis.core.numerics import LOG_ROOT_2PI
 from jnis.distributions.base import Distribution
 from jnis.distributions.family import Family
 from jnis.distributions.independent import Independent
 from jnis.distributions.mixture import Mixture
 from jnis.distributions.normal import Normal, split_covariance
-from jnis.inputs import as_real, require
-from jnis.numerics import LOG_ROOT_2PI
 
 
 class NormalCopula(Distribution):

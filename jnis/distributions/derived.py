@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core.inputs import as_real
+from jnis.core.numerics import normal_score
 from jnis.distributions.base import Distribution
 from jnis.distributions.family import Family
 from jnis.distributions.incomplete import StudentT
 from jnis.distributions.normal import Normal
-from jnis.inputs import as_real
-from jnis.numerics import normal_score
 
 
 class MultivariateT(Distribution):

@@ -9,10 +9,10 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, xlogy
 from scipy.special import zeta
 
-from jnis.compiling import jit
+from jnis.core.compiling import jit
+from jnis.core.inputs import require
+from jnis.core.numerics import normal_tails, polynomial
 from jnis.distributions.family import Family, minus_log, moments, parameters
-from jnis.inputs import require
-from jnis.numerics import normal_tails, polynomial
 
 
 def between(low: Array, high: Array, lower: Array, upper: Array) -> Array:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.core.inputs import as_real, require
+from jnis.core.numerics import normal_score, normal_tails
 from jnis.distributions.base import Distribution
 from jnis.distributions.ends import interior
-from jnis.inputs import as_real, require
-from jnis.numerics import normal_score, normal_tails
 
 
 def parameters(

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core.inputs import as_real, is_traced, real_dtype
+from jnis.core.numerics import normal_score
 from jnis.distributions.base import Distribution
 from jnis.distributions.derived import Folded, MultivariateT
 from jnis.distributions.elementary import Cauchy, Exponential, Gumbel, HalfCauchy, Uniform, Weibull
 from jnis.distributions.ends import interior
 from jnis.distributions.incomplete import Beta, Gamma, StudentT
 from jnis.distributions.normal import LogNormal, Normal, TruncatedNormal
-from jnis.inputs import as_real, is_traced, real_dtype
-from jnis.numerics import normal_score
 
 _FAMILIES: dict[str, tuple[Callable[..., Distribution], str]] = {
     "Beta": (Beta, "concentration1 concentration0"),

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
-from jnis.callbacks import host_callback
+from jnis.core.inputs import as_real
 from jnis.distributions.affine import Affine
 from jnis.distributions.base import Distribution
 from jnis.distributions.derived import MultivariateT
@@ -24,7 +24,7 @@ from jnis.distributions.elementary import Cauchy, Exponential, Gumbel, HalfCauch
 from jnis.distributions.family import Family
 from jnis.distributions.incomplete import Beta, Gamma, StudentT
 from jnis.distributions.normal import LogNormal, Normal, TruncatedNormal
-from jnis.inputs import as_real
+from jnis.functions.callbacks import host_callback
 
 # By SciPy's name: from the shape parameters to the distribution with loc 0 and scale 1.
 _STANDARD: dict[str, Callable[..., Distribution]] = {

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jax.scipy import special
 
+from jnis.core.numerics import LOG_ROOT_2PI, polynomial
 from jnis.distributions.family import Family, moments, parameters
 from jnis.distributions.log_concave import Table, accuracy
-from jnis.numerics import LOG_ROOT_2PI, polynomial
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
 _LARGE = 30.0  # an exponent from which 1 is lost beside its power

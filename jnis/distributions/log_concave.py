@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.polygon.inversion import running_sum
-from jnis.tables import lookup, search
+from jnis.core.inversion import running_sum
+from jnis.core.tables import lookup, search
 
 
 class Accuracy(NamedTuple):

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.arrays import xp
+from jnis.core.inputs import as_real, require
+from jnis.core.inversion import running_sum
+from jnis.core.numerics import log, normal_score, normal_tails, settle
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
-from jnis.inputs import as_real, require
-from jnis.numerics import log, normal_score, normal_tails, settle
 from jnis.points.bits import inside
-from jnis.polygon.inversion import running_sum
 
 
 def pick(weights: Array, u: Array) -> tuple[Array, Array]:
@@ -22,12 +21,12 @@ def pick(weights: Array, u: Array) -> tuple[Array, Array]:
 
     Spending no extra coordinate on the choice keeps stratified and Sobol points even.
     """
-    ends = running_sum(xp.asarray(weights))[1:]
+    ends = running_sum(jnp.asarray(weights))[1:]
     target = inside(u) * ends[-1]
-    last = len(weights) - 1 - xp.argmax(weights[::-1] > 0)
-    index = xp.minimum(xp.sum(target[..., None] >= ends, -1, dtype=np.int32), last)
-    rest = 1 - (ends[index] - target) / xp.asarray(weights)[index]
-    return index, settle(xp.clip(rest, np.finfo(u.dtype).epsneg, 1 - np.finfo(u.dtype).epsneg))
+    last = len(weights) - 1 - jnp.argmax(weights[::-1] > 0)
+    index = jnp.minimum(jnp.sum(target[..., None] >= ends, -1, dtype=np.int32), last)
+    rest = 1 - (ends[index] - target) / jnp.asarray(weights)[index]
+    return index, settle(jnp.clip(rest, np.finfo(u.dtype).epsneg, 1 - np.finfo(u.dtype).epsneg))
 
 
 def as_shares(shares: Any, count: int, name: str) -> Any:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core.inputs import as_real, is_traced, require
+from jnis.core.numerics import LOG_ROOT_2PI, dot, normal_score, normal_tails, polynomial
 from jnis.distributions.ends import interior
 from jnis.distributions.family import Family, moments, parameters
-from jnis.inputs import as_real, is_traced, require
-from jnis.numerics import LOG_ROOT_2PI, dot, normal_score, normal_tails, polynomial
 
 
 class Normal(Family):

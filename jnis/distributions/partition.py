@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.compiling import compiled
+from jnis.core.compiling import compiled
+from jnis.core.inputs import as_bounds, as_count, as_real, require
+from jnis.core.inversion import running_sum
+from jnis.core.numerics import log, settle
+from jnis.core.pytree import Static
+from jnis.core.tables import lookup, search
 from jnis.distributions.base import Distribution
 from jnis.distributions.partition_axis import Axis
 from jnis.distributions.partition_fit import Recipe, fit_cells
-from jnis.inputs import as_bounds, as_count, as_real, require
-from jnis.numerics import log, settle
-from jnis.polygon.inversion import running_sum
-from jnis.pytree import Static
-from jnis.tables import lookup, search
 
 MAX_CELLS = 2**22
 TAILS = ("auto", "exponential", "polynomial", "pareto")

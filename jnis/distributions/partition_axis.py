@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.numerics import log
-from jnis.pytree import Node
-from jnis.tables import lookup, search
+from jnis.core.numerics import log
+from jnis.core.pytree import Node
+from jnis.core.tables import lookup, search
 
 
 class Axis(Node):

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jnis.compiling import compiled
+from jnis.core.compiling import compiled
+from jnis.core.inversion import running_sum
+from jnis.core.numerics import normal_tails
+from jnis.core.weights import deviation_weights, joint_log_weights
 from jnis.distributions.box import Box
 from jnis.distributions.partition_axis import Axis
-from jnis.numerics import normal_tails
-from jnis.polygon.inversion import running_sum
-from jnis.weights import deviation_weights, joint_log_weights
 
 _REFINEMENTS = 8
 _FLOOR = 1e-4  # of the mass, spread over all cells, so that none is empty

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core.inputs import as_bounds, as_real, is_traced
+from jnis.core.pytree import Node, freeze, thaw
 from jnis.distributions.adapters import as_distribution, is_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Flat
-from jnis.inputs import as_bounds, as_real, is_traced
-from jnis.pytree import Node, freeze, thaw
 
 
 class _WithPriors(Node):

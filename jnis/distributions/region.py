@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.distributions.box import Box
-from jnis.engine.integrand import Scalar
-from jnis.inputs import as_bounds, is_traced
-from jnis.numerics import log, settle
-from jnis.pytree import freeze, thaw
+from jnis.core.inputs import as_bounds, as_real, is_traced
+from jnis.core.numerics import log, settle
+from jnis.distributions.box import Box, Placed
+from jnis.functions.integrand import Scalar
 
 
 def as_domain(bounds: Any, args: Any) -> Box:
@@ -31,9 +30,17 @@ def as_domain(bounds: Any, args: Any) -> Box:
         low, high = (not callable(end) and not is_traced(end) and np.isinf(end) for end in pair)
         # Beside an infinite limit the box is a half line, and so finds its own unit.
         inner.append((pair[0] if low else 0, pair[1] if high else 1 - low) if moving else pair)
-        limits.append(tuple(pair) if moving else None)
+        ends = (_traced_limit(end, args, axis, side) for side, end in enumerate(pair))
+        limits.append(tuple(ends) if moving else None)
     box = Box(*as_bounds(inner, ordered=False))
-    return Region.from_fields(vars(box) | {"limits": freeze(tuple(limits)), "args": args})
+    return Region.from_fields(vars(box) | {"limits": tuple(limits)})
+
+
+def _traced_limit(end: Any, args: Any, axis: int, side: int) -> Any:
+    """A number, or a function of points `(m, axis)`."""
+    if not callable(end):
+        return as_real(end, "bounds")
+    return Scalar(end, args if _takes_args(end) else (), axis, f"bounds[{axis}][{side}]")
 
 
 def _takes_args(limit: Callable[..., Any]) -> bool:
@@ -63,27 +70,13 @@ class Region(Box):
     """A box, carried onto the region axis by axis. `start` and `end` are the box's."""
 
     limits: tuple[Any, ...]  # for each axis a pair, or None if both are numbers
-    args: Any
 
     def box(self) -> Box:
         """The box alone."""
         return Box.from_fields({name: getattr(self, name) for name in Box.field_names})
 
-    def limit_functions(self) -> list[Any]:
-        """The limits of every axis that moves."""
-        return [end for axis in self._moving() for end in self._ends_of(axis)]
-
-    def _ends_of(self, axis: int) -> list[Any]:
-        """The two limits, each a number or a traced function of points `(m, axis)`."""
-        return [
-            Scalar(end, self.args if _takes_args(end) else (), axis, f"bounds[{axis}][{side}]")
-            if callable(end)
-            else end
-            for side, end in enumerate(thaw(self.limits[axis]))
-        ]
-
     def _limits_at(self, axis: int, x: Array) -> list[Array]:
-        ends = self._ends_of(axis)
+        ends = self.limits[axis]
         return [
             end(x[:, :axis]) if callable(end) else jnp.full(len(x), end, x.dtype) for end in ends
         ]
@@ -108,10 +101,11 @@ class Region(Box):
             sign = jnp.where(jnp.isnan(x[:, axis]), jnp.nan, sign)
         return settle(x), log_stretch, sign
 
-    def place(self, z: Array, natural: Any = False) -> tuple[Array, Array, Array, Array]:
-        x, log_volume, sign, quiet = self.box().place(z, natural)
-        x, log_stretch, flips = self._carried(x)
-        return x, log_volume + log_stretch, sign * flips, quiet
+    def _carry(self, placed: Placed) -> Placed:
+        x, log_stretch, flips = self._carried(placed.x.T)
+        return placed._replace(
+            x=x.T, log_density=placed.log_density + log_stretch, sign=placed.sign * flips
+        )
 
     def _from_normal(self, z: Array) -> Array:
         return self._carried(self.box()._from_normal(z).reshape(-1, self.dim))[0].reshape(z.shape)
@@ -148,9 +142,6 @@ class Region(Box):
 
     def sign_at(self, x: Array) -> Array:
         return self.box().orientation() * self._carried(self._in_box(x[None]))[2][0]
-
-    def _blurred(self, z: Array) -> Array:
-        return self.box()._blurred(z)
 
     def _support(self) -> tuple[Any, Any]:
         moving = np.array([pair is not None for pair in self.limits])

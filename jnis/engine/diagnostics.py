@@ -2,13 +2,13 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.arrays import held, hosted, xp
 from jnis.engine.statistics import Columns, Result
 from jnis.engine.status import Status
-from jnis.engine.sums import Sums, aligned
+from jnis.engine.sums import Sums
 
 LEAST_ESS = 25
 LARGEST_SHARE = 0.05
@@ -26,51 +26,47 @@ class Diagnosis(NamedTuple):
 
 def flag(condition: Array, status: Status) -> Array:
     """`status` if `condition` holds anywhere, otherwise 0."""
-    return xp.any(condition).astype(np.int32) * np.int32(status)
+    return jnp.any(condition).astype(np.int32) * np.int32(status)
 
 
 def _hill_index(peaks: Array, n: Array) -> tuple[Array, Array]:
     """Hill's estimate of each row's Pareto index, and whether it shows an infinite variance."""
-    if hosted():
-        largest = -xp.sort(-peaks)[:, : _TAIL_POINTS + 1]
-    else:
-        largest = lax.top_k(peaks.astype(np.float32), _TAIL_POINTS + 1)[0]
-    used = xp.minimum((peaks > 0).sum(-1) // 4, xp.sqrt(n) // 2).clip(1, _TAIL_POINTS)
+    largest = lax.top_k(peaks.astype(np.float32), _TAIL_POINTS + 1)[0]
+    used = jnp.minimum((peaks > 0).sum(-1) // 4, jnp.sqrt(n) // 2).clip(1, _TAIL_POINTS)
     rank = np.arange(_TAIL_POINTS + 1)
-    logs = xp.log(xp.maximum(largest, 1e-37))
-    weights = xp.where(rank < used[:, None], 1 / used[:, None], -1.0 * (rank == used[:, None]))
-    index = xp.where(used > 3, (weights * logs).sum(-1), 0)
-    span = logs[:, 0] - xp.where(rank == used[:, None], logs, 0).sum(-1)
+    logs = jnp.log(jnp.maximum(largest, 1e-37))
+    weights = jnp.where(rank < used[:, None], 1 / used[:, None], -1.0 * (rank == used[:, None]))
+    index = jnp.where(used > 3, (weights * logs).sum(-1), 0)
+    span = logs[:, 0] - jnp.where(rank == used[:, None], logs, 0).sum(-1)
     # The variance is infinite from 1/2; the margin is about two standard errors of the index. A
     # bounded step in the weights raises the index too, but does not stretch as far as a tail.
-    return index, (index > 0.5 + used**-0.5) & (span > 0.5 * xp.log(used))
+    return index, (index > 0.5 + used**-0.5) & (span > 0.5 * jnp.log(used))
 
 
-def diagnose(replicates: Sums, columns: Columns, result: Result) -> Diagnosis:
+def diagnose(sums: Sums, columns: Columns, result: Result) -> Diagnosis:
     """Flag faults, empty outputs, dominant weights, heavy tails and lost precision."""
-    sums = aligned(held(replicates))
     k, judged = columns.layout.width, columns.layout.width + columns.self_normalized
     size, square, _, blurred = sums.sizes.sum(0)[:, :judged]
-    peaks = xp.moveaxis(sums.peaks[:, :judged], 0, 1).reshape(judged, -1)
+    peaks = jnp.moveaxis(sums.peaks[:, :judged], 0, 1).reshape(judged, -1)
     seen = size != 0
-    ess = xp.where(seen, size**2 / square, xp.inf)
+    ess = jnp.where(seen, size**2 / square, jnp.inf)
     tail, heavy = _hill_index(peaks, sums.size.sum())
     found = seen[:k].reshape(1 + columns.layout.is_complex, -1).any(0)
     # A short run may have fewer terms than that, and be sound if they are nearly equal.
     count = sums.size.sum()
     even = (count >= _LEAST_TERMS) & (ess > _EVEN * count)
     few = ((ess < LEAST_ESS) | (peaks.max(-1) > LARGEST_SHARE * size)) & ~even
-    faulty = (sums.faults.number.sum() > 0) & ~xp.isfinite(sums.total).all()
-    lost = xp.isinf(result.value) | (seen[:k] & (result.value == 0) & (result.stderr == 0))
+    faulty = (sums.faults.number.sum() > 0) & ~jnp.isfinite(sums.total).all()
+    lost = jnp.isinf(result.value) | (seen[:k] & (result.value == 0) & (result.stderr == 0))
     status = (
         flag(~found, Status.NOTHING_SEEN)
         | flag(few, Status.FEW_WEIGHTS)
         | flag(heavy, Status.HEAVY_TAIL)
-        | flag(xp.any(lost) | xp.any(blurred > 1e-3 * size), Status.PRECISION)
+        | flag(jnp.any(lost) | jnp.any(blurred > 1e-3 * size), Status.PRECISION)
     )
     ess = ess[-1] if columns.self_normalized else ess.min()
     return Diagnosis(
-        xp.where(faulty, np.int32(Status.NONFINITE), status),
-        xp.where(xp.isinf(ess), 0, ess),
+        jnp.where(faulty, np.int32(Status.NONFINITE), status),
+        jnp.where(jnp.isinf(ess), 0, ess),
         tail.max().astype(ess.dtype),
     )

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jnis.compiling import compiled
+from jnis.core.compiling import compiled
+from jnis.core.inputs import Function, lenient
 from jnis.distributions.base import Distribution
 from jnis.engine.estimate import Estimate, announce
-from jnis.engine.host import host_calls
 from jnis.engine.options import HELP
 from jnis.engine.sharding import outside_any_mesh
-from jnis.inputs import Function, lenient
+from jnis.functions.host import host_calls
 
 
 def estimator(without: tuple[str, ...] = ()) -> Callable[[Function], Function]:

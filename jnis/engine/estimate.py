@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.compiling import jit
+from jnis.core.compiling import jit
+from jnis.core.inputs import as_count, as_key, is_traced, lenient
+from jnis.core.pytree import Node
 from jnis.engine.diagnostics import flag
 from jnis.engine.statistics import student_quantile
 from jnis.engine.status import REMEDIES, EstimateWarning, Status
 from jnis.engine.summary import Text, summary
 from jnis.engine.sums import Faults
-from jnis.inputs import as_count, as_key, is_traced, lenient
-from jnis.pytree import Node
 
 
 class History(NamedTuple):
@@ -164,18 +164,6 @@ def resampled(key: Array, log_weights: Array, n: int) -> Array:
 def at_most_one(value: Array) -> Array:
     """A probability's estimate brought into [0, 1], with its gradient unchanged."""
     return value + jax.lax.stop_gradient(jnp.clip(value, 0, 1) - value)
-
-
-def on_device(tree: Any) -> Any:
-    """`tree` with what was computed on the host as JAX arrays, in the working precision."""
-
-    def convert(leaf: Any) -> Any:
-        return (
-            jax.device_put(np.asarray(leaf)) if isinstance(leaf, np.ndarray | np.generic) else leaf
-        )
-
-    with np.errstate(over="ignore"):
-        return jax.tree.map(convert, tree)
 
 
 def announce(estimate: Estimate, stacklevel: int = 4) -> Estimate:

@@ -1,6 +1,5 @@
 """The chunked loop, from uniforms to running sums."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,211 +9,188 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.arrays import each, fetch, held, stack, xp
-from jnis.compiling import jit_with_static, portable
-from jnis.engine.diagnostics import diagnose
+from jnis.core.compiling import is_staging, step
+from jnis.core.control import cond
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import settle
+from jnis.core.pytree import take
 from jnis.engine.estimate import Samples
 from jnis.engine.options import Options
-from jnis.engine.plan import Plan, default_chunk, floor_power
+from jnis.engine.plan import Plan, floor_power
 from jnis.engine.progress import progress_bar
 from jnis.engine.sharding import map_tasks, zeros_like_output
-from jnis.engine.statistics import Columns, evaluate, within_tolerance
+from jnis.engine.statistics import Columns
 from jnis.engine.sums import Batch, Sums, merge, summarize
-from jnis.inputs import real_dtype
-from jnis.numerics import settle
-from jnis.points.bits import key_words
+from jnis.engine.verdict import Stopping, Verdict, judge
 from jnis.points.designs import Design, Sobol
-from jnis.pytree import take
 
-Kernel = Callable[[Any], Batch]  # from uniforms (m, d) to evaluated points
-Blocks = Callable[[int, int], Array]
-
-_DEAR = 512  # uniforms
-
-
-class Stopping(NamedTuple):
-    """The state of the stopping rule."""
-
-    done: Array
-    earlier: Array  # the standard errors at the last check
-    least: Array  # a floor for the current ones
+# From uniforms `(m, d)` to evaluated points. If the plan has a capacity: from uniforms
+# `(d, rows * capacity)`, and the number in use of each row.
+Kernel = Callable[..., Batch]
+Controls = Callable[[Array], Array]  # from points `(m, d)` to further rows of values
 
 
-class Outcome(NamedTuple):
-    """What the loop leaves."""
-
+class _Run(NamedTuple):
     sums: Sums  # one entry per replicate
-    least: Array | None = None
-    kept: Samples | None = None
+    start: Any  # of the next chunk
+    stopping: Stopping
 
 
-@jit_with_static(0, 1)
-def _seeds(plan: Plan, dim: int, key: Array) -> Array:
-    return plan.design.seeds(key, plan.replicates, dim)
+@step(0, 1, 2, once=True)
+def seeds_of(design: Design, count: int, dim: int, key: Array) -> Array:
+    """The random state of `count` replicates."""
+    return design.seeds(key, count, dim)
 
 
-@jit_with_static(0, 1)
-def _uniforms(plan: Plan, dim: int, seeds: Array, replicate: Any, chunk: Any) -> Array:
-    length = plan.chunks * plan.size
-    return settle(plan.design.block(seeds[replicate], length, dim, chunk * plan.size, plan.size))
-
-
-def _task(
-    kernel: Kernel, dim: int, columns: Columns, plan: Plan, seeds: Array, replicate: Any, chunk: Any
-) -> tuple[Sums, Batch]:
-    """Evaluate and sum one chunk of one replicate."""
-    batch = kernel(_uniforms(plan, dim, seeds, replicate, chunk))
-    return summarize(batch, plan.size, columns.tracked, columns.self_normalized, chunk, 1), batch
-
-
-def _samples(batch: Batch, columns: Columns) -> Samples:
-    return Samples(batch.points, batch.log_weights, batch.values[: columns.layout.width].T)
-
-
-def uniform_blocks(design: Design, key: Array, count: int, length: int, dim: int) -> Blocks:
-    """A function `(start, size)` that gives those points of `count` copies, `(count, size, d)`."""
-    if isinstance(design, Sobol):
-        nets = design.seeds(key, count, dim)
-        return lambda start, size: each(
-            lambda net: design.block(net, length, dim, xp.int32(start), size), nets
-        )
-    return lambda start, size: fetch(
-        _blocks(design, count, length, dim, size, key_words(key), start)
-    )
-
-
-@jit_with_static(0, 1, 2, 3, 4)
-def _blocks(
-    design: Design, count: int, length: int, dim: int, size: int, words: Array, start: int
+@step(0, 1, 2, 3, 4)
+def _rows(
+    design: Design, length: int, size: int, capacity: int, dim: int, seeds: Array, start: Array
 ) -> Array:
-    seeds = design.seeds(jax.random.wrap_key_data(words[-2:], impl="threefry2x32"), count, dim)
-    return lax.map(lambda seed: design.block(seed, length, dim, jnp.int32(start), size), seeds)
+    u = jax.vmap(lambda seed: design.block(seed, length, dim, start, size).T, out_axes=1)(seeds)
+    return jnp.pad(u, ((0, 0), (0, 0), (0, capacity - size)), constant_values=0.5).reshape(dim, -1)
 
 
-def accumulate_on_host(
-    kernel: Kernel, dim: int, columns: Columns, plan: Plan, options: Options
-) -> Outcome:
-    """`accumulate` in NumPy. Steps of Sobol points double, and small ones share a `kernel` call."""
-    count = plan.replicates
-    uniforms = uniform_blocks(plan.design, options.key, count, plan.chunks * plan.size, dim)
-    most = max(options.chunk_size or default_chunk(dim + columns.layout.width), plan.size)
-    widest = floor_power(most // plan.size) if isinstance(plan.design, Sobol) else 1
-    report = progress_bar(options.progress, "final stage", plan.total)
-    sums: list[Sums] = []
-    stopping, done, kept = _unstopped(columns), 0, []
-    while done < plan.chunks and not stopping.done:
-        # While a run is so short that each evaluation may be dear, it is checked more often.
-        dear = options.tolerance is not None and done * plan.size * count < _DEAR
-        span = floor_power(min(done // (4 if dear else 1), widest, plan.chunks - done))
-        span = math.gcd(span, done) if done else span
-        size, new = span * plan.size, []
-        together = floor_power(most // size)
-        for u in np.split(uniforms(done * plan.size, size), range(together, count, together)):
-            batch = kernel(u.reshape(-1, dim))
-            kept += [_samples(batch, columns)] if options.keep_samples else []
-            for part in _replicates(batch, len(u), size):
-                new.append(
-                    summarize(
-                        part, size, columns.tracked, columns.self_normalized, xp.int32(done), span
-                    )
-                )
-        sums, done = list(map(merge, sums, new)) if sums else new, done + span
-        if options.tolerance and (dear or _is_due(done - 1, plan.chunks)):
-            stopping = _check(stack(sums), columns, options.tolerance, stopping)
-        report(done * count * plan.size, stopping.done or done == plan.chunks)
-    samples = jax.tree.map(lambda *parts: np.concatenate(parts), *kept) if kept else None
-    return Outcome(stack(sums), stopping.least, samples)
+def uniform_rows(plan: Plan, dim: int, seeds: Array, start: Any) -> Array:
+    """A chunk of each replicate from `start` on, as `(d, rows * capacity)`."""
+    sizes = (0, plan.capacity) if isinstance(plan.design, Sobol) else (plan.length, plan.size)
+    start = np.int32(start) if isinstance(start, int) else start
+    return _rows(plan.design, *sizes, plan.capacity, dim, seeds, start)
 
 
-def _replicates(batch: Batch, count: int, size: int) -> list[Batch]:
-    """Take apart a batch whose uniforms are `count` runs of `size`."""
-    if count == 1:
-        return [batch]
-    index = np.arange(len(batch.log_weights)).reshape(-1, count, size)
+def _by_replicate(batch: Batch, rows: int, capacity: int) -> Batch:
+    """A batch of whole rows, with a first axis for them."""
 
-    def part(run: int) -> Batch:
-        def pick(rows: Any) -> Any:
-            chosen = index[: np.shape(rows)[-1] // (count * size), run].ravel()
-            return rows[..., chosen]
+    def split(leaf: Array) -> Array:
+        if not leaf.ndim:
+            return jnp.broadcast_to(leaf, rows)
+        parts = leaf.reshape(*leaf.shape[:-1], leaf.shape[-1] // (rows * capacity), rows, capacity)
+        return jnp.moveaxis(parts, -2, 0).reshape(rows, *leaf.shape[:-1], -1)
 
-        own = batch._replace(points=batch.points.T)
-        own = jax.tree.map(lambda leaf: pick(leaf) if np.ndim(leaf) else leaf, own)
-        return own._replace(points=own.points.T)
-
-    return [part(run) for run in range(count)]
+    batch = jax.tree.map(split, batch._replace(points=batch.points.T))
+    return batch._replace(points=batch.points.mT)
 
 
-def accumulate(kernel: Kernel, dim: int, columns: Columns, plan: Plan, options: Options) -> Outcome:
-    """Take every replicate a chunk further at each step, to the plan's end or the tolerance."""
-    count, tolerance = plan.replicates, options.tolerance
-    seeds = _seeds(plan, dim, options.key)
-    # With more devices than replicates, a step takes several chunks of each.
-    wanted = 1 if options.mesh is None or tolerance else floor_power(options.mesh.size)
-    group = math.gcd(wanted, plan.chunks)
-    steps = plan.chunks // group
-    report = progress_bar(options.progress, "final stage", plan.total)
-
-    @jax.jit
-    def task(step: Array, index: Array) -> tuple[Sums, Any]:
-        sums, batch = _task(
-            kernel, dim, columns, plan, seeds, index % count, step * group + index // count
-        )
-        return sums, _samples(batch, columns) if options.keep_samples else None
-
-    def advance(state: tuple[Sums, Stopping], step: Array) -> tuple[Any, Any]:
-        sums, stopping = state
-        # Recomputing each chunk on the way back keeps a gradient's memory flat.
-        chunk = jax.checkpoint(lambda index: task(step, index), prevent_cse=False)
-        new, kept = map_tasks(chunk, group * count, options.mesh)
-        for start in range(0, group * count, count):
-            part = take(new, slice(start, start + count))
-            sums = part if plan.chunks == 1 else jax.vmap(merge)(sums, part)
-        if tolerance:
-            check = functools.partial(_check, lax.stop_gradient(sums), columns, tolerance)
-            stopping = lax.cond(_is_due(step, steps), check, lambda same: same, stopping)
-        report((step + 1) * (group * count * plan.size), stopping.done | (step == steps - 1))
-        return (sums, stopping), kept
-
-    def skip(state: Any, step: Array) -> tuple[Any, Any]:
-        unused = empty[1]
-        return state, unused and unused._replace(log_weights=unused.log_weights - jnp.inf)
-
-    def body(state: tuple[Sums, Stopping], step: Array) -> tuple[Any, Any]:
-        return (
-            lax.cond(state[1].done, skip, advance, state, step)
-            if tolerance
-            else advance(state, step)
-        )
-
-    one = zeros_like_output(task, np.int32(0), np.int32(0))
-    empty = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), one)
-    start = empty[0], _unstopped(columns)
-    numbers = jnp.arange(steps, dtype=np.int32)
-    (sums, stopping), kept = lax.scan(jax.checkpoint(body, prevent_cse=False), start, numbers)
-    return Outcome(sums, stopping.least, kept)
+@step(0, 1, 2)
+def _summed(
+    rows: int,
+    capacity: int,
+    keep: bool,
+    columns: Columns,
+    batch: Batch,
+    controls: Array | None,
+    start: Array,
+    size: Array,
+    earlier: Sums | None,
+) -> tuple[Sums, Samples | None]:
+    """The sums of each row's first `size` points, with any `earlier` ones."""
+    ones = [jnp.ones_like(batch.values[:1])] * columns.self_normalized
+    values = jnp.concatenate([batch.values, *ones, *([] if controls is None else [controls])])
+    batch = _by_replicate(batch._replace(values=values), rows, capacity)
+    used = np.arange(batch.log_weights.shape[1], dtype=np.int32) % capacity < size
+    batch = batch._replace(log_weights=jnp.where(used, batch.log_weights, -jnp.inf))
+    sums = jax.vmap(
+        lambda own: summarize(own, used[:capacity], columns.tracked, columns.self_normalized, start)
+    )(batch)
+    kept = Samples(batch.points, batch.log_weights, batch.values[:, : columns.layout.width].mT)
+    return sums if earlier is None else jax.vmap(merge)(earlier, sums), kept if keep else None
 
 
-def _unstopped(columns: Columns) -> Stopping:
-    errors: Any = np.zeros(columns.layout.width, real_dtype())
-    return Stopping._make([np.False_, errors + np.inf, errors])
+def accumulate(
+    kernel: Kernel,
+    controls: Controls | None,
+    dims: tuple[int, int],
+    columns: Columns,
+    plan: Plan,
+    options: Options,
+    length: Any = None,
+) -> tuple[Verdict, Samples | None]:
+    """Take every replicate a chunk further at each step, to the plan's end or the tolerance.
 
-
-def _is_due(step: Any, steps: int) -> Any:
-    """Sobol points are even only at powers of two; checking seldom also protects coverage."""
-    return ((step & (step + 1)) == 0) | (step == steps - 1)
-
-
-@portable()
-def _check(sums: Sums, columns: Columns, tolerance: Any, stopping: Stopping) -> Stopping:
-    """Whether to stop.
-
-    An error bar that has fallen faster than it can is small by luck, and stopping on such luck is
-    what makes sequential intervals cover too seldom. So it may at most halve between checks.
+    `dims` are the axes of the uniforms and of the points. A `length` ends the replicates early.
     """
-    result = evaluate(sums, held(columns))
-    least = xp.where(xp.isfinite(stopping.earlier), stopping.earlier / 2, 0)
-    met = within_tolerance(
-        result._replace(stderr=xp.maximum(result.stderr, least)), columns, tolerance
-    )
-    sound = diagnose(sums, columns, result).status == 0
-    return Stopping(met & sound & xp.isfinite(stopping.earlier).all(), result.stderr, least)
+    count, tolerance, dim = plan.replicates, options.tolerance, dims[0]
+    seeds = seeds_of(plan.design, count, dim, options.key)
+    stops = tolerance is not None or length is not None
+    length = plan.length if length is None else length
+    # With more devices than replicates, a step takes several chunks of each.
+    group = 1 if options.mesh is None or stops else floor_power(options.mesh.size)
+    group = math.gcd(group, plan.chunks)
+    report = progress_bar(options.progress, "final stage", plan.total)
+
+    def chunk(seeds: Array, start: Any, size: Any, earlier: Sums | None) -> tuple[Sums, Any]:
+        if plan.capacity:
+            batch = kernel(uniform_rows(plan, dim, seeds, start), size)
+        else:
+            batch = kernel(settle(plan.design.block(seeds[0], plan.length, dim, start, size)))
+        return _summed(
+            len(seeds), plan.capacity or plan.size, options.keep_samples, columns, batch,
+            controls and controls(batch.points), start, size, earlier,
+        )  # fmt: skip
+
+    def one_by_one(run: _Run, size: Any) -> tuple[Sums, Any]:
+        @jax.jit
+        def task(index: Array) -> Any:
+            start = run.start + index // count * size
+            return take(chunk(seeds[index % count][None], start, size, None), 0)
+
+        # Recomputing each chunk on the way back keeps a gradient's memory flat.
+        new, kept = map_tasks(jax.checkpoint(task, prevent_cse=False), group * count, options.mesh)
+        if plan.steps == 1:
+            return new, kept
+        sums = run.sums
+        for first in range(0, group * count, count):
+            sums = jax.vmap(merge)(sums, take(new, slice(first, first + count)))
+        return sums, kept
+
+    def advance(run: _Run) -> tuple[_Run, Any]:
+        size = plan.size_at(run.start)
+        if plan.capacity and options.mesh is None:
+            sums, kept = chunk(seeds, run.start, size, run.sums)
+        else:
+            sums, kept = one_by_one(run, size)
+        end, stopping = run.start + group * size, run.stopping
+        if tolerance:
+            # Sobol points are even only at powers of two; checking seldom also protects coverage.
+            done = end // (plan.first or plan.size)
+            stopping = cond(
+                (done & (done - 1) == 0) & (end < length),
+                lambda: judge(lax.stop_gradient(sums), columns, tolerance, run.stopping).stopping,
+                lambda: run.stopping,
+            )
+        if options.progress:
+            report(end * count, stopping.done | (end >= length))
+        return _Run(sums, end, stopping), kept
+
+    empty = Sums.empty(count, columns.count, columns.tracked, dims[1], columns.self_normalized)
+    run = _Run(empty, 0, Stopping.at_start(columns.layout.width))
+    run, kept = (_scanned if is_staging() else _stepped)(advance, run, plan, group, stops, length)
+    wanted = tolerance or (np.zeros((), real_dtype()),) * 2
+    return judge(run.sums, columns, wanted, run.stopping), kept
+
+
+def _stepped(advance: Any, run: _Run, plan: Plan, group: int, stops: bool, length: Any) -> Any:
+    """The steps in Python, with only the samples that were in use."""
+    kept, length = [], int(length)
+    while run.start < length and not run.stopping.done:
+        size = plan.size_at(run.start)
+        run, new = advance(run)
+        if new is not None:
+            used = np.arange(new.log_weights.shape[1]) % plan.capacity < size
+            kept.append([np.asarray(leaf)[:, used] for leaf in new])
+    return run, Samples(*map(np.hstack, zip(*kept, strict=True))) if kept else None
+
+
+def _scanned(advance: Any, run: _Run, plan: Plan, group: int, stops: bool, length: Any) -> Any:
+    """The steps as a scan, which has a gradient. Those after the stop do nothing."""
+    run, advance = run._replace(start=np.int32(0)), jax.jit(advance)
+
+    def skip(run: _Run) -> tuple[_Run, Any]:
+        unused = zeros_like_output(advance, run)[1]
+        return run, unused and unused._replace(log_weights=unused.log_weights - jnp.inf)
+
+    def body(run: _Run, _: None) -> tuple[_Run, Any]:
+        if not stops:
+            return advance(run)
+        return lax.cond(run.stopping.done | (run.start >= length), skip, advance, run)
+
+    return lax.scan(jax.checkpoint(body, prevent_cse=False), run, length=plan.steps // group)

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jnis.engine.dataframes import freeze_args
+from jnis.core.inputs import as_count, as_key, as_real, require
+from jnis.core.pytree import Node, freeze
 from jnis.engine.sharding import gathered
-from jnis.inputs import as_count, as_key, as_real, require
+from jnis.functions.dataframes import freeze_args
 from jnis.points.designs import MAX_POINTS, Design
 from jnis.points.sets import as_design
-from jnis.pytree import Node, freeze
 
 DEFAULTS: dict[str, Any] = {
     "n": 2**17,

@@ -3,17 +3,16 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jnis.arrays import held, hosted, xp
-from jnis.compiling import portable
+from jnis.core.compiling import step
+from jnis.core.weights import centre, effective_size, joint_weights, relative_terms
 from jnis.engine.estimate import Estimate, History
-from jnis.engine.integrand import Layout
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch, Faults, find_faults
-from jnis.pytree import take
-from jnis.weights import centre, effective_size, joint_weights, relative_terms
+from jnis.functions.integrand import Layout
 
 
 class Round(NamedTuple):
@@ -27,18 +26,11 @@ class Round(NamedTuple):
     spoiled: Array  # whether any of the faults was not excused
 
 
-def blank_rounds(count: int, width: int, dim: int) -> Round:
-    """A stack of rounds that did not run."""
-    numbers, unknown = xp.zeros(count, np.int32), xp.zeros((count, width)) + np.nan
-    faults = Faults(numbers, xp.zeros((count, dim)))
-    return Round(numbers, unknown, unknown, xp.zeros(count), faults, xp.zeros(count, bool))
-
-
 def usable(batch: Batch) -> tuple[Array, Array]:
     """Values and log weights to learn from: no gradient, and no weight at faulty points."""
-    values, log_weights = held((batch.values, batch.log_weights))
-    good = xp.isfinite(values).all(0) & xp.isfinite(log_weights)
-    return xp.where(good, values, 0), xp.where(good, log_weights, -xp.inf)
+    values, log_weights = lax.stop_gradient((batch.values, batch.log_weights))
+    good = jnp.isfinite(values).all(0) & jnp.isfinite(log_weights)
+    return jnp.where(good, values, 0), jnp.where(good, log_weights, -jnp.inf)
 
 
 def error_terms(values: Array, log_weights: Array, self_normalized: bool) -> tuple[Array, Array]:
@@ -46,7 +38,7 @@ def error_terms(values: Array, log_weights: Array, self_normalized: bool) -> tup
     if not self_normalized:
         return relative_terms(values, log_weights)
     mean, weights = centre(values, log_weights)
-    return relative_terms(values - mean[:, None], xp.log(weights))
+    return relative_terms(values - mean[:, None], jnp.log(weights))
 
 
 def review(batch: Batch, self_normalized: bool) -> Round:
@@ -57,19 +49,17 @@ def review(batch: Batch, self_normalized: bool) -> Round:
     if self_normalized:
         value, weights = centre(values, log_weights)
     else:
-        value, weights = terms.mean(-1) * xp.exp(log_unit), joint_weights(terms)
-    stderr = terms.std(-1) * xp.exp(log_unit) / count**0.5
+        value, weights = terms.mean(-1) * jnp.exp(log_unit), joint_weights(terms)
+    stderr = terms.std(-1) * jnp.exp(log_unit) / count**0.5
     spoiled = find_faults(batch._replace(excused=None)).number > 0
     ess = effective_size(weights)
-    return Round(xp.int32(count), value, stderr, ess, find_faults(batch), spoiled)
+    return Round(jnp.int32(count), value, stderr, ess, find_faults(batch), spoiled)
 
 
-@portable()
+@step()
 def with_pilot(estimate: Estimate, stacks: tuple[Round, ...], layout: Layout) -> Estimate:
     """`estimate` with the cost, history and faults of the stacks of rounds before it."""
-    rounds = jax.tree.map(lambda *parts: xp.concatenate(parts), *stacks)
-    if hosted():
-        rounds = take(rounds, rounds.n_evals > 0)
+    rounds = jax.tree.map(lambda *parts: jnp.concatenate(parts), *stacks)
     earlier = History(
         rounds.n_evals,
         layout.restore(rounds.value),
@@ -78,10 +68,10 @@ def with_pilot(estimate: Estimate, stacks: tuple[Round, ...], layout: Layout) ->
     )
     faults, faulty = rounds.faults.pooled(), rounds.spoiled.any()
     # The final stage may avoid the faulty region, and that would turn its NaN into 0.
-    poison = xp.where(faulty, xp.nan, 0)
+    poison = jnp.where(faulty, jnp.nan, 0)
     return estimate.replace(
         value=jax.tree.map(lambda value: value + poison, estimate.value),
         n_evals=estimate.n_evals + rounds.n_evals.sum(dtype=np.int32),
-        history=jax.tree.map(lambda *parts: xp.concatenate(parts), earlier, estimate.history),
+        history=jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier, estimate.history),
         faults=faults.merge(estimate.faults),
     ).flagged(faulty, Status.NONFINITE)

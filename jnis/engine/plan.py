@@ -1,27 +1,49 @@
 """Divide a budget of points into replicates and chunks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
 
-from jnis.arrays import hosted
+from jnis.core.compiling import on_cpu
 from jnis.engine.options import Options
 from jnis.points import designs
 from jnis.points.sets import NAMED
 
 
 class Plan(NamedTuple):
-    """`replicates` independent copies of `design`, each `chunks` blocks of `size` points."""
+    """`replicates` independent copies of `design`, each as long as `chunks` blocks of `size`."""
 
     design: designs.Design
     replicates: int
     chunks: int
     size: int
+    # If not 0, the kernel takes a chunk of every replicate at once, each in a row of this length.
+    # Its compiled steps then serve any `size`.
+    capacity: int = 0
+    first: int = 0  # if not 0, chunks double from this size, so that a run can stop early
+
+    @property
+    def length(self) -> int:
+        """Of a replicate."""
+        return self.chunks * self.size
 
     @property
     def total(self) -> int:
         """The number of points."""
-        return self.replicates * self.chunks * self.size
+        return self.replicates * self.length
+
+    @property
+    def steps(self) -> int:
+        """The chunks of a replicate, short ones included."""
+        return self.chunks + ((self.size // self.first).bit_length() - 1 if self.first else 0)
+
+    def size_at(self, start: Any) -> Any:
+        """Of the chunk that begins at `start`."""
+        if not self.first:
+            return self.size
+        if isinstance(start, int):
+            return min(max(start, self.first), self.size)
+        return jnp.clip(start, self.first, self.size)
 
     @property
     def independent(self) -> bool:
@@ -36,28 +58,25 @@ def floor_power(count: int) -> int:
 
 def default_chunk(width: int) -> int:
     """Points at once, of `width` numbers each: few fit a CPU's cache; an accelerator wants many."""
-    points, numbers = (2**12, 2**18) if jax.default_backend() == "cpu" else (2**18, 2**25)
+    points, numbers = (2**12, 2**18) if on_cpu() else (2**18, 2**25)
     return min(points, max(16, floor_power(numbers // width)))
 
 
-def make_plan(
-    options: Options, count: int, width: int, replicates: int = 8, first: int = 64
-) -> Plan:
-    """Use as much of `count` as fits in at least `replicates` equal replicates.
+def stoppable(design: designs.Design) -> designs.Design:
+    """`design` in a form of which every chunk is uniform, as a part of a stratified set is not."""
+    for function, named in NAMED.values():
+        if design == named and type(design) in (designs.Stratified, designs.LatinHypercube):
+            return designs.Blockwise(function)
+    return design
 
-    On the host steps can grow, so under a tolerance each replicate starts with `first` points.
-    """
+
+def make_plan(options: Options, count: int, width: int, replicates: int = 8) -> Plan:
+    """Use as much of `count` as fits in at least `replicates` equal replicates."""
     design, limit = options.design, options.chunk_size or default_chunk(width)
     if options.tolerance is not None:
         # A stopping rule needs a steadier error bar, and chances to stop.
-        replicates = max(replicates, 12)
+        replicates, design = max(replicates, 12), stoppable(design)
         limit = min(limit, max(64, count // replicates // 16), 1024 if count < 2**24 else limit)
-        if hosted() and isinstance(design, designs.Sobol) and count >= 16 * replicates * first:
-            size = floor_power(min(limit, first))
-            return Plan(design, replicates, count // replicates // size, size)
-        for function, named in NAMED.values():
-            if design == named and type(design) in (designs.Stratified, designs.LatinHypercube):
-                design = designs.Blockwise(function)  # a part of such a set is not uniform
     replicates = min(replicates, count)
     if isinstance(design, designs.Sobol):
         length = floor_power(count // replicates)

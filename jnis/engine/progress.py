@@ -7,8 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jnis.arrays import hosted
-
 
 def progress_bar(enabled: bool, label: str, total: int) -> Callable[[Any, Any], None]:
     """A function `(done, finished)` that traced code calls to report evaluations so far."""
@@ -29,6 +27,4 @@ def progress_bar(enabled: bool, label: str, total: int) -> Callable[[Any, Any], 
         if np.all(finished):
             bars.pop().close()
 
-    if hosted():
-        return show
     return lambda done, finished: jax.debug.callback(show, done, finished)

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jnis.compiling import in_any_trace
-from jnis.inputs import Function, is_traced
+from jnis.core.compiling import in_any_trace
+from jnis.core.inputs import Function, is_traced
 
 
 def zeros_like_output(function: Callable[..., Any], *args: Any) -> Any:

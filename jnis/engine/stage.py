@@ -3,22 +3,23 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.arrays import fetch, held, hosted, xp
-from jnis.compiling import compiled, portable
-from jnis.engine.diagnostics import diagnose, flag
+from jnis.core.compiling import compiled, step
+from jnis.core.inputs import real_dtype
+from jnis.core.pytree import Static, freeze, stacked, thaw
+from jnis.engine.diagnostics import flag
 from jnis.engine.estimate import Estimate, History, Samples
-from jnis.engine.integrand import Integrand, Layout
-from jnis.engine.loop import Kernel, Outcome, accumulate, accumulate_on_host
+from jnis.engine.loop import Kernel, accumulate
 from jnis.engine.options import Options
 from jnis.engine.plan import Plan
-from jnis.engine.statistics import Columns, evaluate, within_tolerance
+from jnis.engine.statistics import Columns, student_quantile
 from jnis.engine.status import Status
-from jnis.engine.sums import Batch, pooled_moments
+from jnis.engine.verdict import Verdict
+from jnis.functions.integrand import Integrand, Layout
 from jnis.points.designs import Sobol
-from jnis.pytree import Static, freeze, stacked, thaw
 
 MAX_CONTROLS = 256
 
@@ -36,6 +37,7 @@ class Stage(NamedTuple):
     cost: int = 1  # points evaluated for each uniform
     offset: Array | None = None  # added to the result
     stratified: bool = False  # the kernel makes independent uniforms dependent
+    length: Any = None  # of a replicate, if the data may make it shorter than the plan's
 
 
 def known_means(control: Integrand, mean: Any) -> Array:
@@ -54,90 +56,64 @@ def _control_means(control: Any, mean: Any, args: Any, dim: int) -> Array:
 
 
 @compiled
-def _control_values(control: Any, args: Any, x: Array) -> Array:
-    return Integrand(control, freeze(args), x.shape[1], "control")(x)
-
-
-def _fetched(array: Array) -> Array:
-    return fetch(array) if hosted() else array
+def _control_values(control: Any, args: Any, centres: Array, cost: int, x: Array) -> Array:
+    return (Integrand(control, freeze(args), x.shape[1], "control")(x) - centres[:, None]) / cost
 
 
 def measure(stage: Stage, plan: Plan, options: Options) -> Estimate:
     """Run a final stage, with columns added for self-normalization and the user's controls."""
-    means: Any = np.zeros(0)
-    control, expected = None, None
+    dims = stage.dim, stage.point_dim or stage.dim
+    count, control, expected = stage.controls, None, None
     if options.control is not None:
-        control = functools.partial(_control_values, options.control[0], options.args)
-        means = _fetched(
-            _control_means(*options.control, options.args, Static(stage.point_dim or stage.dim))
+        means = _control_means(*options.control, options.args, Static(dims[1]))
+        count, centres = count + len(means), means * stage.self_normalized
+        control = functools.partial(
+            _control_values, options.control[0], options.args, centres, stage.cost
         )
-        expected = None if stage.self_normalized else xp.pad(means, (0, stage.controls))
-    count = len(means) + stage.controls
+        expected = None if stage.self_normalized else jnp.pad(means, (0, stage.controls))
     if count > MAX_CONTROLS:
         raise ValueError(f"At most {MAX_CONTROLS} control variates fit, got {count}.")
 
-    def kernel(u: Array) -> Batch:
-        batch = stage.kernel(u)
-        rows: list[Any] = [batch.values]
-        if stage.self_normalized:
-            rows.append(np.ones(batch.values.shape[1], batch.values.dtype)[None])
-        if control is not None:
-            rows.append(
-                (_fetched(control(batch.points)) - means[:, None] * stage.self_normalized)
-                / stage.cost
-            )
-        return batch._replace(values=xp.concatenate(rows)) if len(rows) > 1 else batch
-
-    independent = plan.independent and not stage.stratified
+    independent, net = plan.independent and not stage.stratified, isinstance(plan.design, Sobol)
     dof = (plan.total if independent else plan.replicates) - 1
-    net = plan.size if isinstance(plan.design, Sobol) else 0
+    quantile = np.asarray(student_quantile(dof), real_dtype())
     columns = Columns(
-        stage.layout, stage.self_normalized, count, independent, dof, net, expected, stage.offset
+        stage.layout, stage.self_normalized, count, independent, net, quantile, expected, stage.offset
     )
-    outcome = (accumulate_on_host if hosted() else accumulate)(
-        kernel, stage.dim, columns, plan, options
-    )
-    return _conclude(outcome, columns, options.tolerance, plan, stage.cost).replace(
-        proposal=stage.proposal
-    )
-
-
-@portable(3, 4)
-def _conclude(
-    outcome: Outcome, columns: Columns, tolerance: Any, plan: Plan, cost: int
-) -> Estimate:
-    sums, least, kept = outcome
-    result = evaluate(sums, columns)
-    stderr = result.stderr if least is None else xp.maximum(result.stderr, least)
-    known = held(result._replace(stderr=stderr))
-    status, ess, tail_index = diagnose(sums, columns, known)
-    if tolerance:
-        status |= flag(~within_tolerance(known, columns, tolerance), Status.TOLERANCE_NOT_MET)
-    chunks = xp.round(held(sums.size[0]) / plan.size).astype(np.int32)
-    n_evals = chunks * np.int32(plan.size * plan.replicates * cost)
+    verdict, kept = accumulate(stage.kernel, control, dims, columns, plan, options, stage.length)
+    estimate = _conclude(stage.cost, stage.layout, verdict, options.tolerance is None)
     if kept is not None:
-        log_weights = kept.log_weights.ravel() - xp.log(n_evals / cost)
-        log_weights -= 0 if result.log_evidence is None else result.log_evidence
-        values = columns.layout.restore(kept.values.reshape(len(log_weights), -1))
-        kept = Samples(kept.points.reshape(len(log_weights), -1), log_weights, values)
-    value = columns.layout.restore(result.value)
-    stderr = columns.layout.restore(known.stderr, is_error=True)
-    std = None
-    if sums.moments is not None:
-        std = columns.layout.restore(pooled_moments(sums.moments)[2, : columns.layout.width], True)
+        estimate = estimate.replace(samples=_normalized(stage.layout, kept, verdict))
+    return estimate.replace(proposal=stage.proposal, dof=dof)
+
+
+@step()
+def _normalized(layout: Layout, kept: Samples, verdict: Verdict) -> Samples:
+    """The samples along one axis, with weights that make their sum the estimate."""
+    log_weights = kept.log_weights.ravel() - jnp.log(verdict.uniforms.astype(real_dtype()))
+    log_weights -= 0 if verdict.result.log_evidence is None else verdict.result.log_evidence
+    values = layout.restore(kept.values.reshape(len(log_weights), -1))
+    return Samples(kept.points.reshape(len(log_weights), -1), log_weights, values)
+
+
+@step(0, once=True)
+def _conclude(cost: int, layout: Layout, verdict: Verdict, any_error: Array) -> Estimate:
+    result, (status, ess, tail_index) = verdict.result, verdict.diagnosis
+    n_evals = verdict.uniforms * cost
+    value, stderr = layout.restore(result.value), layout.restore(result.stderr, is_error=True)
     return Estimate(
         value=value,
         stderr=stderr,
         n_evals=n_evals,
         ess=ess,
         tail_index=tail_index,
-        status=status,
+        status=status | flag(~(verdict.met | any_error), Status.TOLERANCE_NOT_MET),
         proposal=None,
         history=stacked(History(n_evals, value, stderr, ess)),
         log_evidence=result.log_evidence,
-        log_evidence_stderr=known.log_evidence_stderr,
-        samples=kept,
-        faults=sums.faults.pooled(),
-        dof=columns.dof,
-        std=std,
+        log_evidence_stderr=result.log_evidence_stderr,
+        samples=None,
+        faults=verdict.faults,
+        dof=0,
+        std=None if verdict.std is None else layout.restore(verdict.std, is_error=True),
     )

@@ -3,29 +3,36 @@
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import Array
+from jax import Array, lax
 
-from jnis.arrays import held, xp
-from jnis.engine.integrand import Layout
-from jnis.engine.sums import SPLITS, Sums, aligned, scale_by
-from jnis.inputs import real_dtype
-from jnis.numerics import dot
-from jnis.pytree import Node
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import dot
+from jnis.core.pytree import Node
+from jnis.engine.sums import Sums, scale_by
+from jnis.functions.integrand import Layout
+
+_SPLITS = 4  # halvings of a net that its least variance looks at
 
 
-class Columns(Node, static=("layout", "self_normalized", "controls", "independent", "dof", "net")):
+class Columns(Node, static=("layout", "self_normalized", "controls", "independent", "net")):
     """What the columns of the sums are: outputs, the weight if self-normalized, then controls."""
 
     layout: Layout
     self_normalized: bool
     controls: int
     independent: bool  # whether the terms are, so that their own variance gives the error
-    dof: int
-    net: int  # the size of a chunk, if each replicate is a digital net, and otherwise 0
+    net: bool  # whether each replicate is a digital net
+    quantile: Array  # the half-width of a 95% interval, in standard errors
     control_means: Array | None  # (controls,); 0 by default
     offset: Array | None  # added to the outputs
+
+    @property
+    def count(self) -> int:
+        """Of the columns."""
+        return self.layout.width + self.tracked
 
     @property
     def tracked(self) -> int:
@@ -49,7 +56,7 @@ def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, 
     pseudo-inverse is there because a mixture's components are collinear by construction.
     """
     j, size = columns.controls, sums.size[0]
-    between = held(means - means.mean(0))
+    between = lax.stop_gradient(means - means.mean(0))
     cross = (
         sums.cross
         + size * between[:, :, None] * between[:, None, means.shape[1] - columns.tracked :]
@@ -58,17 +65,17 @@ def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, 
     if not j:
         return means, spread, cross.sum(0), sums.halves
     known = 0.0 if columns.control_means is None else columns.control_means
-    deviations = means[:, -j:] - scale_by(known + xp.zeros(j, means.dtype), -sums.exponent[0, -j:])
-    others = xp.concatenate([cross.sum(0) - cross, cross.sum(0)[None]])[..., -j:]
+    deviations = means[:, -j:] - scale_by(known + jnp.zeros(j, means.dtype), -sums.exponent[0, -j:])
+    others = jnp.concatenate([cross.sum(0) - cross, cross.sum(0)[None]])[..., -j:]
     eps = np.finfo(real_dtype()).eps
     # A control that is constant to rounding explains nothing.
     varies = spread[-j:] > (100 * eps) ** 2 * sums.sizes[:, 1, -j:].sum(0)
-    unit = xp.where(varies, spread[-j:] ** -0.5, 0)
+    unit = jnp.where(varies, spread[-j:] ** -0.5, 0)
     gram = others[:, -j:] * unit * unit[:, None]
     if j == 1:
-        inverse = xp.where(gram > 1e-9, 1 / gram, 0)
+        inverse = jnp.where(gram > 1e-9, 1 / gram, 0)
     else:
-        inverse = xp.linalg.pinv(xp.where(xp.isfinite(gram), gram, 0), rtol=eps**0.66)
+        inverse = jnp.linalg.pinv(jnp.where(jnp.isfinite(gram), gram, 0), rtol=eps**0.66)
     slopes = ((others[:, :-j] * unit)[..., None] * inverse[:, None]).sum(2) * unit
     cross = cross.sum(0)
     return (
@@ -79,22 +86,22 @@ def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, 
     )
 
 
-def _least_variance(halves: Array, size: Array, chunk: int) -> Array:
+def _least_variance(halves: Array, size: Array) -> Array:
     """A floor for the variance of a net's mean, from how the halves of it and of its parts differ.
 
     Replicates can agree by luck: at a jump on one axis each is off by one point or by none, and
     often all are off alike. Their halves still differ. The median keeps the floor out of the way
     of smooth integrands, for which a few scrambles account for nearly all of the variance.
     """
-    bits = np.arange(halves.shape[-1], dtype=size.dtype)
-    depth = xp.round(xp.log2(size / chunk)) + SPLITS - 1 - bits
-    factors = xp.where((depth >= 0) & (depth < SPLITS), 0.3**depth / (5 * SPLITS), 0)
-    return xp.median((factors * (halves / size) ** 2).sum(-1), 0)
+    bits = np.arange(halves.shape[-1], dtype=halves.dtype)
+    depth = jnp.round(jnp.log2((size & -size).astype(bits.dtype))) - 1 - bits
+    factors = jnp.where((depth >= 0) & (depth < _SPLITS), 0.3**depth / (5 * _SPLITS), 0)
+    return jnp.median((factors * (halves / size) ** 2).sum(-1), 0)
 
 
-def evaluate(replicates: Sums, columns: Columns) -> Result:
-    """The mean over replicates, with an error from their scatter or from independent points'."""
-    sums = aligned(replicates)
+def evaluate(sums: Sums, columns: Columns) -> Result:
+    """The mean over `aligned` replicates, with an error from their scatter or from the points'."""
+    length, sums = sums.size[0], sums._replace(size=sums.size.astype(sums.total.dtype))
     count, k, exponent = len(sums.size), columns.layout.width, sums.exponent[0]
     n = sums.size.sum()
     means, spread, cross, halves = _regress(
@@ -106,31 +113,31 @@ def evaluate(replicates: Sums, columns: Columns) -> Result:
     rounding = (max(eps, columns.layout.eps) + 3 * eps) * size + blurred
     # A log weight's rounding grows with its size. In a ratio, the common part cancels.
     drift = eps * log_size
-    residuals = held(means - mean)
+    residuals = lax.stop_gradient(means - mean)
     if columns.self_normalized:
-        ratio = xp.append(held(mean[:k] / mean[k]), 0)
+        ratio = jnp.append(lax.stop_gradient(mean[:k] / mean[k]), 0)
         residuals -= ratio * residuals[:, k:]
         halves -= ratio[:, None] * halves[:, k:]
         spread = spread - 2 * ratio * cross[:, 0] + ratio**2 * spread[k]
-        drift *= xp.where(np.arange(k + 1) < k, n**-0.5, 1)
+        drift *= jnp.where(np.arange(k + 1) < k, n**-0.5, 1)
     variance = (residuals**2).sum(0) / (count * (count - 1))
     if columns.net:
-        variance = xp.maximum(variance, _least_variance(halves, sums.size[0], columns.net) / count)
+        variance = jnp.maximum(variance, _least_variance(halves, length) / count)
     if columns.independent:
         # Where the pooled variance is lost to cancellation, the replicates' is still good.
         raw = sums.spread.sum(0)[: len(mean)]
-        variance = xp.where(spread > 1e3 * eps * raw, spread / n / (n - 1), variance)
+        variance = jnp.where(spread > 1e3 * eps * raw, spread / n / (n - 1), variance)
     rounding += drift
-    errors = xp.sqrt(variance + rounding**2)
+    errors = jnp.sqrt(variance + rounding**2)
     log_evidence = log_evidence_stderr = None
     if columns.self_normalized:
-        log_evidence = xp.log(mean[k]) + exponent[k] * xp.asarray(math.log(2), mean.dtype)
-        errors /= held(mean[k])
+        log_evidence = jnp.log(mean[k]) + exponent[k] * jnp.asarray(math.log(2), mean.dtype)
+        errors /= lax.stop_gradient(mean[k])
         log_evidence_stderr, mean, exponent = errors[k], mean / mean[k], exponent - exponent[k]
     value, errors = scale_by(mean[:k], exponent[:k]), scale_by(errors[:k], exponent[:k])
     if columns.offset is not None:
         value += columns.offset
-        errors += eps * xp.abs(held(columns.offset))
+        errors += eps * jnp.abs(lax.stop_gradient(columns.offset))
     return Result(
         value.astype(real_dtype()), errors.astype(real_dtype()), log_evidence, log_evidence_stderr
     )
@@ -139,10 +146,10 @@ def evaluate(replicates: Sums, columns: Columns) -> Result:
 def within_tolerance(result: Result, columns: Columns, tolerance: tuple[Array, Array]) -> Array:
     """Whether every output's 95% half-width is within `atol + rtol * abs(value)`."""
     value, stderr = (
-        xp.hypot(*xp.split(part, 2)) if columns.layout.is_complex else xp.abs(part)
+        jnp.hypot(*jnp.split(part, 2)) if columns.layout.is_complex else jnp.abs(part)
         for part in result[:2]
     )
-    return xp.all(student_quantile(columns.dof) * stderr <= tolerance[1] + tolerance[0] * value)
+    return jnp.all(columns.quantile * stderr <= tolerance[1] + tolerance[0] * value)
 
 
 def student_quantile(dof: int, level: float = 0.95) -> float:

@@ -4,18 +4,17 @@ Every column is held as a mantissa times its own power of two, so rescaling is e
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jnis.arrays import bitcast, held, xp
-from jnis.compiling import portable
-from jnis.numerics import dot, log_sum_exp, settle
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import dot, log_sum_exp, settle
 
 PEAKS = 64  # block maxima kept per replicate, from which the tail index is estimated
-SPLITS = 4  # how many of a chunk's halvings are kept in `Sums.halves`
-_CHUNK_BITS = 28
+_INDEX_BITS = 32
 _NO_MOMENTS = np.array([[-np.inf], [0], [0]], np.float32)
 
 
@@ -39,25 +38,25 @@ class Faults(NamedTuple):
 
     def merge(self, other: "Faults") -> "Faults":
         """The faults of both."""
-        return Faults(self.number + other.number, xp.where(self.number, self.point, other.point))
+        return Faults(self.number + other.number, jnp.where(self.number, self.point, other.point))
 
     def pooled(self) -> "Faults":
         """The faults of a stack."""
-        return Faults(self.number.sum(dtype=np.int32), self.point[xp.argmax(self.number)])
+        return Faults(self.number.sum(dtype=np.int32), self.point[jnp.argmax(self.number)])
 
 
 def find_faults(batch: Batch) -> Faults:
     """Values do not count where the weight is 0: that is outside the target's support."""
-    bad = ~(xp.isfinite(batch.values).all(0) & xp.isfinite(batch.log_weights))
-    bad &= batch.log_weights != -xp.inf
+    bad = ~(jnp.isfinite(batch.values).all(0) & jnp.isfinite(batch.log_weights))
+    bad &= batch.log_weights != -jnp.inf
     bad = bad if batch.excused is None else bad | batch.excused
-    return Faults(bad.sum(dtype=np.int32), held(batch.points[xp.argmax(bad)]))
+    return Faults(bad.sum(dtype=np.int32), lax.stop_gradient(batch.points[jnp.argmax(bad)]))
 
 
 class Sums(NamedTuple):
     """Sums over one replicate's terms, per column, in units of `2**exponent`."""
 
-    size: Array
+    size: Array  # a whole number
     exponent: Array  # (K,), K = k + j
     total: Array  # (K,)
     lost: Array  # (K,): what rounding dropped from `total`
@@ -69,12 +68,26 @@ class Sums(NamedTuple):
     faults: Faults
     moments: Array | None  # (3, k), if self-normalized: log Σw, the mean and the deviation
 
+    @classmethod
+    def empty(cls, count: int, columns: int, tracked: int, dim: int, normalized: bool) -> "Sums":
+        """A stack of `count` replicates with no terms."""
+
+        def zeros(*shape: int, dtype: Any = None) -> Any:
+            return np.zeros((count, *shape), dtype or real_dtype())
+
+        row, whole = zeros(columns), zeros(dtype=np.int32)
+        return cls(
+            whole, zeros(columns, dtype=np.int32), row, row, zeros(4, columns), row,
+            zeros(columns, tracked), zeros(columns, PEAKS), zeros(columns, _INDEX_BITS),
+            Faults(whole, zeros(dim)), zeros(3, columns - tracked + 1) + _NO_MOMENTS if normalized else None,
+        )  # fmt: skip
+
 
 def power_of_two(exponent: Array, dtype: np.dtype) -> Array:
     """Exactly `2**exponent`; 0 below the smallest normal number, and capped at the largest."""
     info = np.finfo(dtype)
-    biased = xp.clip(exponent + info.maxexp - 1, 0, 2 * info.maxexp - 2)
-    return bitcast(biased.astype(f"int{info.bits}") << info.nmant, dtype)
+    biased = jnp.clip(exponent + info.maxexp - 1, 0, 2 * info.maxexp - 2)
+    return lax.bitcast_convert_type(biased.astype(f"int{info.bits}") << info.nmant, dtype)
 
 
 def scale_by(x: Array, exponent: Array) -> Array:
@@ -85,107 +98,109 @@ def scale_by(x: Array, exponent: Array) -> Array:
 
 def _exponent_of(size: Array) -> Array:
     info = np.finfo(size.dtype)
-    field = bitcast(size, f"int{info.bits}") >> info.nmant
-    usable = (size > 0) & xp.isfinite(size)
-    return xp.where(usable, xp.minimum(field - info.maxexp + 1, info.maxexp - 2), 0).astype(
+    field = lax.bitcast_convert_type(size, f"int{info.bits}") >> info.nmant
+    usable = (size > 0) & jnp.isfinite(size)
+    return jnp.where(usable, jnp.minimum(field - info.maxexp + 1, info.maxexp - 2), 0).astype(
         np.int32
     )
 
 
-@portable(1, 2, 3, 5)
-def summarize(
-    batch: Batch, size: int, tracked: int, normalized: bool, turn: Array, span: int
-) -> Sums:
-    """The sums of `size` uniforms, which are `span` chunks of their replicate from `turn` on."""
+def summarize(batch: Batch, used: Array, tracked: int, normalized: bool, start: Array) -> Sums:
+    """The sums of a chunk that begins at `start`. Uniforms not `used` must have no weight."""
+    size, count = len(used), used.sum(dtype=np.int32)
     batch = batch._replace(log_weights=settle(batch.log_weights), values=settle(batch.values))
     log_weights, dtype = batch.log_weights, batch.log_weights.dtype
-    live = log_weights != -xp.inf
-    values = xp.where(live, batch.values, 0)
-    known = held(xp.where(xp.isfinite(log_weights), log_weights, -xp.inf))
-    top = xp.where((values != 0).any(0), known, -xp.inf).max()
-    top = top if batch.baseline is None else xp.maximum(top, batch.baseline[1])
-    top = xp.where(top > -xp.inf, top, 0)
-    shift = xp.ceil(xp.clip(top / math.log(2), -5e8, 5e8))
+    live = log_weights != -jnp.inf
+    values = jnp.where(live, batch.values, 0)
+    known = lax.stop_gradient(jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf))
+    top = jnp.where((values != 0).any(0), known, -jnp.inf).max()
+    top = top if batch.baseline is None else jnp.maximum(top, batch.baseline[1])
+    top = jnp.where(top > -jnp.inf, top, 0)
+    shift = jnp.ceil(jnp.clip(top / math.log(2), -5e8, 5e8))
     excess = log_weights - shift * math.log(2)
-    terms = values * xp.exp(xp.where((excess > 60) & (excess < xp.inf), 60, excess))
-    exponent = xp.full(len(terms), shift, np.int32)
+    terms = values * jnp.exp(jnp.where((excess > 60) & (excess < jnp.inf), 60, excess))
+    exponent = jnp.full(len(terms), shift, np.int32)
     if batch.controls is not None:
-        controls = xp.atleast_2d(batch.controls)
-        terms = xp.concatenate([terms, xp.pad(controls, ((0, 0), (0, len(live) - size)))])
-        exponent = xp.pad(exponent, (0, len(controls)))
+        controls = jnp.where(used, jnp.atleast_2d(batch.controls), 0)
+        terms = jnp.concatenate([terms, jnp.pad(controls, ((0, 0), (0, len(live) - size)))])
+        exponent = jnp.pad(exponent, (0, len(controls)))
 
-    magnitudes = xp.abs(held(terms))
-    slots = xp.pad(magnitudes, ((0, 0), (0, -len(live) % PEAKS))).reshape(len(terms), PEAKS, -1)
+    magnitudes = jnp.abs(lax.stop_gradient(terms))
+    slots = jnp.pad(magnitudes, ((0, 0), (0, -len(live) % PEAKS))).reshape(len(terms), PEAKS, -1)
     peaks = slots.max(-1)
     own = _exponent_of(peaks.max(-1))
     unit = power_of_two(-own, dtype)[:, None]
     magnitudes *= unit
     blurred = False if batch.blurred is None else batch.blurred
-    factors = xp.stack(xp.broadcast_arrays(1.0, xp.abs(xp.where(live, known, 0)), blurred), 1)
+    factors = jnp.stack(jnp.broadcast_arrays(1.0, jnp.abs(jnp.where(live, known, 0)), blurred), 1)
     linear = dot(magnitudes, factors.astype(dtype)).T
 
     terms = terms.reshape(len(terms), -1, size).sum(1)
     if batch.baseline is not None:
-        baseline = batch.baseline[0] * xp.exp(batch.baseline[1] - shift * math.log(2))
-        terms -= xp.pad(baseline, ((0, len(terms) - len(baseline)), (0, 0)))
-    terms *= unit
+        baseline = batch.baseline[0] * jnp.exp(batch.baseline[1] - shift * math.log(2))
+        terms -= jnp.pad(baseline, ((0, len(terms) - len(baseline)), (0, 0)))
+    terms = jnp.where(used, terms * unit, 0)
     total = terms.sum(-1)
-    centred = held(terms - total[:, None] / size)
+    centred = lax.stop_gradient(jnp.where(used, terms - total[:, None] / count, 0))
     return Sums(
-        size=xp.asarray(size, dtype),
+        size=count,
         exponent=exponent + own,
         total=total,
-        lost=xp.zeros_like(total),
-        sizes=xp.stack([linear[0], (magnitudes**2).sum(-1), linear[1], linear[2]]),
+        lost=jnp.zeros_like(total),
+        sizes=jnp.stack([linear[0], (magnitudes**2).sum(-1), linear[1], linear[2]]),
         spread=(centred**2).sum(-1),
         cross=dot(centred, centred[len(terms) - tracked :].T),
-        peaks=(peaks * unit)[:, (np.arange(PEAKS) + 37 * turn) % PEAKS],
-        halves=_halves(held(terms), turn, span),
+        peaks=(peaks * unit)[:, (np.arange(PEAKS) + 37 * (start // count)) % PEAKS],
+        halves=_halves(lax.stop_gradient(terms), start),
         faults=find_faults(batch),
-        moments=_moments(held(values), known) if normalized else None,
+        moments=_moments(lax.stop_gradient(values[: len(terms) - tracked + 1]), known)
+        if normalized
+        else None,
     )
 
 
 def _moments(values: Array, log_weights: Array) -> Array:
     log_total = log_sum_exp(log_weights)
-    weights = xp.exp(log_weights - xp.where(log_total > -np.inf, log_total, 0))
+    weights = jnp.exp(log_weights - jnp.where(log_total > -np.inf, log_total, 0))
     mean = dot(values, weights)
-    gaps = xp.where(weights > 0, values - mean[:, None], 0)
-    unit = xp.maximum(abs(gaps).max(1), np.finfo(gaps.dtype).tiny)
-    std = unit * xp.sqrt(dot((gaps / unit[:, None]) ** 2, weights))
-    return xp.stack([log_total + 0 * unit, mean, std])
+    gaps = jnp.where(weights > 0, values - mean[:, None], 0)
+    unit = jnp.maximum(abs(gaps).max(1), np.finfo(gaps.dtype).tiny)
+    std = unit * jnp.sqrt(dot((gaps / unit[:, None]) ** 2, weights))
+    return jnp.stack([log_total + 0 * unit, mean, std])
 
 
 def pooled_moments(parts: Array) -> Array:
     """The moments of a stack of them `(R, 3, k)`."""
     log_total = log_sum_exp(parts[:, 0])
-    shares = xp.exp(parts[:, 0] - xp.where(log_total > -np.inf, log_total, 0))
+    shares = jnp.exp(parts[:, 0] - jnp.where(log_total > -np.inf, log_total, 0))
     mean = (shares * parts[:, 1]).sum(0)
-    gaps = xp.hypot(parts[:, 2], parts[:, 1] - mean) * xp.sqrt(shares)
-    unit = xp.maximum(gaps.max(0), np.finfo(gaps.dtype).tiny)
-    return xp.stack([log_total, mean, unit * xp.sqrt(((gaps / unit) ** 2).sum(0))])
+    gaps = jnp.hypot(parts[:, 2], parts[:, 1] - mean) * jnp.sqrt(shares)
+    unit = jnp.maximum(gaps.max(0), np.finfo(gaps.dtype).tiny)
+    return jnp.stack([log_total, mean, unit * jnp.sqrt(((gaps / unit) ** 2).sum(0))])
 
 
-def _halves(terms: Array, turn: Array, span: int) -> Array:
-    """`Sums.halves` for the top bits within a chunk, then for those of its number."""
-    parts = 2**SPLITS * span
-    if terms.shape[1] % parts:
-        return xp.zeros((len(terms), SPLITS + _CHUNK_BITS), terms.dtype)
-    bits = np.arange(SPLITS + _CHUNK_BITS, dtype=np.uint32)
-    index = turn.astype(np.uint32) * 2**SPLITS + np.arange(parts, dtype=np.uint32)
-    signs = 1 - 2 * (((index ^ (index >> 1))[:, None] >> bits) & 1).astype(terms.dtype)
-    return dot(terms.reshape(len(terms), parts, -1).sum(-1), signs)
+def _halves(terms: Array, start: Array) -> Array:
+    """`Sums.halves`, if the chunk is aligned: its indices are then `start` XOR 0, 1, 2 and so on."""
+
+    def signs(index: Any, bits: int) -> Array:
+        gray = (index ^ index >> 1)[..., None]
+        return 1 - 2 * (gray >> np.arange(bits, dtype=np.int32) & 1).astype(terms.dtype)
+
+    size = terms.shape[1]
+    own = dot(terms, signs(np.arange(size, dtype=np.int32), size.bit_length()))
+    beyond = jnp.broadcast_to(own[:, -1:], (len(own), _INDEX_BITS - own.shape[1]))
+    return jnp.concatenate([own, beyond], 1) * signs(start, _INDEX_BITS)
 
 
 def _rescaled(sums: Sums, exponent: Array) -> Sums:
     """One replicate's sums, or a stack of them, in other units."""
-    factor = power_of_two(xp.minimum(sums.exponent - exponent, 60), sums.total.dtype)
+    factor = power_of_two(jnp.minimum(sums.exponent - exponent, 60), sums.total.dtype)
     row, column = factor[..., None, :], factor[..., None]
     return sums._replace(
-        exponent=xp.broadcast_to(exponent, factor.shape),
+        exponent=jnp.broadcast_to(exponent, factor.shape),
         total=sums.total * factor,
         lost=sums.lost * factor,
-        sizes=sums.sizes * xp.where(np.arange(4)[:, None] == 1, row**2, row),
+        sizes=sums.sizes * jnp.where(np.arange(4)[:, None] == 1, row**2, row),
         spread=sums.spread * factor**2,
         cross=sums.cross * column * row[..., row.shape[-1] - sums.cross.shape[-1] :],
         peaks=sums.peaks * column,
@@ -195,39 +210,38 @@ def _rescaled(sums: Sums, exponent: Array) -> Sums:
 
 def _claim(sums: Sums) -> Array:
     """The exponents, ranked so that a column of zeros yields to any other."""
-    return xp.where(sums.sizes[..., 0, :] != 0, sums.exponent, -(2**30))
+    return jnp.where(sums.sizes[..., 0, :] != 0, sums.exponent, -(2**30))
 
 
-@portable()
 def merge(first: Sums, second: Sums) -> Sums:
     """The sums over the terms of both, by Chan's update and compensated addition."""
-    exponent = xp.maximum(_claim(first), _claim(second))
-    exponent = xp.where(exponent == -(2**30), second.exponent, exponent)
+    exponent = jnp.maximum(_claim(first), _claim(second))
+    exponent = jnp.where(exponent == -(2**30), second.exponent, exponent)
     a, b = _rescaled(first, exponent), _rescaled(second, exponent)
     size, total = a.size + b.size, a.total + b.total
-    x, y, rounded = held((a.total, b.total, total))
-    lost = xp.where(abs(x) >= abs(y), (x - rounded) + y, (y - rounded) + x)
-    gap = y / xp.maximum(b.size, 1) - x / xp.maximum(a.size, 1)
-    gap *= xp.sqrt(a.size * b.size / xp.maximum(size, 1))
+    x, y, rounded = lax.stop_gradient((a.total, b.total, total))
+    lost = jnp.where(abs(x) >= abs(y), (x - rounded) + y, (y - rounded) + x)
+    gap = y / jnp.maximum(b.size, 1) - x / jnp.maximum(a.size, 1)
+    gap *= jnp.sqrt(a.size.astype(gap.dtype) * b.size / jnp.maximum(size, 1))
     return Sums(
         size=size,
         exponent=exponent,
         total=total,
-        lost=a.lost + b.lost + xp.where(xp.isfinite(lost), lost, 0),
+        lost=a.lost + b.lost + jnp.where(jnp.isfinite(lost), lost, 0),
         sizes=a.sizes + b.sizes,
         spread=a.spread + b.spread + gap**2,
         cross=a.cross + b.cross + gap[:, None] * gap[len(gap) - a.cross.shape[1] :],
-        peaks=xp.maximum(a.peaks, b.peaks),
+        peaks=jnp.maximum(a.peaks, b.peaks),
         halves=a.halves + b.halves,
         faults=a.faults.merge(b.faults),
         moments=None
         if a.moments is None
-        else pooled_moments(xp.stack([xp.where(a.size > 0, a.moments, _NO_MOMENTS), b.moments])),
+        else pooled_moments(jnp.stack([a.moments, b.moments])),
     )
 
 
 def aligned(replicates: Sums) -> Sums:
     """A stack of replicates, all in the same units."""
     exponent = _claim(replicates).max(0)
-    exponent = xp.where(exponent == -(2**30), replicates.exponent[0], exponent)
+    exponent = jnp.where(exponent == -(2**30), replicates.exponent[0], exponent)
     return _rescaled(replicates, exponent)

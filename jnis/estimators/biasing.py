@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jnis.core.inputs import as_real, lenient, require
+from jnis.core.numerics import dot
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.affine import Affine
 from jnis.distributions.base import Distribution
@@ -14,8 +16,6 @@ from jnis.distributions.incomplete import Beta, Gamma
 from jnis.distributions.independent import Independent
 from jnis.distributions.mixture import Mixture
 from jnis.distributions.normal import Normal, TruncatedNormal
-from jnis.inputs import as_real, lenient, require
-from jnis.numerics import dot
 from jnis.polygon.lbfp import LBFP
 
 _TILT_KNOTS = 2049

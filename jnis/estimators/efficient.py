@@ -7,6 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jnis.core.inputs import as_count
+from jnis.core.numerics import dot
+from jnis.core.pytree import Static, either
+from jnis.core.weights import effective_size, joint_log_weights, tempered
 from jnis.distributions.base import Distribution
 from jnis.distributions.elementary import Exponential
 from jnis.distributions.incomplete import Gamma
@@ -18,11 +22,7 @@ from jnis.engine.pilot import review, usable, with_pilot
 from jnis.estimators.importance import sample_from
 from jnis.estimators.least_squares import fit_normal, regress
 from jnis.estimators.target import Problem, as_target
-from jnis.inputs import as_count
-from jnis.numerics import dot
 from jnis.points.sets import generate
-from jnis.pytree import Static, either
-from jnis.weights import effective_size, joint_log_weights, tempered
 
 
 def _refit_normal(old: Normal, x: Array, log_target: Array, weights: Array) -> Normal:

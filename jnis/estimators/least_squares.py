@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.numerics import dot, settle
+from jnis.core.numerics import dot, settle
 
 FULL_QUADRATIC_DIM = 16
 

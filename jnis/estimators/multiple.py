@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.core.inputs import as_real, require
+from jnis.core.pytree import Static
 from jnis.distributions.mixture import Mixture, as_components, as_shares, pick, select
 from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
-from jnis.engine.host import spent_on_probes
 from jnis.engine.options import Options, parse_options, require_budget
 from jnis.engine.plan import make_plan
 from jnis.engine.stage import Stage, measure
 from jnis.engine.sums import Batch
 from jnis.estimators.support import check_support, probe_count
 from jnis.estimators.target import Problem, as_target
-from jnis.inputs import as_real, require
+from jnis.functions.host import spent_on_probes
 from jnis.points.designs import Random
-from jnis.pytree import Static
 
 # Each maps log(α_j q_j / the largest of them) to the log of component j's unnormalized claim.
 HEURISTICS: dict[str, Callable[[Array, Array, Array], Array]] = {

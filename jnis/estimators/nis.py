@@ -7,6 +7,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jnis.core.pytree import Static, take
+from jnis.core.weights import joint_weights, relative_terms
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.mixture import Mixture
@@ -17,8 +19,6 @@ from jnis.engine.pilot import usable
 from jnis.estimators.positivized import draw_parts
 from jnis.estimators.target import Problem, as_target
 from jnis.estimators.two_stage import TwoStage, checked_settings
-from jnis.pytree import Static, take
-from jnis.weights import joint_weights, relative_terms
 
 
 @estimator()

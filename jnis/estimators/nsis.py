@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from jnis.core.weights import deviation_weights
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.engine.entry import estimator, run
@@ -12,7 +13,6 @@ from jnis.engine.options import Options, parse_options
 from jnis.engine.pilot import usable
 from jnis.estimators.target import Problem, as_target
 from jnis.estimators.two_stage import TwoStage, checked_settings
-from jnis.weights import deviation_weights
 
 
 @estimator()

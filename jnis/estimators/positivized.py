@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jnis.core.inputs import as_real, require
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.mixture import Mixture
 from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
-from jnis.engine.host import spent_on_probes
-from jnis.engine.integrand import Integrand
 from jnis.engine.options import Options, parse_options, require_budget
 from jnis.engine.plan import make_plan
 from jnis.engine.stage import Stage, known_means, measure
 from jnis.engine.sums import Batch
 from jnis.estimators.support import check_support, probe_count
 from jnis.estimators.target import Problem, as_target
-from jnis.inputs import as_real, require
+from jnis.functions.host import spent_on_probes
+from jnis.functions.integrand import Integrand
 
 
 @estimator()

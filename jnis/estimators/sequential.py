@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.core.inputs import as_real, require
+from jnis.core.pytree import Static
+from jnis.core.weights import effective_size
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
-from jnis.engine.dataframes import with_args
 from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate, resampled
-from jnis.engine.integrand import Integrand
 from jnis.engine.options import Options, parse_options, require_budget
 from jnis.engine.plan import make_plan
 from jnis.engine.stage import Stage, measure
 from jnis.engine.sums import Batch
-from jnis.inputs import as_real, require
+from jnis.functions.dataframes import with_args
+from jnis.functions.integrand import Integrand
 from jnis.points.bits import inside, key_from
 from jnis.points.designs import Stratified
-from jnis.pytree import Static
-from jnis.weights import effective_size
 
 
 class _Model(NamedTuple):

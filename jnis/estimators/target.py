@@ -4,13 +4,13 @@ from typing import Any
 
 from jax import Array, lax
 
+from jnis.core.numerics import settle
 from jnis.distributions.adapters import as_distribution, is_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.ends import stuck_shares
-from jnis.engine.integrand import Integrand, Scalar
 from jnis.engine.options import Options
 from jnis.engine.sums import Batch
-from jnis.numerics import settle
+from jnis.functions.integrand import Integrand, Scalar
 
 
 def as_target(target: Any, dim: int) -> Any:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.core.pytree import Static, stacked
+from jnis.core.weights import joint_weights
 from jnis.distributions.base import Distribution
 from jnis.distributions.mixture import Mixture
 from jnis.engine.estimate import Estimate
-from jnis.engine.host import spent_on_probes
 from jnis.engine.loop import Kernel
 from jnis.engine.options import Options, require_budget
 from jnis.engine.pilot import error_terms, review, usable, with_pilot
@@ -21,13 +22,12 @@ from jnis.engine.sums import Batch
 from jnis.estimators.overhang import overhang
 from jnis.estimators.support import check_support, probe_count
 from jnis.estimators.target import Problem
+from jnis.functions.host import spent_on_probes
 from jnis.points.sets import generate
 from jnis.polygon import layout
 from jnis.polygon.lbfp import fit_on_grid
 from jnis.polygon.rules import RULES, as_widths
 from jnis.polygon.tuning import FAINT, defensive_share, pilot_sample, pilot_shape, quick_width
-from jnis.pytree import Static, stacked
-from jnis.weights import joint_weights
 
 LEAST_N = 10
 _LEAST_HITS = 5

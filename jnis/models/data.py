@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jnis.inputs import is_traced
-from jnis.pytree import Node, Static
+from jnis.core.inputs import is_traced
+from jnis.core.pytree import Node, Static
 
 
 class Fixed(Static):

@@ -9,25 +9,29 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.arrays import fetch, xp
 from jnis.automatic.evaluator import Evaluator
-from jnis.automatic.method import PosteriorMethod, Start
+from jnis.automatic.measure import Learned
+from jnis.automatic.methods import Method
 from jnis.automatic.objective import Objective
-from jnis.automatic.schedule import Schedule
-from jnis.compiling import compiled
-from jnis.engine.integrand import Integrand, Scalar
-from jnis.engine.options import Options
-from jnis.inputs import as_real
+from jnis.automatic.pilot.framing import probes
+from jnis.automatic.pilot.ledger import Ledger, spend
+from jnis.automatic.pilot.rounds import Located, Pilot
+from jnis.automatic.pilot.search import capacities, locate
+from jnis.automatic.proposals.base import Wide
+from jnis.core.compiling import compiled, step
+from jnis.core.inputs import as_real
+from jnis.core.pytree import Node, freeze, take, thaw
+from jnis.distributions.base import Distribution
+from jnis.distributions.box import Flat
+from jnis.models.coordinates import unconstrained, unravel
 from jnis.models.data import Data, split_data
-from jnis.models.posterior import unconstrained, unravel
-from jnis.pytree import Node, freeze, take, thaw
 
 try:
     from numpyro import handlers
@@ -163,8 +167,8 @@ class Model(Node, static=("model", "sites")):
             model, (), {}, {name: own[name] for name in names if name not in scaled}
         ), placed
 
-    def log_density(self, x: Array, data: Data, hints: Any) -> Array:
-        """Of x."""
+    def __call__(self, x: Array, data: Data, hints: Any) -> Array:
+        """The log density of x."""
         energy, placed = self._run(potential_energy, x, data, hints)
         return sum(jnp.log(std).sum() for *_, std in placed.values()) - energy
 
@@ -189,56 +193,76 @@ class Model(Node, static=("model", "sites")):
         return jnp.where(sound, precisions, 0), jnp.where(sound, pulls, 0)
 
 
-class ModelObjective(Objective):
-    """`log_likelihood` is a `Model`, and `f` a function of its sites or None."""
+class _OfSites(Node):
+    """A function of the sites, or the sites themselves, as a function of `(x, data, hints)`."""
 
-    def functions(self) -> tuple[Integrand, Scalar | None]:
-        model, f = self.log_likelihood, thaw(self.f) or (lambda sites: sites)
-        args, dim = (self.args, self.base.hints), self.base.dim  # type: ignore
-        return (
-            Integrand(lambda *a: f(model.values(*a)), args, dim),
-            Scalar(model.log_density, args, dim, "model"),
+    model: Model
+    f: Any
+
+    def __call__(self, *given: Any) -> Any:
+        sites, f = self.model.values(*given), thaw(self.f)
+        return sites if f is None else f(sites)
+
+
+class ModelObjective(Objective):
+    """Its functions take the hints of its domain as their last two inputs."""
+
+    model: Model
+    data: Data
+
+    def on(self, base: Distribution) -> Self:
+        assert isinstance(base, Flat) and self.log_likelihood is not None
+        if base.hints is None:
+            return super().on(base)
+        f, log_likelihood = (
+            own.replace(inputs=(*own.inputs[:-2], *base.hints)) for own in (self.f, self.log_likelihood)
         )
+        return super().on(base).replace(f=f, log_likelihood=log_likelihood)
+
+
+def _stencil(located: Located) -> tuple[Array, Array]:
+    """The heaviest frame's mean, and on each axis a part of its conditional deviation."""
+    frame = take(located.frames, jnp.argmax(located.log_masses))
+    return frame.mean, 0.3 / jnp.linalg.norm(frame.inverse, axis=0)
+
+
+@step(0)
+def _around(capacity: int, located: Located) -> Array:
+    mean, steps = _stencil(located)
+    ahead = np.eye(len(mean), capacity, dtype=mean.dtype)
+    return mean[:, None] + steps[:, None] * (ahead - np.roll(ahead, len(mean), 1))
 
 
 @compiled
-def _hints(objective: Objective, x: Array, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
-    return objective.log_likelihood.hints(x, objective.args, slopes, curvatures)
+def _hints(model: Model, data: Data, located: Located, gradients: Array) -> tuple[Array, Array]:
+    """From differences of the gradient along each axis."""
+    mean, steps = _stencil(located)
+    ahead, behind = (jnp.diagonal(gradients, offset) for offset in (0, len(mean)))
+    return model.hints(mean, data, (ahead + behind) / 2, (behind - ahead) / (2 * steps))
 
 
 @dataclasses.dataclass(frozen=True)
-class Hierarchical(PosteriorMethod):
+class Hierarchical(Method):
     """Locates twice: in the non-centred form, and then with the hints that this gives."""
 
-    def locate(
-        self, evaluator: Evaluator, schedule: Schedule, options: Options, spent: Any = 0
-    ) -> Start:
-        if schedule.pilot < 8 * (schedule.look + evaluator.dim):
-            return super().locate(evaluator, schedule, options)
-        first = super().locate(evaluator, schedule._replace(pilot=schedule.pilot // 3), options)
-        objective = evaluator.objective
-        frame = take(first.located.frames, xp.argmax(first.located.log_masses))
-        # Differences of the gradient along each axis, over a part of its conditional deviation.
-        dim, steps = evaluator.dim, 0.3 / xp.linalg.norm(frame.inverse, axis=0)
-        z = frame.mean[:, None] + xp.concatenate([xp.diag(steps), -xp.diag(steps)], 1)
-        gradients = evaluator.slopes(z, xp.zeros(evaluator.facts.layout.width))[1]
-        ahead, behind = xp.diagonal(gradients), xp.diagonal(gradients, dim)
-        hints = fetch(
-            _hints(objective, frame.mean, (ahead + behind) / 2, (behind - ahead) / (2 * steps))
-        )
-        evaluator = Evaluator(
-            objective.replace(base=objective.base.replace(hints=hints)), evaluator.facts
-        )
-        return super().locate(
-            evaluator,
-            schedule._replace(pilot=schedule.pilot * 2 // 3),
-            options,
-            first.pilot.spent + 2 * dim,
-        )
+    def by_maps(self, pilot: Pilot, ledger: Ledger, wanted: Any) -> Learned:
+        evaluator, budget = pilot.evaluator, pilot.budget
+        objective, count = evaluator.objective, probes(evaluator.dim).shape[1]
+        if budget.pilot < 8 * (budget.round + count):
+            return super().by_maps(pilot, ledger, wanted)
+        assert isinstance(objective, ModelObjective)
+        look = pilot.run(ledger, Wide.of(), budget.size)
+        located, spent, _ = locate(evaluator, look, budget.pilot // 4 - budget.round - count, budget.round)
+        z = _around(capacities(evaluator.dim)[1], located)
+        gradients = evaluator.slopes(z, count, 1, look.review.log_units)[1]
+        hints = _hints(objective.model, objective.data, located, gradients)
+        pilot = pilot._replace(evaluator=Evaluator(objective.on(objective.base.replace(hints=hints))))
+        return super().by_maps(pilot, spend(spend(look.ledger, spent), np.int32(count)), wanted)
 
 
-def prepare(model: Any, given: Any, f: Any) -> tuple[PosteriorMethod, Objective]:
-    """The method and objective for a model and its `(args, kwargs)`."""
+def prepare(model: Any, given: Any, f: Any) -> tuple[Method, Flat, Any]:
+    """For a model and its `(args, kwargs)`: the method, the domain, and a function that traces
+    the objective."""
 
     def sites_of(data: Data) -> Sites:
         leaves, structure = jax.tree.flatten(data)
@@ -257,5 +281,10 @@ def prepare(model: Any, given: Any, f: Any) -> tuple[PosteriorMethod, Objective]
         sites = sites_of(data)
     zeros = as_real(np.zeros(sum(map(math.prod, sites.shapes))), "")
     base = unconstrained(len(zeros), hints=(zeros, zeros))
-    objective = ModelObjective(freeze(f), Model(model, sites), base, data, False)
-    return Hierarchical() if sites.scaled else PosteriorMethod(), objective
+    own = Model(model, sites)
+
+    def traced() -> Objective:
+        functions = _OfSites(own, freeze(f)), own
+        return ModelObjective.of(*functions, base, (data, base.hints)).replace(model=own, data=data)
+
+    return Hierarchical() if sites.scaled else Method(), base, traced

@@ -1,7 +1,6 @@
 """The posterior of a NumPyro model, or of a log density on a pytree."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic.method import PosteriorMethod
+from jnis.automatic.methods import Method, as_method
 from jnis.automatic.objective import Objective
 from jnis.automatic.outline import solve
+from jnis.core.inputs import as_real, is_traced, require
+from jnis.core.pytree import Node, freeze, thaw
 from jnis.distributions.box import Flat
-from jnis.engine.dataframes import freeze_args
-from jnis.engine.entry import estimator
+from jnis.engine.entry import entered, estimator
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import parse_options
-from jnis.inputs import as_real, is_traced, require
-from jnis.pytree import Node, freeze, thaw
+from jnis.functions.dataframes import freeze_args
+from jnis.models.coordinates import unconstrained, unravel
 
 
 @estimator()
@@ -32,6 +32,7 @@ def posterior(
     start: Any = None,
     f: Callable[[Any], Any] | None = None,
     proposal: Any = None,
+    method: str = "auto",
     **options: Any,
 ) -> Estimate:
     """Posterior means by name, and the log evidence.
@@ -44,6 +45,8 @@ def posterior(
         start: a pytree of numbers that gives the position's shape, and is where the search begins.
         f: a function of the sites' dict, or of the position, to average in their place.
         proposal: an earlier `Estimate.proposal` of this model, to skip the pilot.
+        method: `"auto"`, or `"product"` for one polygon an axis and no search. That is the fastest,
+            and suits only a posterior with weak correlations.
 
     Returns:
         An `Estimate` of the mean of every latent and deterministic site, with `log_evidence` and
@@ -55,14 +58,15 @@ def posterior(
         raise TypeError(f"`f` must be a function of the sites, got {type(f).__name__}.")
     settings = parse_options(key, options)
     data = (args if type(args) is tuple else (args,), dict(kwargs or {}))
-    method: PosteriorMethod
     if start is None:
         from jnis.models import numpyro_model
 
-        method, objective = numpyro_model.prepare(model, data, f)
+        automatic, base, traced = numpyro_model.prepare(model, data, f)
     else:
-        method, objective = PosteriorMethod(), _of_log_density(model, data, f, start)
-    estimate = solve(method, objective, proposal, settings).replace(named=True)
+        automatic, (base, traced) = Method(), _of_log_density(model, data, f, start)
+    with entered(base):
+        estimate = solve(as_method(method, automatic), traced(), proposal, settings)
+    estimate = estimate.replace(named=True)
     if not (is_traced(estimate) or _saw_mass(estimate)):
         raise ValueError(
             "The model has no finite starting point: its log density was NaN or -inf wherever it "
@@ -73,18 +77,6 @@ def posterior(
 
 def _saw_mass(estimate: Estimate) -> bool:
     return bool(np.any(estimate.history.ess > 0) or np.asarray(estimate.log_evidence) > -np.inf)
-
-
-def unconstrained(dim: int, centre: Any = None, hints: Any = None) -> Flat:
-    """A flat prior on all of `dim` axes."""
-    infinite = as_real(np.full(dim, np.inf), "")
-    return Flat(-infinite, infinite, centre, hints)
-
-
-def unravel(x: Array, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
-    """A vector as a pytree with leaves of these shapes."""
-    parts = jnp.split(x, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-    return jax.tree.unflatten(structure, list(map(jnp.reshape, parts, shapes)))
 
 
 class _OfPosition(Node, static=("structure", "shapes", "takes_data")):
@@ -102,7 +94,8 @@ class _OfPosition(Node, static=("structure", "shapes", "takes_data")):
         return position if function is None else function(position)
 
 
-def _of_log_density(log_density: Any, data: Any, f: Any, start: Any) -> Objective:
+def _of_log_density(log_density: Any, data: Any, f: Any, start: Any) -> tuple[Flat, Any]:
+    """The domain, and a function that traces the objective."""
     leaves, structure = jax.tree.flatten(start)
     leaves = [as_real(leaf, "start") for leaf in leaves]
     if not sum(leaf.size for leaf in leaves):
@@ -113,4 +106,5 @@ def _of_log_density(log_density: Any, data: Any, f: Any, start: Any) -> Objectiv
         _OfPosition, structure=structure, shapes=tuple(a.shape for a in leaves)
     )
     functions = wrap(freeze(f), takes_data=False), wrap(freeze(log_density), takes_data=True)
-    return Objective(*functions, unconstrained(len(centre), centre), freeze_args(data), False)
+    base = unconstrained(len(centre), centre)
+    return base, functools.partial(Objective.of, *functions, base, freeze_args(data))

@@ -4,22 +4,22 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jnis.arrays import bitcast, hosted, xp
-from jnis.inputs import real_dtype
+from jnis.core.inputs import real_dtype
 
 
 def inside(u: Array) -> Array:
     """`u` moved strictly inside (0, 1), by no more than rounding."""
     info = np.finfo(u.dtype)
-    return xp.clip(u, info.tiny, 1 - info.epsneg)
+    return jnp.clip(u, info.tiny, 1 - info.epsneg)
 
 
 def to_uniform(words: Array, low_words: Array) -> Array:
     """Uniforms whose leading bits are `words`. `low_words` supplies the rest in float64."""
-    dtype = np.float64 if hosted() else real_dtype()
+    dtype = real_dtype()
     if dtype == np.float32:
         return ((words >> 9).astype(dtype) + 0.5) * 2.0**-23
     return (words.astype(dtype) + ((low_words >> 12).astype(dtype) + 0.5) * 2.0**-20) * 2.0**-32
@@ -35,18 +35,18 @@ def mix(words: Array) -> Array:
 def key_words(key: Array) -> Array:
     """The words of a typed key. Words stay as they are."""
     typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    return xp.asarray(jax.random.key_data(key)) if typed else key
+    return jnp.asarray(jax.random.key_data(key)) if typed else key
 
 
 def branch(key: Array, number: Any) -> Array:
     """The words of a key of its own for each `number`."""
     word = np.uint32(number) if isinstance(number, int) else number.astype(np.uint32)
-    return random_words(xp.append(key_words(key), word), (2,))
+    return random_words(jnp.append(key_words(key), word), (2,))
 
 
 def random_words(key: Array, shape: tuple[int, ...]) -> Array:
-    """A hash of the key and each index. Unlike `jax.random.bits`, it runs on the host too."""
-    words = xp.arange(math.prod(shape), dtype=np.uint32)
+    """A hash of the key and each index. It compiles far faster than `jax.random.bits`."""
+    words = jnp.arange(math.prod(shape), dtype=np.uint32)
     for word in [*key_words(key)] * 2:
         words = mix(words * np.uint32(0x9E3779B9) + word)
     return words.reshape(shape)
@@ -54,6 +54,6 @@ def random_words(key: Array, shape: tuple[int, ...]) -> Array:
 
 def key_from(key: Array, u: Array) -> Array:
     """A key of its own for a chunk of uniforms `(m, d)`, for kernels that need more randomness."""
-    words = bitcast(u[:64], np.uint32).ravel()
-    salted = mix(words + mix(xp.arange(len(words), dtype=np.uint32)))
+    words = lax.bitcast_convert_type(u[:64], np.uint32).ravel()
+    salted = mix(words + mix(jnp.arange(len(words), dtype=np.uint32)))
     return jax.random.fold_in(key, salted.sum(dtype=np.uint32))

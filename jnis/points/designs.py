@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.inputs import real_dtype
+from jnis.core.inputs import real_dtype
 from jnis.points import digital_net
 from jnis.points.bits import inside, mix, random_words, to_uniform
 
@@ -35,8 +35,7 @@ class Sobol(Design):
 
     def seeds(self, key: Array, count: int, d: int) -> Array:
         digital_net.direction_numbers(d)
-        shape = (count, d, digital_net.WORDS)
-        return digital_net.scramble(random_words(key, shape))
+        return random_words(key, (count, d, digital_net.WORDS))
 
     def block(self, seed: Array, n: int, d: int, start: Array, size: int) -> Array:
         return digital_net.block(seed, start, size)

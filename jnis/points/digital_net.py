@@ -1,21 +1,31 @@
-"""The Sobol sequence, with a linear matrix scramble and a digital shift.
+"""The Sobol sequence, with a nested scramble.
 
 Direction numbers: S. Joe and F. Y. Kuo, "Constructing Sobol sequences with better two-dimensional
 projections", SIAM J. Sci. Comput. 30 (2008). Their licence is in `joe_kuo.LICENSE`.
+
+Words are kept with their bits reversed, where Owen's scramble is a few multiplications (Laine and
+Karras, with Vegdahl's constants).
 """
 
 import functools
 from importlib import resources
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.arrays import hosted, xp
 from jnis.points.bits import to_uniform
 
 MAX_DIM = 4096
 BITS = 32
-WORDS = BITS + 2  # random words per axis: the matrix's columns, the shift and the trailing digits
+WORDS = 3  # random words per axis: the scramble's offset and factor, and the trailing digits
+_TABLE = 1024  # points that are looked up; later ones differ from them by one word an axis
+
+
+def _reversed(words: Array) -> Array:
+    for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
+        words = words >> shift & mask | (words & mask) << shift
+    return words >> 16 | words << 16
 
 
 @functools.lru_cache(maxsize=16)
@@ -39,33 +49,33 @@ def direction_numbers(dim: int) -> np.ndarray:
         numbers[axis] = row
     numbers <<= np.arange(BITS - 1, -1, -1, dtype=np.uint64)
     numbers[:, 1:] ^= numbers[:, :-1].copy()
-    return numbers.astype(np.uint32)
+    return np.asarray(_reversed(numbers.astype(np.uint32)))  # type: ignore[arg-type]
 
 
-def _combine(selectors: Array, columns: Array) -> Array:
-    """XOR over the last axis of the `columns` whose selector is odd."""
-    chosen = (selectors & 1) * columns
-    if hosted():
-        return np.bitwise_xor.reduce(chosen, -1)  # type: ignore
-    return lax.reduce(chosen, np.uint32(0), lax.bitwise_xor, (chosen.ndim - 1,))
+def _words(dim: int, start: Array, size: int) -> Array:
+    """Of points `start` to `start + size`, `(d, size)`."""
+    directions, table = direction_numbers(dim), np.zeros((dim, 1), np.uint32)
+    while table.shape[1] < min(size, _TABLE):
+        table = np.hstack([table, table ^ directions[:, table.shape[1].bit_length() - 1, None]])
+    firsts = start.astype(np.uint32) + np.arange(0, size, _TABLE, dtype=np.uint32)
+    chosen = (firsts[:, None] >> np.arange(BITS, dtype=np.uint32) & 1) * directions[:, None]
+    words = lax.reduce(chosen, np.uint32(0), lax.bitwise_xor, (2,))
+    return (words[..., None] ^ table[:, None]).reshape(dim, size)
 
 
-def scramble(words: Array) -> Array:
-    """Turn random words `(..., d, WORDS)` into scrambled directions and shifts of that shape."""
-    place = np.arange(BITS - 1, -1, -1, dtype=np.uint32)
-    diagonal = np.uint32(1) << place
-    matrix = (words[..., :BITS] & (diagonal - np.uint32(1))) | diagonal
-    digits = direction_numbers(words.shape[-2])[..., None] >> place
-    directions = _combine(xp.asarray(digits), matrix[..., None, :])
-    return xp.concatenate([directions, words[..., BITS:]], axis=-1)
+def block(seed: Array, start: Array, size: int) -> Array:
+    """Points `start` to `start + size` of the scramble `(d, WORDS)`, as `(size, d)`.
+
+    `size` is a power of two. Only as many points are right as the power of two that divides `start`.
+    """
+    offset, factor, trailing = seed.T[..., None]
+    words = _words(len(seed), start, size)
+    words = ((words ^ words * np.uint32(0x3D20ADEA)) + offset) * (factor | 1)
+    for constant in (0x05526C56, 0x53A22864):
+        words ^= words * np.uint32(constant)
+    return to_uniform(_reversed(words), trailing).T
 
 
-def block(net: Array, start: Array, size: int) -> Array:
-    """Points `start` to `start + size`, for `start` a multiple of the power of two `size`."""
-    low = min(size, 64)
-    place = np.arange(BITS, dtype=np.uint32)
-    rows = np.concatenate([np.arange(low), np.arange(0, size, low)]).astype(np.uint32)
-    index = rows + start.astype(np.uint32) * (np.arange(len(rows)) >= low).astype(np.uint32)
-    table = _combine(xp.asarray(index)[:, None] >> place, net[:, None, :BITS])
-    words = table[:, low:, None] ^ table[:, None, :low] ^ net[:, BITS, None, None]
-    return to_uniform(words.reshape(len(net), size), net[:, BITS + 1, None]).T
+def unscrambled(dim: int, size: int) -> Array:
+    """The first `size` points, moved just inside the cube."""
+    return to_uniform(_reversed(_words(dim, jnp.int32(0), size)), jnp.uint32(0)).T

@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jnis.compiling import jit_with_static
-from jnis.inputs import as_count, as_key, lenient
+from jnis.core.compiling import jit_with_static
+from jnis.core.inputs import as_count, as_key, lenient
 from jnis.points import designs, digital_net
 from jnis.points.bits import inside
 
@@ -52,8 +51,7 @@ def sobol(key: Any, n: int, d: int, *, scramble: bool = True) -> Array:
     n, d = _sizes(n, d)
     if scramble:
         return generate(designs.Sobol(), as_key(key), n, d)
-    net = jnp.asarray(np.pad(digital_net.direction_numbers(d), ((0, 0), (0, 2))))
-    return digital_net.block(net, jnp.int32(0), 1 << (n - 1).bit_length())[:n]
+    return digital_net.unscrambled(d, 1 << (n - 1).bit_length())[:n]
 
 
 @lenient

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.numerics import settle
-from jnis.polygon.inversion import cumulative, hat_areas, invert_cell, locate
-from jnis.tables import IN_RANGE, lookup, search
+from jnis.core.inversion import cumulative, hat_areas, invert_cell, locate
+from jnis.core.numerics import settle
+from jnis.core.tables import IN_RANGE, lookup, search
 
 
 class Corners(NamedTuple):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.inputs import as_real, require
-from jnis.numerics import settle
+from jnis.core.inputs import as_real, require
+from jnis.core.numerics import settle
 from jnis.polygon import grid
 
 MAX_NODES = 2**24

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.compiling import jit_with_static
+from jnis.core.compiling import jit_with_static, on_cpu
+from jnis.core.inputs import as_bounds, as_count, is_traced, require
+from jnis.core.inversion import hat_areas, in_chunks
+from jnis.core.numerics import log
 from jnis.distributions.base import Distribution
-from jnis.inputs import as_bounds, as_count, is_traced, require
-from jnis.numerics import log
 from jnis.polygon import grid, layout
-from jnis.polygon.inversion import hat_areas, in_chunks
 from jnis.polygon.rules import RULES, as_widths
 
 
@@ -94,7 +94,7 @@ class LBFP(Distribution):
         return _marginal(self, tuple(int(axis) % self.dim for axis in chosen))
 
     def _chunk(self) -> int:
-        return max(64, (2**15 if jax.default_backend() == "cpu" else 2**23) >> max(self.dim, 3))
+        return max(64, (2**15 if on_cpu() else 2**23) >> max(self.dim, 3))
 
     @jax.jit
     def _transform(self, u: Array) -> Array:

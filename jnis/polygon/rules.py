@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.inputs import as_real, require
+from jnis.core.inputs import as_real, require
 from jnis.polygon.layout import Sample
 
 

@@ -9,16 +9,16 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jnis.compiling import compiled, jit
+from jnis.core.compiling import compiled, jit
+from jnis.core.inputs import as_count, lenient
+from jnis.core.numerics import fold
+from jnis.core.tables import lookup
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
-from jnis.inputs import as_count, lenient
-from jnis.numerics import fold
 from jnis.points.bits import mix, to_uniform
 from jnis.polygon import grid, layout
 from jnis.polygon.layout import Sample
 from jnis.polygon.rules import as_widths, reference_width
-from jnis.tables import lookup
 
 STEPS = 12
 FAINT = 1e-5  # of the mean weight: pilot points below it are left out

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core.inversion import cumulative, hat_areas, invert_cell
+from jnis.core.numerics import LOG_ROOT_2PI, dot, log, normal_score, settle
+from jnis.core.pytree import Node
+from jnis.core.tables import lookup, search
 from jnis.distributions.base import Distribution
-from jnis.numerics import LOG_ROOT_2PI, dot, log, normal_score, settle
-from jnis.polygon.inversion import cumulative, hat_areas, invert_cell
-from jnis.pytree import Node
-from jnis.tables import lookup, search
 
 LOWEST, HIGHEST = -7.0, 12.0  # normal scores; the mass outside is 1e-12 below and 2e-33 above
 _TABLE = 2**15

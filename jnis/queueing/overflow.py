@@ -7,26 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.core.inputs import as_count, as_real, is_traced, require
+from jnis.core.pytree import Static
+from jnis.core.weights import effective_size, joint_log_weights, tempered
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate, at_most_one
-from jnis.engine.integrand import SCALAR
 from jnis.engine.options import Options, parse_options, require_budget
 from jnis.engine.pilot import review, usable, with_pilot
 from jnis.engine.plan import make_plan
-from jnis.engine.refusal import zero_unless_differentiated
 from jnis.engine.stage import Stage, measure
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch
-from jnis.inputs import as_count, as_real, is_traced, require
+from jnis.functions.integrand import SCALAR
+from jnis.functions.refusal import zero_unless_differentiated
 from jnis.points.bits import key_from
 from jnis.points.designs import Random
-from jnis.pytree import Static
 from jnis.queueing.clocks import Clock, time_table
 from jnis.queueing.periods import simulate
 from jnis.queueing.score import log_density_table, path_score
-from jnis.weights import effective_size, joint_log_weights, tempered
 
 # Which of the interarrival and service times each method biases.
 METHODS = {"nonparametric": (True, True), "interarrival": (True, False), "crude": (False, False)}

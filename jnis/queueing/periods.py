@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.numerics import fold, settle
+from jnis.core.compiling import on_cpu
+from jnis.core.numerics import fold, settle
+from jnis.core.tables import IN_RANGE
 from jnis.points.bits import mix, to_uniform
 from jnis.queueing.clocks import Clock
-from jnis.tables import IN_RANGE
 
 _LANES = 512
 
@@ -42,7 +43,7 @@ def simulate(
     `weights`, which come from an earlier run with the same key. It has `refinement` times as many
     knots as the clocks.
     """
-    most = _LANES if jax.default_backend() == "cpu" else 64 * _LANES
+    most = _LANES if on_cpu() else 64 * _LANES
     lanes = min(count, most)
     lane, (states, knots) = jnp.arange(lanes, dtype=np.int32), clocks[0].heights.shape
 

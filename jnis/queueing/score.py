@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.core.weights import relative_terms
 from jnis.distributions.base import Distribution
 from jnis.engine.sums import Batch
 from jnis.queueing.clocks import HIGHEST, LOWEST
 from jnis.queueing.periods import simulate
-from jnis.weights import relative_terms
 
 _REFINEMENT = 16  # the score is interpolated between this many nodes to each knot
 

@@ -1,59 +1,78 @@
 """The final proposal for an event: lines across its boundary, or else points."""
 
-from typing import Any, ClassVar
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jnis.arrays import cond, held, hosted, xp
-from jnis.automatic.candidates.base import Candidate
 from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.proposals.base import Proposal
+from jnis.core import control
+from jnis.core.compiling import step
+from jnis.core.inputs import real_dtype
+from jnis.core.pytree import put
 from jnis.engine.sums import Batch
 from jnis.points.bits import inside
 from jnis.rare.event import Event, boundary_shift
-from jnis.rare.lines import COST, Lines, joined
+from jnis.rare.lines import COST, Lines
 
 
-class Crossing(Candidate):
+class Crossing(Proposal):
     """Either way, a uniform costs as many evaluations as a line does."""
 
-    points: Candidate
+    points: Proposal
     lines: Lines | None
     lined: Array  # whether the lines are used
-    own_terms: ClassVar[bool] = True
 
-    def _either(self, on_lines: Any, on_points: Any, argument: Array) -> Any:
-        if self.lines is None:
-            return on_points(argument)
-        return cond(self.lined, lambda a: on_lines(self.lines, a), on_points, argument)
+    def _either(self, on_lines: Any, on_points: Any) -> Any:
+        return on_points() if self.lines is None else control.cond(self.lined, lambda: on_lines(self.lines), on_points)
 
     def draw(self, u: Array) -> Array:
-        return self._either(Lines.draw, self.points.draw, u)
+        return self._either(lambda lines: lines.draw(u), lambda: self.points.draw(u))
 
     def log_prob(self, z: Array) -> Array:
-        return self._either(Lines.log_prob, self.points.log_prob, z)
+        return self._either(lambda lines: lines.log_prob(z), lambda: self.points.log_prob(z))
 
-    def sample(self, u: Array, evaluator: Evaluator) -> Batch:
-        event = evaluator.objective
+    def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+        event, given = evaluator.objective, (u, size, rows, group)
         if not isinstance(event, Event):
-            return super().sample(u, evaluator)
-        pathwise = evaluator if hosted() else Evaluator(event.pathwise(), evaluator.facts)
-        return self._either(
-            lambda lines, u: lines.sample(u, pathwise), lambda u: self._points(u, evaluator), u
-        )
+            return super().sample(evaluator, *given)
+        # Lines follow the boundary as the distribution changes, so their points move with it.
+        moving = Evaluator(event.replace(domain=event.domain.replace(scored=False))) if event.domain.scored else evaluator
+        return self._either(lambda lines: lines.run(moving, *given)[0], lambda: self._by_points(evaluator, *given))
 
-    def _points(self, u: Array, evaluator: Evaluator) -> Batch:
-        """Copies of the uniforms, shifted so that together they are more even still."""
-        turns = np.arange(len(u))[:, None] % (COST - 1) + 1
-        z = self.points.draw(
-            xp.concatenate([inside((u + turns * copy / COST) % 1) for copy in range(COST)], 1)
-        )
-        log_proposal, control = self.points.weigh(z)
-        sight = evaluator.sight(z)
-        batch = evaluator.batch(sight, log_proposal + np.log(COST))
-        if not hosted():
-            assert sight.margins is not None
-            batch = batch._replace(
-                values=batch.values + boundary_shift(sight.margins.min(0), held(batch.log_weights))
-            )
-        return joined([batch], control.reshape(COST, -1).mean(0))
+    def _by_points(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+        def one_copy(number: Any, earlier: tuple[Batch, Array]) -> tuple[Batch, Array]:
+            number = control.whole(number)
+            z, log_proposal, own, _ = self.points.ask(_shifted(u, number))
+            seen = evaluator.evaluate(z, size, rows, group)
+            batch = evaluator.weigh(seen, log_proposal, size, rows)
+            return _entered(earlier, number, batch._replace(controls=own), seen.values)
+
+        zeros = np.zeros((COST, u.shape[1]), real_dtype())
+        points = np.zeros((*zeros.shape, len(u)), zeros.dtype)
+        empty = Batch._make([points, zeros, zeros[:, None], zeros, zeros, None, zeros > 0])
+        return _joined(*control.repeat(COST, one_copy, (empty, zeros)))
+
+
+@step()
+def _shifted(u: Array, number: Array) -> Array:
+    """A copy of the uniforms, shifted so that the copies together are more even still."""
+    turns = np.arange(len(u))[:, None] % (COST - 1) + 1
+    return inside((u + (turns / COST).astype(u.dtype) * number) % 1)
+
+
+@step()
+def _entered(earlier: Any, number: Array, batch: Batch, margins: Array) -> Any:
+    return put(earlier, number, (batch, margins.min(0)))
+
+
+@step()
+def _joined(blocks: Batch, margins: Array) -> Batch:
+    """Blocks of points that add up, as one batch, with the gradient of the moving boundary."""
+    points, log_weights, values, controls, blurred, _, pardoned = blocks
+    log_weights = log_weights.ravel() - float(np.log(COST))
+    values = values.ravel() + boundary_shift(margins.ravel(), lax.stop_gradient(log_weights))
+    points = points.reshape(len(values), -1)
+    return Batch(points, log_weights, values[None], jnp.mean(controls, 0), blurred.ravel(), None, pardoned.ravel())

@@ -8,13 +8,12 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jnis.arrays import xp
-from jnis.automatic.objective import Objective, Sight
-from jnis.engine.integrand import SCALAR, Integrand, Layout, Scalar
+from jnis.automatic.objective import Objective
+from jnis.core.numerics import dot
 from jnis.engine.options import Options
-from jnis.engine.refusal import zero_unless_differentiated
 from jnis.estimators.target import Problem
-from jnis.numerics import dot
+from jnis.functions.integrand import SCALAR, Layout
+from jnis.functions.refusal import zero_unless_differentiated
 
 _STEPPED = (
     "`probability` has no gradient in this parameter: `g` is flat in it, so it cannot show how the "
@@ -31,57 +30,34 @@ class Event(Objective):
 
     continuous: ClassVar[bool] = False
 
-    def functions(self) -> tuple[Integrand, Scalar | None]:
-        g = Integrand(self.f, self.args, self.base.dim, "g")
-        if g.layout.is_complex:
-            raise ValueError(
-                "`g` must return real margins, one for each member; got complex values."
-            )
-        return g, None
-
+    @property
     def layout(self) -> Layout:
         return SCALAR
 
-    def sight(self, z: Array, natural: Any = False) -> Sight:
-        sight = super().sight(z)
-        moving = [
-            leaf
-            for leaf in jax.tree.leaves((sight.x, self.args, self.captured()))
-            if jnp.result_type(leaf).kind == "f"
-        ]
-        margins = _tied_to(sight.values, moving)
-        return sight._replace(values=fails(margins), margins=margins)
+    @staticmethod
+    def terms(values: Array) -> Array:
+        return fails(values)
 
-    def heights(self, sight: Sight, log_units: Array) -> Array:
-        """The margin of the member that `log_units` marks with 1."""
-        assert sight.margins is not None
-        return xp.where(log_units[:, None] > 0, sight.margins, np.inf).min(0)
+    def call(self, x: Array) -> tuple[Array, Array]:
+        margins, zeros = super().call(x)
+        moving = [leaf for leaf in jax.tree.leaves((x, self.f)) if jnp.result_type(leaf).kind == "f"]
+        return _tied_to(margins, moving), zeros
 
-    def pathwise(self) -> "Event":
-        """The same, with gradients that follow the points as the distribution changes."""
-        return PathwiseEvent.from_fields(vars(self))
+    def heights(self, values: Array, log_likelihood: Array, log_units: Array) -> Array:
+        """The least margin of the members that `log_units` marks with 1."""
+        return values[0] if len(values) == 1 else jnp.where(log_units[:, None] > 0, values, np.inf).min(0)
 
     def as_problem(self, options: Options) -> Problem:
-        g = self.functions()[0]
-
         def indicator(x: Array, *args: Any) -> Array:
-            refusal = zero_unless_differentiated((x, self.args, g.captured), _OWN_PROPOSAL)
-            return fails(g(x[None]))[0, 0] + refusal
+            return fails(self.f(x[None]))[0, 0] + zero_unless_differentiated((x, self.f), _OWN_PROPOSAL)
 
-        return Problem(indicator, self.base, self.base.dim, options)
-
-
-class PathwiseEvent(Event):
-    """See `Event.pathwise`."""
-
-    def points(self, z: Array) -> tuple[Array, Array]:
-        return self.base._from_normal(z.T), jnp.zeros(z.shape[1])
+        return Problem(indicator, self.base, self.dim, options)
 
 
 def fails(margins: Array) -> Array:
     """The indicator of the event as one row, and NaN where a margin is."""
     least = margins.min(0, keepdims=True)
-    return xp.where(xp.isnan(least), np.nan, 1.0 * (least <= 0))
+    return jnp.where(jnp.isnan(least), np.nan, least <= 0).astype(margins.dtype)
 
 
 @jax.custom_jvp

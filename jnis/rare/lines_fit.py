@@ -1,95 +1,97 @@
 """Rounds of lines, which fit them and show how well they do."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jnis.arrays import held, hosted, put, while_loop, xp
-from jnis.automatic.evaluator import Evaluator
-from jnis.automatic.rounds import Trial, judge
-from jnis.automatic.schedule import PARTS, uniforms
-from jnis.engine.options import Options
-from jnis.engine.plan import floor_power
-from jnis.engine.sharding import zeros_like_output
-from jnis.rare.lines import COST, Lines
-
-_ROUNDS = 4  # that the room is cut into; rounding leaves up to twice as many
-_MOST_LINES = 1024  # in a round
-_FIRST = 2000  # the number of their uniforms
-_GOOD = 0.3  # a relative variance of one line's term; three points from a fitted map have about 1
-_UNSAFE = 0.2  # the share of the probability that the checks have to correct
+from jnis.automatic import settings
+from jnis.automatic.evaluator import in_use
+from jnis.automatic.pilot import fit
+from jnis.automatic.pilot.ledger import Ledger, Review, review
+from jnis.automatic.pilot.rounds import Pilot
+from jnis.automatic.settings import REPLICATES
+from jnis.core import control
+from jnis.core.compiling import step
+from jnis.core.numerics import dot, log, normal_tails, total
+from jnis.core.pytree import put, take
+from jnis.engine.sums import Batch
+from jnis.rare.lines import COST, Crossed, Feet, Lines
 
 
 class LineFit(NamedTuple):
     """Lines, and what their last round showed."""
 
     lines: Lines
-    size: int  # lines in a round
-    spent: Array
+    ledger: Ledger
     scatter: Array  # the relative variance of a line's term, or 0 before any round
     wrong: Array  # the share of the terms that comes from the checks
-    trial: Trial
+    met: Array  # whether the tolerance is in reach
+    more: Array
 
     @property
-    def good(self) -> Array:
-        """Whether no proposal of points could match them."""
-        return (self.scatter < _GOOD) & ~self.unsafe
-
-    @property
-    def unsafe(self) -> Array:
-        """Whether the boundary is not one that lines cross once. Uneven lines magnify that."""
-        return ~((self.wrong < _UNSAFE) & (self.wrong * self.scatter < _UNSAFE / 4))
+    def safe(self) -> Array:
+        """Whether the boundary is one that lines cross once. Uneven lines magnify any doubt."""
+        return (self.wrong < settings.UNSAFE) & (self.wrong * self.scatter < settings.UNSAFE / 4)
 
 
-def fit_lines(
-    evaluator: Evaluator, lines: Lines, room: int, budget: Array, options: Options
-) -> LineFit:
-    """Spend up to `budget`, which is at most `room`, and stop early if the lines do badly."""
-    count = int(np.clip(floor_power(room // (COST * (_ROUNDS + 2))), 2 * PARTS, _MOST_LINES))
-    cost, most = COST * count, 2 * _ROUNDS
+@step()
+def _by_line(ledger: Ledger, batch: Batch, size: Array) -> tuple[Ledger, Batch]:
+    """One term for each line, and the account with its other evaluations."""
+    values, logs, pardoned = (a.reshape(COST, -1) for a in (batch.values, batch.log_weights, batch.excused))
+    top = logs.max(0)
+    values = jnp.where(logs > -np.inf, values * jnp.exp(logs - top), 0)
+    points = batch.points.reshape(COST, len(top), -1)
+    points = jnp.where(jnp.isnan(values[:1].T), points[0], jnp.where(jnp.isnan(values[1:2].T), points[1], points[2]))
+    ledger = ledger._replace(spent=ledger.spent + (COST - 1) * REPLICATES * size)
+    values = values.sum(0)
+    return ledger, Batch(points, top, values[None], excused=pardoned.any(0) & ~jnp.isnan(values))
 
-    def run(lines: Lines, number: Any) -> Any:
-        u = uniforms(options.design, options.key, _FIRST + number, evaluator.dim, count, PARTS)
-        return held(lines.run(u, evaluator))
 
-    def one_round(state: tuple[LineFit, Any]) -> tuple[LineFit, Any]:
-        fit, kept = state
-        number = fit.spent // cost
-        batch, *new = run(fit.lines, number)
-        if hosted():
-            kept = (
-                new if kept is None else jax.tree.map(lambda *a: np.concatenate(a, -1), kept, new)
-            )
-        else:
-            place = (..., number * count + np.arange(count))
-            kept = jax.tree.map(lambda old, own: put(old, place, own), kept, new)
-        # Later rounds were drawn better, and count for more.
-        say = np.arange(len(kept[0].mode)) // count + 1.0
-        say = xp.where(say <= number + 1, say, 0)
-        terms = xp.nan_to_num(batch.values[0] * xp.exp(batch.log_weights - batch.log_weights.max()))
-        _, tails, checks = terms.reshape(COST, count)
-        scatter = (tails + checks).var() / tails.mean() ** 2
-        # One check alone may be chance, and one round's luck is not forgotten at once.
-        wrong = (abs(checks).sum() - abs(checks).max() * (count < 8 * PARTS)) / tails.sum()
-        wrong = xp.maximum(wrong, fit.wrong / 2)
-        lines = fit.lines.refitted(kept[0], kept[1], say / say.sum())
-        trial = judge(batch, False, options)[1]
-        return LineFit(lines, count, xp.int32(fit.spent + cost), scatter, wrong, trial), kept
+def _refitted(lines: Lines, feet: Feet, crossed: Crossed, used: Array, keep: Array) -> Lines:
+    """Each mode's mass, slope and frame. A share `keep` of the masses is that of earlier rounds."""
+    logs = jnp.stack([log(normal_tails(crossed.t)[1]), feet.log_fitted]) + feet.log_ratio
 
-    def unfinished(state: tuple[LineFit, Any]) -> Array:
-        fit = state[0]
-        promising = ~fit.unsafe & ((fit.spent < _ROUNDS * cost) | (fit.scatter < 10 * _GOOD))
-        promising &= (fit.spent == 0) | ~(fit.trial.need <= fit.spent)
-        return promising & (fit.spent + cost <= xp.minimum(budget, most * cost))
+    def refit(r: Array, lines: Lines) -> Lines:
+        mine = used & (feet.mode == r)
+        own, count = jnp.where(mine, logs, -np.inf), total(mine.astype(logs.dtype))
+        masses = total(jnp.exp(own - lines.log_masses[r]))
+        weights, frame = fit.tempered(*own, count)[0], take(lines.frames, r)
+        if len(feet.v):
+            frame = fit.refitted_frame(frame, fit.Weighted(feet.v, weights), count)[0]
+        log_mass = lines.log_masses[r] + (1 - keep) * jnp.log(masses[0] / masses[1])
+        old, new = (lines.slopes, lines.log_masses, lines.frames), (dot(weights[0], jnp.where(mine, crossed.slope, 0)), log_mass, frame)
+        sound = (count >= 8) & jnp.isfinite(log_mass + frame.log_det)
+        slopes, log_masses, frames = lax.cond(sound, lambda: put(old, r, new), lambda: old)
+        return lines.replace(slopes=slopes, log_masses=log_masses, frames=frames)
 
-    kept = None
-    if not hosted():
-        kept = jax.tree.map(
-            lambda a: xp.tile(a, most), zeros_like_output(lambda: list(run(lines, 0)[1:]))
-        )
-    start = LineFit(
-        lines, count, xp.int32(0), xp.zeros(()), xp.zeros(()), Trial(*[xp.zeros(())] * 4)
-    )
-    return while_loop(unfinished, one_round, (start, kept))[0]._replace(size=count)
+    return lax.fori_loop(0, lines.count, refit, lines)
+
+
+@step()
+def _told(state: LineFit, ran: tuple[Batch, Feet, Crossed], ledger: Ledger, found: Review, sizes: Array) -> LineFit:
+    """`sizes` are those of a row, of all that may be spent, and of that if the lines are good."""
+    (batch, feet, crossed), count = ran, REPLICATES * sizes[0]
+    terms = batch.values[0] * jnp.exp(batch.log_weights - found.log_units[0])
+    _, tails, checks = jnp.where(jnp.isfinite(terms), terms, 0).reshape(COST, -1)
+    mass, corrected = total(jnp.stack([tails, abs(checks)]))
+    # One check alone may be chance, and one round's luck is not forgotten at once.
+    wrong = jnp.maximum((corrected - abs(checks).max() * (count < 64)) / mass, state.wrong / 2)
+    keep = jnp.where(state.ledger.rounds > 0, 0.3, 0).astype(mass.dtype)
+    lines = _refitted(state.lines, feet, crossed, in_use(sizes[0], len(tails), REPLICATES), keep)
+    state = LineFit(lines, ledger, 1 / found.share - 1, wrong, found.met, state.more)
+    limit = jnp.where(state.scatter < settings.GOOD_LINES, sizes[2], sizes[1])
+    return state._replace(more=state.safe & ~found.met & (ledger.spent + COST * count <= limit))
+
+
+def fit_lines(pilot: Pilot, state: LineFit, size: int, budget: int) -> LineFit:
+    """Rounds with rows of this `size`, until `budget` is spent in all or the lines do badly."""
+    sizes = np.int32([size, budget, pilot.budget.pilot])
+
+    def one_round(state: LineFit) -> LineFit:
+        ran = state.lines.run(pilot.evaluator, pilot.uniforms(state.ledger.rounds), size, REPLICATES, 1)
+        reviewed = review(False, *_by_line(state.ledger, ran[0], sizes[0]), ran[0].controls, sizes[0], pilot.goal)
+        return _told(state, ran, *reviewed, sizes)
+
+    return control.while_loop(lambda state: state.more, one_round, state)

@@ -1,280 +1,151 @@
-"""The automatic method's steps for an event."""
+"""The pilot of an event: design points, then lines, and points where lines do not serve."""
 
 import dataclasses
-import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jnis.arrays import cond, held, hosted, largest, xp
-from jnis.automatic.candidates.base import Candidate, Chosen, Defended
-from jnis.automatic.candidates.maps import Maps
-from jnis.automatic.candidates.plain import Plain
-from jnis.automatic.candidates.products import PrincipalProduct, Product
-from jnis.automatic.candidates.radial import Radial
-from jnis.automatic.choose import choose, predicted_variance
-from jnis.automatic.evaluator import Evaluator
-from jnis.automatic.frames import Frames
-from jnis.automatic.learn import Pilot
+from jnis.automatic import settings
+from jnis.automatic.budget import Budget, Terms
 from jnis.automatic.measure import Learned
-from jnis.automatic.method import Method, Start, first_pilot
-from jnis.automatic.modes import Located
-from jnis.automatic.objective import Facts
-from jnis.automatic.rounds import Seen, Trial
-from jnis.automatic.schedule import PARTS, Schedule, Terms, uniforms
+from jnis.automatic.methods import Method
+from jnis.automatic.objective import Objective
+from jnis.automatic.pilot import rounds
+from jnis.automatic.pilot.ledger import Goal, Ledger
+from jnis.automatic.pilot.rounds import Learning, Located, Pilot, Round
+from jnis.automatic.pilot.search import capacities
+from jnis.automatic.proposals.base import Proposal, Wide
+from jnis.automatic.proposals.frames import Frame
+from jnis.automatic.proposals.maps import Maps
+from jnis.automatic.settings import REPLICATES
+from jnis.core.compiling import step
+from jnis.core.inputs import is_traced
+from jnis.core.numerics import total
+from jnis.core.pytree import either, take
 from jnis.engine.diagnostics import flag
-from jnis.engine.options import Options
-from jnis.engine.pilot import Round, review
 from jnis.engine.plan import floor_power
 from jnis.engine.status import Status
-from jnis.numerics import log_standard_normal, normal_score
-from jnis.points.designs import Sobol
-from jnis.pytree import either, stacked
+from jnis.rare import search
 from jnis.rare.crossing import Crossing
-from jnis.rare.design_points import DesignPoints, locate_design_points
+from jnis.rare.descent import length
 from jnis.rare.lines import COST, Lines
 from jnis.rare.lines_fit import LineFit, fit_lines
-
-_MODES = (32, 128)  # room for design points: at least, and at most for a system of many members
-_LEAST_LOOK, _MOST_LOOK = 64, 1024
-_SPREADS = np.array([1.5, 3.0])  # of the first look's points, in turn
-_AGREEMENT = 0.6  # the share of that look that the half-spaces must call rightly, to be built on
-_ELITE = 0.12  # the share of a round's points that sets the next level
-_LEAST_HITS = 12  # with which a thin event, which never holds a whole elite, counts as reached
-_SMALL = 1500  # a pilot with no room for both lines and points
-_WATCH = 3  # rounds of points beside good lines, to show what those may miss
-_RESOLVED = 100.0  # a weight under the lines' fit alone that their secant steps still tame
-_ELSEWHERE = 0.7  # of the way to the nearest half-space
-_WEIGHTY = 0.02  # of the known modes' probability
-_FIND = 6.0  # lines' worth
-_LOOSE = 0.07  # a relative tolerance that lines meet with no fit at all
-
-
-class Found(NamedTuple):
-    """What locating shows of an event."""
-
-    points: DesignPoints
-    fit: LineFit
-    lined: Array  # whether lines are worth trying
-    more: Array  # whether there may be modes that were not found
-    failed: Array  # whether any point has
+from jnis.rare.search import Found
 
 
 @dataclasses.dataclass(frozen=True)
 class EventMethod(Method):
     """The steps of `probability`."""
 
-    kinds: ClassVar[tuple[type[Candidate], ...]] = (Maps, Radial, PrincipalProduct, Product)
+    # Kept samples and a user's controls need points that stand for themselves, and where the map
+    # from scores jumps, a line is no line in the user's coordinates.
+    with_lines: bool = True
+    terms: ClassVar[Terms] = Terms(settings.EVENT_SHARE, first=2, cost=COST, rounds=settings.EVENT_ROUNDS, least=32)
 
-    def terms(self, dim: int, facts: Facts) -> Terms:
-        return Terms(share=1 / 3, cost=COST, least=8, first=2, rounds=4, caution=0.1)
+    def given(self, objective: Objective, proposal: Proposal, budget: Budget) -> Learned:
+        crossing = proposal if isinstance(proposal, Crossing) else Crossing(proposal, None, np.False_)
+        if not self.with_lines and crossing.lines is not None:
+            crossing = Crossing(crossing, None, np.False_)
+        return Learned(objective.base, crossing, Ledger.empty(objective.dim, 1))
 
-    def given(self, choice: Candidate) -> Candidate:
-        return choice if isinstance(choice, Crossing) else Crossing(choice, None, np.False_)
+    def learn(self, pilot: Pilot) -> Learned:
+        budget, dim = pilot.budget, pilot.evaluator.dim
+        # A small pilot has no room for both lines and points.
+        small = budget.pilot < settings.SMALL_PILOT
+        look = min(floor_power(budget.pilot // (3 * REPLICATES)), budget.longest)
+        found = search.locate(pilot, look, (budget.pilot - REPLICATES * look) * (2 + small) // 4)
 
-    def locate(
-        self, evaluator: Evaluator, schedule: Schedule, options: Options, spent: Any = 0
-    ) -> Start:
-        """Look widely, and descend from the origin and from that look to the design points."""
-        dim, count = (
-            evaluator.dim,
-            min(floor_power(schedule.pilot // 4), max(2 * schedule.look, _LEAST_LOOK), _MOST_LOOK),
-        )
-        u = uniforms(Sobol(), options.key, 0, dim, count, len(_SPREADS))
-        z = normal_score(u, 1 - u) * np.repeat(_SPREADS, count // len(_SPREADS))
-        log_look = xp.logaddexp(
-            *(log_standard_normal(z / s) - dim * np.log(s) for s in _SPREADS)
-        ) - np.log(2)
-        sight = held(evaluator.sight(z))
-        assert sight.margins is not None
-        most = int(np.clip(evaluator.facts.outputs + 1, *_MODES))
-        small = schedule.pilot < _SMALL
-        points, searched, more = locate_design_points(
-            evaluator, z, sight.margins, most, (schedule.pilot - count) * (2 + small) // 4
-        )
+        room = budget.pilot if small else budget.pilot * 2 // 3
+        size = int(np.clip(floor_power(room // (REPLICATES * COST * settings.EVENT_ROUNDS)), 2, min(budget.size, budget.longest)))
+        limits = np.int32([COST * REPLICATES * size, room, budget.round, budget.pilot])
+        fit = _first_lines(found, Ledger.empty(dim, 1), pilot.goal, limits, np.bool_(self.with_lines))
+        fit = fit_lines(pilot, fit, size, room) if self.with_lines else fit
 
-        failing = sight.values[0] == 1
-        sound = (
-            points.used.any()
-            & ~points.used.all()
-            & (((points.depths(z) > 0).any(0) == failing).mean() > _AGREEMENT)
-        )
-        # Kept samples and a user's controls need points that stand for themselves, and where
-        # the map from scores jumps, a line is no line in the user's coordinates.
-        lined = (
-            points.used.any()
-            & ~points.used.all()
-            & (xp.where(points.used, points.slopes, 1) > 0).all()
-        )
-        lined &= not (
-            options.keep_samples or options.control or evaluator.objective.base._has("jumps")
-        )
-        loose = (
-            lined
-            & sound
-            & (points.used.sum() == 1)
-            & (options.tolerance is not None and options.tolerance[0] > _LOOSE)
-        )
-        room = schedule.pilot if small else schedule.pilot // 2
-        budget = xp.where(loose | ~lined, 0, xp.minimum(schedule.pilot - count - searched, room))
-        fit = fit_lines(evaluator, Lines.through(points), room, budget, options)
-
-        centres = xp.where(
-            sound & points.used[:, None],
-            points.directions * xp.clip(points.distances, 0, 40)[:, None],
-            0,
-        )
-        located = Located(
-            Frames.diagonal(centres, xp.ones_like(centres)),
-            xp.where(sound, points.log_masses(), -np.inf),
-            searched,
-        )
-        enough = small | (fit.spent > 0) & (fit.trial.need <= fit.spent)
-        need = xp.where(loose | enough & lined & ~fit.unsafe, 0.0, np.inf)
-        pilot = first_pilot(
-            evaluator,
-            located,
-            count + searched + fit.spent,
-            need,
-            schedule._replace(maps=most),
-            np.inf,
-        )
-        pilot = pilot.replace(
-            axis=points.directions[xp.argmin(points.distances)] * (points.used.sum() == 1)
-        )
-        # This far out, a fault need not be where the event is.
-        summary = review(evaluator.batch(sight, log_look), False)._replace(
-            n_evals=pilot.spent, spoiled=xp.asarray(False)
-        )
-        found = Found(
-            points,
-            fit,
-            lined,
-            more & (sound | points.used.all()) | sound & _unexplained(points, z, failing, log_look),
-            failing.any() | points.used.any(),
-        )
-        return Start(evaluator, pilot, Trial(*[xp.asarray(np.inf)] * 4), stacked(summary), found)
-
-    def reserve(self, start: Start, schedule: Schedule) -> Any:
-        trials = len(self.kinds) * schedule.size * (schedule.pilot >= _SMALL)
-        beside_lines = xp.maximum(
-            schedule.pilot - start.pilot.spent - _WATCH * schedule.size, trials // len(self.kinds)
-        )
-        return xp.where(start.located.lined & start.located.fit.good, beside_lines, trials)
-
-    def aim(self, seen: Seen, pilot: Pilot) -> tuple[Array, Pilot]:
-        """The points below a level of `g`, which falls to 0 round by round."""
-        assert seen.margins is not None
-        margin = xp.nan_to_num(seen.margins.min(0), nan=np.inf, posinf=np.inf)
-        level = _next_level(margin, pilot.level)
-        level = xp.where(
-            (level > 0.7 * pilot.level) & ((margin <= 0).sum() >= _LEAST_HITS), 0, level
-        )
-        # Rounds aimed at a higher level no longer describe the target.
-        pool = pilot.pool._replace(say=pilot.pool.say * xp.where(level < pilot.level, 1e-4, 1))
-        hit = (margin <= level) & (level < np.inf) & xp.isfinite(seen.batch.log_weights)
-        return xp.where(hit, seen.batch.log_weights, -np.inf), pilot.replace(pool=pool, level=level)
-
-    def choose(
-        self, start: Start, pilot: Pilot, schedule: Schedule, options: Options
-    ) -> tuple[Candidate, tuple[Round, ...]]:
-        """The best proposal of points, and lines to contest it."""
-        evaluator, found = start.evaluator, start.located
-        fit = found.fit
-        # Trials that are too small would choose by chance.
-        tried = schedule if schedule.pilot >= _SMALL else schedule._replace(pilot=0)
-        points, trials, variance = choose(
-            evaluator, pilot, self.kinds, start.trial, tried, options, True
-        )
-        # With no round to learn from, the normals at the design points are all there is.
-        unlearned = ~pilot.pool.informed & (pilot.misfit < np.inf)
-        first = Defended(pilot.maps.guarded(0.0), xp.asarray(1 / 64))
-        if hosted():
-            points = first if unlearned else points
-        else:
-            assert isinstance(points, Chosen)
-            points = Chosen(
-                (*points.members, first), xp.where(unlearned, len(points.members), points.index)
-            )
-        # Secant steps find the boundary where the fit alone would give a point a large weight.
-        trial = fit.trial._replace(largest=xp.maximum(fit.trial.largest, _RESOLVED))
-        on_lines = cond(
-            found.lined & (variance < np.inf) & (fit.spent > 0) & ~fit.unsafe,
-            lambda: predicted_variance(
-                pilot,
-                functools.partial(fit.lines.log_prob, own_part=True),
-                trial,
-                fit.size // PARTS,
-                schedule,
-                np.False_,
-                pooled=False,
-            ),
-            lambda: xp.where(fit.unsafe, np.inf, 0.0),
-        )
-        # Points come three to a line.
-        lined = found.lined & (on_lines * COST**0.5 < variance)
-        if hosted():
-            return Crossing(Plain(), fit.lines, lined) if lined else Crossing(
-                points, None, lined
-            ), (trials,)
-        return Crossing(points, fit.lines, lined), (trials,)
-
-    def conclude(
-        self, learned: Learned, start: Start, pilot: Pilot, schedule: Schedule, options: Options
-    ) -> Learned:
-        found, choice = start.located, learned.choice
-        assert isinstance(choice, Crossing)
-        unreached = ~choice.lined & (pilot.level > 0) & (pilot.pool.informed | ~found.failed)
-        # A proposal that looks in every direction misses no mode.
-        more = found.more & (choice.lined | ~_is_radial(choice.points))
-        status = flag(unreached, Status.LEVEL_NOT_REACHED) | flag(more, Status.MORE_MODES)
-        # What checks find is rare and heavy. The error bar allows for one more such find, which
-        # weighs the more, the less the boundary is like the fit.
-        unseen = xp.where(
-            choice.lined,
-            _FIND * COST * xp.sqrt(xp.minimum(found.fit.scatter + 10 * found.fit.wrong, 1)),
-            0,
-        )
-        return learned._replace(status=status, unseen=unseen, design=_design(found.points, pilot))
+        usable, wanted = _outlook(found, fit, np.bool_(small), np.bool_(self.with_lines))
+        if not is_traced(wanted) and not wanted:
+            return _concluded(found, fit, usable, None, None)._replace(base=pilot.evaluator.objective.base)
+        state = _first_maps(rounds.start(dim, capacities(dim)[2], fit.ledger, wanted), found, limits)
+        state = rounds.learn(pilot, state, None, _aim)
+        learned = _concluded(found, fit, usable, state, rounds.final_maps(True, state))
+        return learned._replace(base=pilot.evaluator.objective.base)
 
 
-def _unexplained(points: DesignPoints, z: Array, failing: Array, log_look: Array) -> Array:
-    """Whether the first look met a weighty failure region that lies towards no design point."""
-    along = points.depths(z).T / xp.clip(points.distances, 0.1, 40) + 1
-    apart = failing & (xp.where(points.used, along, 0).max(1) < _ELSEWHERE)
-    weights = xp.where(apart, xp.exp(log_standard_normal(z) - log_look), 0) / len(failing)
-    return (apart.sum() > 1) & (weights.sum() > _WEIGHTY * xp.exp(points.log_masses()).sum())
+@step(once=True)
+def _first_lines(found: Found, ledger: Ledger, goal: Goal, limits: Array, allowed: Array) -> LineFit:
+    """`limits` start with the cost of a round of lines, and what they may spend in all."""
+    # One flat boundary meets a loose tolerance with no fit at all.
+    loose = found.sound & (found.points.used.sum() == 1) & (goal.rtol > settings.LOOSE)
+    more = allowed & found.sloped & ~loose & (found.spent + limits[0] <= limits[1])
+    zero = jnp.zeros_like(goal.rtol)
+    return LineFit(Lines.through(found.points), ledger._replace(spent=found.spent), zero, zero, loose, more)
 
 
-def _is_radial(points: Candidate) -> Any:
-    if isinstance(points, Chosen):
-        return xp.asarray([_is_radial(member) for member in points.members])[points.index]
-    return np.bool_(isinstance(getattr(points, "inner", None), Radial))
+@step(once=True)
+def _outlook(found: Found, fit: LineFit, small: Array, allowed: Array) -> tuple[Array, Array]:
+    """Whether the lines can be used, and whether points could do better."""
+    usable = allowed & found.sloped & fit.safe
+    return usable, ~(usable & (small | fit.met | (fit.scatter < settings.GOOD_LINES)))
 
 
-def _design(found: DesignPoints, pilot: Pilot) -> tuple[Array, Array]:
-    """The nearest design point, or if the margin has no slope the pool's nearest failing point."""
-    pool, nearest = pilot.pool, xp.argmin(found.distances)
-    z, hit = (
-        pool.z.reshape(pilot.dim, -1),
-        ((pool.values == 1) & (pool.log_weights > -np.inf)).ravel(),
-    )
-    sampled = xp.where(
-        hit.any(), z[:, largest(xp.where(hit, -(z * z).sum(0), -np.inf), 1)[0]], np.nan
-    )
-    direction = found.directions[nearest]
-    own = (direction * xp.maximum(found.distances[nearest], 0), direction)
-    descended = found.used[nearest] & ((found.slopes[nearest] > 0) | ~hit.any())
-    return either(descended, own, (sampled, sampled / xp.linalg.norm(sampled)))
+@step(once=True)
+def _first_maps(state: Learning, found: Found, limits: Array) -> Learning:
+    """A normal at each design point, if they are sound and there is room for all."""
+    points, (most, dim) = found.points, state.maps.maps.frame.mean.shape
+    count = points.used.sum(dtype=np.int32)
+    count *= found.sound & (count <= most)
+    centres = points.directions[:most] * jnp.clip(points.distances[:most], 0, 40)[:, None]
+    frames = Frame.standard(dim, most).replace(mean=jnp.where(np.arange(most)[:, None] < count, centres, 0))
+    state = rounds.at_modes(state, Located(frames, points.log_masses()[:most], count), np.int32(0), np.False_)
+    share = jnp.where(count > 0, settings.ROUND_PLAIN, state.maps.plain_share)
+    more = state.more & (state.ledger.spent + limits[2] <= limits[3])
+    return state._replace(maps=state.maps.replace(plain_share=share), more=more)
 
 
-def _next_level(margin: Array, level: Array) -> Array:
-    """The elite's worst margin, or the next value below it if most of the round ties with that."""
-    ordered = xp.sort(margin)
-    elite = ordered[int(_ELITE * len(margin))]
-    below = xp.where(ordered < elite, ordered, -np.inf).max()
-    tied = (margin <= elite).mean() > 0.6
-    stuck = tied & (below == -np.inf) & (elite > 0)
-    chosen = xp.where(tied & (below > -np.inf), below, elite)
-    return xp.where(stuck, level, xp.clip(chosen, 0, level))
+@step()
+def _aim(new: Round, level: Array) -> tuple[Array, Array]:
+    """The points below a level of `g`, which falls to 0 round by round.
+
+    It is the elite's worst margin, or the next value below that if most of the round ties with it.
+    """
+    margins = new.seen.values.min(0)
+    margins = jnp.where(jnp.isfinite(new.log_weights) & ~jnp.isnan(margins), margins, np.inf)
+    count = total((new.log_weights > -np.inf).astype(level.dtype))
+    elite = lax.sort(margins, is_stable=False)[(settings.ELITE * count).astype(np.int32)]
+    below = jnp.where(margins < elite, margins, -np.inf).max()
+    as_good, failing = total(1.0 * jnp.stack([margins <= elite, margins <= 0]))
+    tied = as_good > 0.6 * count
+    chosen = jnp.clip(jnp.where(tied & (below > -np.inf), below, elite), 0, level)
+    chosen = jnp.where(tied & (below == -np.inf) & (elite > 0), level, chosen)
+    # A thin event never holds a whole elite, and counts as reached once the level stalls.
+    chosen = jnp.where((chosen > 0.7 * level) & (failing >= settings.LEAST_HITS), 0, chosen)
+    return jnp.where((margins <= chosen) & (chosen < np.inf), new.log_weights, -np.inf), chosen
+
+
+@step(once=True)
+def _concluded(found: Found, fit: LineFit, usable: Array, state: Learning | None, maps: Maps | None) -> Learned:
+    """The better of lines and points, with the flags and the design point."""
+    points, nearest = found.points, jnp.argmin(found.points.distances)
+    direction = points.directions[nearest]
+    design = jnp.where(points.used[0], direction * jnp.maximum(points.distances[nearest], 0), np.nan), direction
+    lined, status, ledger, incomplete = usable, np.int32(0), fit.ledger, found.incomplete
+    if state is not None and maps is not None:
+        # Lines are smooth, which makes up for their three evaluations.
+        lined, ledger = usable & ~(state.misfit + 1 < fit.scatter), state.ledger
+        rounds_ran = state.ledger.rounds > fit.ledger.rounds
+        status = flag(~lined & (state.level > 0) & (rounds_ran & state.informed | ~found.failed), Status.LEVEL_NOT_REACHED)
+        # One map that spans every design point looks in every direction, and misses no mode.
+        frame = take(maps.maps.frame, 0)
+        gaps = total(frame.whiten((points.directions * points.distances[:, None]).T) ** 2, 0)
+        incomplete &= lined | (maps.count > 1) | (points.used & (gaps > 9 * len(direction))).any()
+        # With no slope to follow, the middle of the failures has to stand for the design point.
+        middle = take(maps.maps.frame.mean, jnp.argmax(maps.weights))
+        sampled = ~(points.used[0] & (points.slopes[nearest] > 0)) & (state.level <= 0)
+        design = either(sampled, (middle, middle / length(middle)), design)
+    # What checks find is rare and heavy. The error bar allows for one more such find, which weighs
+    # the more, the less the boundary is like the fit.
+    unseen = lined * settings.CHECK_FIND * COST * jnp.sqrt(jnp.minimum(fit.scatter + 10 * fit.wrong, 1))
+    proposal = Crossing(Wide.of() if maps is None else maps, fit.lines, lined)
+    status |= flag(incomplete, Status.MORE_MODES)
+    return Learned(None, proposal, ledger, status=status, unseen=jnp.where(lined, unseen, 0), design=design)

@@ -4,25 +4,26 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.arrays import held, on_host, xp
-from jnis.automatic.objective import describe
+from jnis.automatic.methods import Method
 from jnis.automatic.outline import solve
-from jnis.compiling import is_concrete
+from jnis.core.compiling import step
+from jnis.core.numerics import normal_score
 from jnis.distributions.adapters import as_distribution
 from jnis.engine.entry import entered, estimator
-from jnis.engine.estimate import Estimate, announce, on_device
+from jnis.engine.estimate import Estimate, announce, at_most_one
 from jnis.engine.options import parse_options
-from jnis.numerics import normal_score
 from jnis.rare.event import Event
+from jnis.rare.lines import COST
 from jnis.rare.method import EventMethod
 
 
 @estimator()
 def probability(
-    g: Callable[..., Any], distribution: Any, *, key: Any, proposal: Any = None, **options: Any
+    g: Callable[..., Any], distribution: Any, *, key: Any, proposal: Any = None, method: str = "auto", **options: Any
 ) -> Estimate:
     """`P(g(X) <= 0)` for X from `distribution`.
 
@@ -33,31 +34,41 @@ def probability(
         distribution: of the inputs.
         key: a JAX key or an int.
         proposal: an earlier `Estimate.proposal`, to skip the pilot.
+        method: only `"auto"`.
 
     Returns:
         An `Estimate` with `reliability_index`, and unless `proposal` is given with `design_point`
         and `importance_factors`. `summary()` prints them. `value` and the index have gradients.
     """
     settings = parse_options(key, options)
-    event = Event.of(g, None, as_distribution(distribution, "distribution", atoms=True), settings)
-    estimate = solve(EventMethod(), event, proposal, settings)
-    with entered(event.base):
-        if describe(event).is_boolean:
-            warnings.warn(
-                "`g` returns a boolean. The event is `g <= 0`, which is where it is False, so this "
-                "is the probability that the condition does NOT hold. For `load > capacity`, "
-                "return the margin `capacity - load`.",
-                stacklevel=3,
-            )
-    with on_host(is_concrete(estimate.value)):
-        value, index = _value_and_index(xp.asarray(estimate.value))
-    return announce(estimate.replace(**on_device({"value": value, "reliability_index": index})))
+    if not isinstance(method, str) or method != "auto":
+        raise ValueError(
+            f'`method` must be "auto" for `probability`, got {method!r}. The product has no search, '
+            "and so cannot find a rare event."
+        )
+    base = as_distribution(distribution, "distribution", atoms=True)
+    with entered(base):
+        event = Event.of(g, None, base, settings.args, "g")
+        if event.f.layout.is_complex:
+            raise ValueError("`g` must return real margins, one for each member; got complex values.")
+        with_lines = not (settings.keep_samples or settings.control or base._has("jumps"))
+        # The least budgets have no room for three evaluations to a uniform.
+        chosen = EventMethod(with_lines) if settings.n >= 8 * COST else Method()
+        estimate = solve(chosen, event, proposal, settings)
+    if event.f.program.is_boolean:
+        warnings.warn(
+            "`g` returns a boolean. The event is `g <= 0`, which is where it is False, so this "
+            "is the probability that the condition does NOT hold. For `load > capacity`, "
+            "return the margin `capacity - load`.",
+            stacklevel=3,
+        )
+    value, index = _value_and_index(estimate.value)
+    return announce(estimate.replace(value=value, reliability_index=index))
 
 
+@step(once=True)
 def _value_and_index(value: Array) -> tuple[Array, Array]:
     """The estimate brought into [0, 1] with its gradient unchanged, and `-Φ⁻¹` of it."""
-    value = value + held(xp.clip(value, 0, 1) - value)
-    index = xp.where(
-        value == 0, np.inf, xp.where(value == 1, -np.inf, normal_score(1 - value, value))
-    )
+    value = at_most_one(value)
+    index = jnp.where(value == 0, np.inf, jnp.where(value == 1, -np.inf, normal_score(1 - value, value)))
     return value, index.astype(value.dtype)

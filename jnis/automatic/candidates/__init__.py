@@ -1,1 +1,0 @@
-"""The shapes that a final proposal can take. `base.py` holds their protocol."""

@@ -1,0 +1,131 @@
+"""The pilots of integrals and posteriors. A method says how to divide the budget, and learns."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from jnis.automatic import settings
+from jnis.automatic.budget import Budget, Terms, net_length
+from jnis.automatic.measure import Learned
+from jnis.automatic.objective import Objective
+from jnis.automatic.pilot import refine, rounds, search
+from jnis.automatic.pilot.anneal import anneal
+from jnis.automatic.pilot.ledger import Ledger, Review, spend
+from jnis.automatic.pilot.rounds import Located, Pilot, Round
+from jnis.automatic.pilot.units import with_units
+from jnis.automatic.proposals import interpolant
+from jnis.automatic.proposals.base import Either, Proposal
+from jnis.automatic.proposals.cells import Cells
+from jnis.automatic.settings import REPLICATES
+from jnis.core.compiling import step
+from jnis.core.inputs import is_traced
+from jnis.core.pytree import either
+from jnis.points.designs import Sobol
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """Cells where they suit, and otherwise a search for the modes and rounds of maps."""
+
+    terms: ClassVar[Terms] = Terms()
+
+    def given(self, objective: Objective, proposal: Proposal, budget: Budget) -> Learned:
+        """What a pilot would hand over, from an earlier proposal."""
+        ledger = Ledger.empty(objective.dim, objective.layout.width)
+        learned = Learned(objective.base, proposal, ledger)
+        cells = proposal.first if isinstance(proposal, Either) else proposal
+        if not isinstance(cells, Cells) or not refine.serve(objective):
+            return learned
+        # The polynomials belong to one integrand. They are made anew if half of the budget buys that.
+        steps, cost = refine.renewal_steps(cells)
+        short = _shortened(budget, budget.final.total // 2)
+        fits = steps * cost <= REPLICATES * (budget.final.length - short)
+        fits &= proposal.is_first if isinstance(proposal, Either) else True
+        if not is_traced(fits) and not fits:
+            return learned
+        length = budget.final.length - (budget.final.length - short) * fits
+        return learned._replace(ledger=spend(ledger, steps * cost * fits), length=length, renewal=steps * fits)
+
+    def learn(self, pilot: Pilot) -> Learned:
+        """Run the pilot."""
+        with_cells = refine.suits(pilot.evaluator.objective, pilot.budget)
+        pilot, ledger = in_units(pilot, not with_cells)
+        objective, budget = pilot.evaluator.objective, pilot.budget
+        if not with_cells:
+            return self.by_maps(pilot, ledger, np.True_)
+        look = pilot.run(ledger, refine.chart(objective), budget.size)
+        if objective.dim == 1:
+            return by_cells(pilot, look, np.True_)
+        visible, hidden = _visible(objective.dim, look.review)
+        if not is_traced(visible):
+            return by_cells(pilot, look, visible) if visible else self.by_maps(pilot, look.ledger, hidden)
+        first, second = by_cells(pilot, look, visible), self.by_maps(pilot, look.ledger, hidden)
+        second = second._replace(length=first.length and budget.final.length)
+        merged = either(visible, first._replace(proposal=None), second._replace(proposal=None))
+        return merged._replace(proposal=Either(first.proposal, second.proposal, visible))
+
+    def by_maps(self, pilot: Pilot, ledger: Ledger, wanted: Any) -> Learned:
+        """Look with plain points, search for the modes, and fit maps."""
+        evaluator, budget = pilot.evaluator, pilot.budget
+
+        def locate(look: Round) -> tuple[Located, Any, Any]:
+            return search.locate(evaluator, look, budget.pilot // 2 - budget.round, budget.round)
+
+        state = rounds.start(evaluator.dim, search.capacities(evaluator.dim)[2], ledger, wanted)
+        state = rounds.learn(pilot, state, locate)
+        maps = rounds.final_maps(rounds.is_proper(evaluator), state)
+        return Learned(evaluator.objective.base, maps, state.ledger, needle=state.needle, neck=state.neck)
+
+
+@dataclasses.dataclass(frozen=True)
+class ProductMethod(Method):
+    """One polygon an axis, and no search."""
+
+    terms: ClassVar[Terms] = Terms(row=settings.PRODUCT_ROW)
+
+    def learn(self, pilot: Pilot) -> Learned:
+        pilot, ledger = in_units(pilot, False)
+        state = anneal(pilot, ledger)
+        return Learned(pilot.evaluator.objective.base, state.product, state.ledger, needle=state.needle)
+
+
+def as_method(method: Any, automatic: Method = Method()) -> Method:  # noqa: B008
+    """The method that the option names."""
+    if not isinstance(method, str) or method not in ("auto", "product"):
+        raise ValueError(f'`method` must be "auto" or "product", got {method!r}.')
+    return automatic if method == "auto" else ProductMethod()
+
+
+def in_units(pilot: Pilot, straight: bool) -> tuple[Pilot, Ledger]:
+    """The pilot on a box whose infinite axes have found their units, and its first account."""
+    evaluator, spent = with_units(pilot.evaluator, pilot.seeds, pilot.budget.pilot // 4, straight)
+    ledger = Ledger.empty(evaluator.dim, evaluator.objective.layout.width)
+    return pilot._replace(evaluator=evaluator), ledger._replace(spent=spent)
+
+
+@step(0, once=True)
+def _visible(dim: int, look: Review) -> tuple[Array, Array]:
+    """Whether plain points see the integrand well enough for cells to find their way, or not."""
+    visible = (look.share > 0) & (look.largest <= settings.CELL_PEAK[dim - 1])
+    return visible, ~visible
+
+
+def _shortened(budget: Budget, evaluations: int) -> int:
+    """A replicate's length that ends on a chunk, for about this many evaluations in all."""
+    plan = budget.final
+    if not isinstance(plan.design, Sobol):
+        return plan.length
+    length = min(net_length(max(evaluations // REPLICATES, 1)), plan.length)
+    return max(length // plan.size, 1) * plan.size
+
+
+def by_cells(pilot: Pilot, look: Round, wanted: Any) -> Learned:
+    """Refine cells, with a larger part of the budget than maps get."""
+    budget, objective = pilot.budget, pilot.evaluator.objective
+    spare, most = budget.pilot + budget.final.total, 2 * settings.CELLS * interpolant.size(objective.dim)
+    length = _shortened(budget, max(int(spare * (1 - settings.CELL_SHARE)) + REPLICATES, spare - most))
+    cells, ledger, needle = refine.refine(pilot, look, spare - REPLICATES * length, wanted)
+    shorter = length if length < budget.final.length else None
+    return Learned(objective.base, cells, ledger, needle=needle, length=shorter)

@@ -1,0 +1,206 @@
+"""Fit a frame or a triangular map to one round.
+
+The round's points carry two sets of weights: w, those of the target, and v, those of the density
+being fitted. Every statistic is taken of `w - v`, so its noise fades as the fit improves.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jnis.automatic import settings
+from jnis.automatic.proposals.frames import Frame
+from jnis.automatic.proposals.maps import (
+    BEND,
+    PER_LEADER,
+    Residuals,
+    TriangularMap,
+    allowed,
+    normal_heights,
+)
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import dot, fold, log, total
+from jnis.core.tables import IN_RANGE
+
+_POWERS = 0.5 ** np.arange(20)  # of tempering
+_SECOND = np.array([False, True])[:, None, None]  # of a pair of arrays `(d, m)`
+
+
+class Weighted(NamedTuple):
+    """Points with both sets of weights, each summing to 1."""
+
+    z: Array  # (d, m)
+    weights: Array  # (2, m): w, and then v
+
+    @property
+    def excess(self) -> Array:
+        """`w - v`."""
+        return self.weights[0] - self.weights[1]
+
+
+def normalized(weights: Array) -> tuple[Array, Array]:
+    """Rows that sum to 1 unless they are 0, and their sums."""
+    sums = total(weights)
+    return weights / jnp.where(sums > 0, sums, 1)[..., None], sums
+
+
+def tempered(log_target: Array, log_own: Array, count: Any) -> tuple[Array, Array]:
+    """Both sets of weights, with w moved towards v until enough of its `count` points are effective.
+
+    Also returns the power that is left on the target.
+    """
+    powers = np.append(_POWERS, 0).astype(log_own.dtype)[:, None]
+    floored = jnp.maximum(log_own, -200)
+    logs = jnp.where(powers == 0, log_own, floored + powers * (log_target - floored))
+    tops = jnp.maximum(logs.max(1, keepdims=True), np.finfo(logs.dtype).min)
+    weights = normalized(jnp.exp(logs - tops))[0]
+    squares = total(weights**2)
+    wanted = jnp.clip(settings.ELITE * count, 40, 0.4 * count)
+    # If few points have any weight at all, half of those have to do.
+    enough = squares <= jnp.maximum(1 / wanted, 2 * squares[-2])
+    best = len(_POWERS) - lax.reduce_max(jnp.where(enough, np.arange(len(powers))[::-1], 1), (0,))
+    return weights[jnp.stack([best, len(_POWERS)])], 0.5**best
+
+
+def _garrote(deviation: Array, noise: Array) -> Array:
+    """The factor that shrinks a deviation: 0 within its noise, and near 1 far outside it."""
+    return jnp.where(deviation**2 > noise, 1 - noise / deviation**2, 0)
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """The inverse of the Cholesky factor. It is triangular, so it respects the order of terms.
+
+    It takes one matrix: on a CPU, two batched factorizations can wait on each other for ever.
+    """
+    root, eye = lax.linalg.cholesky(matrix, symmetrize_input=False), np.eye(len(matrix))
+    return lax.linalg.triangular_solve(root, eye.astype(root.dtype), left_side=True, lower=True)
+
+
+def refitted_frame(frame: Frame, points: Weighted, count: Any) -> tuple[Frame, Array]:
+    """`frame` moved to the target's moments, as far as they can be told from its own.
+
+    Also returns the squared length of the move.
+    """
+    y, dim = frame.whiten(points.z), len(points.z)
+    means = dot(points.weights, y.T)
+    moments = dot(y * points.weights[:, None], y.T) - means[..., None] * means[:, None]
+    squares = total(jnp.vstack([points.weights, points.excess]) ** 2)
+    # Few hits among many points mean a small target, though they cannot show its shape.
+    zoom = jnp.minimum(16 / (squares[:2] * count), 1)[:, None, None] ** (2 / dim)
+    doubt = (1 / (1 + 1 / (squares[:2] * (dim + 2))))[:, None, None]
+    moments = (1 - doubt) * moments + doubt * zoom * np.eye(dim, dtype=y.dtype)
+    unmix = _inverse_root(moments[1])
+    axes, variances = lax.linalg.eigh(dot(dot(unmix, moments[0]), unmix.T))
+    logs = jnp.log(jnp.maximum(variances, 1e-6))
+    # Noise alone spreads the eigenvalues over a band (Marchenko and Pastur). Their mean is surer.
+    level = logs.mean()
+    band = jnp.minimum(4 * dim * squares[2], 1)
+    logs = level * _garrote(level, band / dim**2) + (logs - level) * _garrote(logs - level, band)
+    gap = dot(means[0], axes) - jnp.exp(logs / 2) * dot(means[1], axes)
+    length = (gap**2 * jnp.exp(-logs)).sum()
+    mean = dot(axes, gap) * _garrote(jnp.sqrt(length), dim * squares[2])
+    moved = frame.moved(mean, axes, logs / 2)
+    return moved, (mean**2 + logs**2 / 2).sum()
+
+
+def ordered(frame: Frame, points: Weighted) -> Frame:
+    """`frame` made triangular, with first the axes that tell most of the others' means or scales."""
+    dim, (target, _), excess = len(points.z), points.weights, points.excess
+    own = (points.z - frame.mean[:, None]) * lax.rsqrt(total(frame.root**2))[:, None]
+    # Each coordinate, less what all the others predict of it.
+    rest = dot(frame.inverse.T, frame.whiten(points.z)) * lax.rsqrt(total(frame.inverse**2, 0))[:, None]
+    causes = jnp.stack([jnp.minimum(own**2, 9), own])
+    effects = jnp.stack([rest, log(rest**2 + 0.01)])
+    causes, effects = (part - dot(part, target)[..., None] for part in (causes, effects))
+    # Where the weights are nearly equal, the frame's own normal takes out most of the noise.
+    signed = jnp.where(total(excess**2) < total(target**2) / 4, excess, target)
+    (curved, scaled), noise = dot(causes * signed, effects.mT), dot((causes * signed) ** 2, effects.mT**2)
+    curved, scaled = jnp.maximum(jnp.stack([curved, scaled]) ** 2 - 2 * settings.CLEAR * noise, 0)
+    gains = (scaled / 4 - jnp.log1p(-jnp.minimum(curved / 2, 0.99)) / 2) * (1 - np.eye(dim, dtype=own.dtype))
+    return frame.triangular(lax.top_k(total(gains).astype(np.float32), dim)[1])
+
+
+def _denoise() -> optax.GradientTransformationExtraArgs:
+    """Shorten each component of a natural gradient by its `noise`, and each axis's step to trust."""
+
+    def shortened(slope: Array, noise: Array) -> Array:
+        slope *= jnp.maximum(_garrote(slope, settings.CLEAR * noise), settings.LEAST_STEP)
+        return slope * jnp.minimum(settings.TRUST * lax.rsqrt(total(slope**2)), 1)[..., None]
+
+    def update(slopes: Any, state: Any, params: Any = None, *, noise: Any, **_: Any) -> Any:
+        return jax.tree.map(shortened, slopes, noise), state
+
+    return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
+
+
+OPTIMIZER = _denoise()
+
+
+def _smooth_basis(count: int) -> np.ndarray:
+    """Polynomials of rising degree on a polygon's inner knots, times the root of a normal's mass.
+
+    They are orthonormal rows. The first three, for the mass, the mean and the scale, are left out:
+    the shift and the stretch look after those.
+    """
+    v = np.linspace(-1, 1, count)[1:-1]
+    rows = np.sqrt(normal_heights(count)[None, 1:-1].astype(float) + 1e-3)
+    rows /= np.linalg.norm(rows)
+    for _ in v[1:]:
+        new = rows[-1] * v
+        new -= rows.T @ (rows @ new)
+        rows = np.vstack([rows, new / np.linalg.norm(new)])
+    return np.pad(rows[3:], ((0, 0), (1, 1))).astype(real_dtype())
+
+
+def _bend_slopes(at: Residuals, points: Weighted, noise: Array) -> tuple[Array, ...]:
+    """For the shifts and the stretches: the gradient in orthonormal terms, its noise, those terms,
+    and the size of a unit step on each axis."""
+    features, both, second = at.features, dot(np.full(2, 0.5, noise.dtype), points.weights), _SECOND
+    (dim, _), count, room = at.v.shape, len(features), 1 - at.v**2
+    # Bounded stand-ins for t and t², and how they respond to a shift and a stretch.
+    moments = jnp.where(second, at.v**2 / 2, at.v)
+    rates = room * jnp.where(second, at.v**2, jnp.sqrt(room / BEND))
+    squeezes = jnp.where(second, 1, jnp.exp(at.log_squeeze))
+    mean, square, rate, typical = dot(jnp.stack([moments, moments**2, rates, squeezes**2]), both)
+    spread = jnp.sqrt(square - mean**2)
+    # In a funnel, the narrow end says most about the shifts.
+    heaviest = jnp.where(second[:, 0], 1, fold(jnp.maximum, squeezes[0] ** 2 / typical[0, :, None]))
+    grams = dot((features * (heaviest * both)[:, None]).reshape(2 * count, -1), features.T)
+    ridge = settings.RIDGE * noise + 1e3 * np.finfo(noise.dtype).eps ** 0.75
+    blocks = np.kron(np.eye(2), np.ones((count, count))) > 0
+    unmix = _inverse_root(jnp.where(blocks, jnp.tile(grams, 2), 0) + ridge * np.eye(2 * count, dtype=grams.dtype))
+    unmix = dot(unmix, np.tile(np.eye(count, dtype=grams.dtype), (2, 1))).reshape(2, count, count)
+    basis = dot(unmix, features)
+    pulls = (moments - mean[..., None]) * squeezes * points.excess
+    scale = 1 / (spread * jnp.sqrt(typical))[..., None]
+    slopes = jnp.where(allowed(dim, count // PER_LEADER), dot(pulls, basis.mT) * scale, 0)
+    return slopes, dot(pulls**2, basis.mT**2) * scale**2, unmix, scale * (spread**2 / rate)[..., None]
+
+
+def _polygon_slopes(own: TriangularMap, at: Residuals, excess: Array, noise: Array) -> Any:
+    """For the polygons: the gradient in orthonormal terms, and the size of a unit step at each knot."""
+    (dim, count), (cell, fraction) = own.heights.shape, own.cells(at.v)
+    binned = jnp.zeros(dim * count, excess.dtype).at[own.nodes(cell) + _SECOND]
+    binned = binned.add(jnp.where(_SECOND, fraction, 1 - fraction) * excess, **IN_RANGE)
+    binned = binned.reshape(dim, count)
+    masses = own.heights * (2 / (count - 1)) + jnp.maximum(binned, 0) / 2
+    units = (masses + noise + 100 * np.finfo(noise.dtype).eps) ** -0.5
+    return dot(binned * units, _smooth_basis(count).T), units
+
+
+def improved(own: TriangularMap, at: Residuals, points: Weighted, emphasis: Array) -> TriangularMap:
+    """One natural-gradient step on the shifts, the stretches and the polygons."""
+    noise, count = total(points.excess**2), own.heights.shape[1]
+    bends, noises, unmix, bend_units = _bend_slopes(at, points._replace(weights=normalized(points.weights * emphasis)[0]), noise)
+    heights, units = _polygon_slopes(own, at, points.excess, noise)
+    slopes = bends, heights
+    (bends, heights), _ = OPTIMIZER.update(slopes, OPTIMIZER.init(slopes), noise=(noises, noise))
+    factors = jnp.clip(dot(heights, _smooth_basis(count)) * units, -0.75, 3)
+    steps = dot(bend_units * bends, unmix), own.heights * factors
+    steps = jax.tree.map(lambda step: jnp.where(jnp.isfinite(step), step, 0), steps)
+    coefficients, heights = optax.apply_updates((own.coefficients, own.heights), steps)
+    return own.replace(coefficients=coefficients, heights=heights / total(heights)[:, None] * ((count - 1) / 2))

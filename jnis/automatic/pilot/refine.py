@@ -1,0 +1,264 @@
+"""Halve the roughest cells, again and again.
+
+The points of the first look are kept as checks: a cell that misses one of them is rough too.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.automatic import settings
+from jnis.automatic.budget import Budget
+from jnis.automatic.evaluator import Evaluated, Evaluator, in_use
+from jnis.automatic.objective import Objective
+from jnis.automatic.pilot.ledger import Ledger
+from jnis.automatic.pilot.rounds import Pilot, Round
+from jnis.automatic.proposals import interpolant
+from jnis.automatic.proposals.base import Wide
+from jnis.automatic.proposals.cells import GRAIN, Cells
+from jnis.automatic.settings import REPLICATES
+from jnis.core import control
+from jnis.core.compiling import is_staging, step
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import dot, normal_tails, total
+from jnis.distributions.box import Box
+from jnis.engine.plan import floor_power
+
+_MOST_SLOTS = 4  # cells in a row of a round: with more, the best would share it with poor ones
+
+
+def serve(objective: Objective) -> bool:
+    """Whether cells can hold this objective."""
+    small = objective.dim <= len(settings.ORDERS) and objective.layout.width <= settings.CELL_OUTPUTS
+    return small and objective.continuous and not objective.self_normalized
+
+
+def suits(objective: Objective, budget: Budget) -> bool:
+    """Whether they are worth refining."""
+    return serve(objective) and budget.pilot >= 2 * REPLICATES * interpolant.size(objective.dim) + budget.round
+
+
+def chart(objective: Objective) -> Wide:
+    """A box's own cube, or a distribution's scores widened, which tames its ends."""
+    return Wide.of(1 if isinstance(objective.base, Box) else 1 + 2 / objective.dim)
+
+
+class _Boxes(NamedTuple):
+    """Boxes to evaluate, slot by slot across the rows of a round."""
+
+    index: Array  # among the cells; out of range for a slot that is not in use
+    low: Array
+    width: Array
+
+
+class Refinement(NamedTuple):
+    """The state of the halving."""
+
+    cells: Cells
+    sizes: Array  # (C, k, d + 1): `interpolant.sizes`, with what each cell misses at the checks
+    boxes: _Boxes
+    count: Array  # of the cells, with those boxes
+    spent: Array
+    more: Array
+
+
+@step(0)
+def _nodes(capacity: int, chart: Wide, boxes: _Boxes) -> tuple[Array, Array]:
+    """Their scores in rows of a round, and the chart's log density."""
+    dim = boxes.low.shape[1]
+    u = interpolant.nodes(boxes.low, boxes.width).reshape(dim, -1, REPLICATES, interpolant.size(dim))
+    u = u.swapaxes(1, 2).reshape(dim, REPLICATES, -1)
+    u = jnp.pad(u, ((0, 0), (0, 0), (0, capacity - u.shape[2])), constant_values=0.5)
+    z = chart.draw(u.reshape(dim, -1))
+    return z, chart.log_prob(z)
+
+
+def _terms(values: Array, log_weights: Array) -> Array:
+    """A fault counts as 0: it is for the samples to report."""
+    good = jnp.isfinite(values) & jnp.isfinite(log_weights)
+    terms = jnp.where(good, values, 0) * jnp.exp(jnp.where(good, log_weights, -np.inf))
+    return jnp.where(jnp.isfinite(terms), terms, 0)
+
+
+def _series(boxes: _Boxes, seen: Evaluated, log_chart: Array) -> Array:
+    """Of the boxes, `(B, k, P)`."""
+    (count, dim), placed = boxes.low.shape, seen.placed
+    terms = _terms(placed.sign * seen.values, placed.log_density - log_chart)
+    terms = terms.reshape(len(terms), REPLICATES, -1, interpolant.size(dim))[:, :, : count // REPLICATES]
+    return interpolant.coefficients(boxes.low, boxes.width, terms.transpose(2, 1, 0, 3).reshape(count, len(terms), -1))
+
+
+def _evaluated(evaluator: Evaluator, cells: Cells, boxes: _Boxes, size: int, capacity: int) -> Any:
+    z, log_chart = _nodes(capacity, cells.chart, boxes)
+    return evaluator.evaluate(z, size, REPLICATES), log_chart
+
+
+def _relative(sizes: Array, volumes: Array) -> Array:
+    """Each cell's share of the outputs' size: `(C, d + 1)`."""
+    scale = dot(volumes, sizes[..., -1])
+    return (sizes / jnp.where(scale > 0, scale, 1)[:, None]).sum(1) * volumes[:, None]
+
+
+@step(once=True)
+def _checks(look: Round, chart: Wide, size: Array) -> tuple[Array, Array]:
+    """The look's points in the cube, and their terms. One that is not in use lies in no cell."""
+    u = normal_tails(look.drawn.z / chart.spread)[0]
+    return jnp.where(in_use(size, u.shape[1], REPLICATES), u, 2), _terms(look.values, look.log_weights)
+
+
+@step()
+def _told(
+    state: Refinement, seen: Evaluated, log_chart: Array, checks: Any, limits: Array, wanted: Array
+) -> Refinement:
+    """Enter the boxes as cells, and halve the roughest. `limits` are the slots in use, the checks'
+    number and the budget."""
+    boxes, cells, (slots, dim) = state.boxes, state.cells, state.boxes.low.shape
+    new, (u, terms), eps = _series(boxes, seen, log_chart), checks, np.finfo(log_chart.dtype).eps
+    places = (u - boxes.low[..., None]) / boxes.width[..., None]
+    inside = ((places >= 0) & (places < 1)).all(1) & (boxes.index < len(cells.low))[:, None]
+    inside = inside.astype(u.dtype)
+    box = dot(np.arange(slots, dtype=u.dtype), inside).astype(np.int32).clip(0, slots - 1)
+    within = jnp.clip((u - boxes.low[box].T) / boxes.width[box].T, 0, 1)
+    gaps = dot(inside, abs(interpolant.interpolate(new, box, within) - terms).T)
+    # A check does not say along which axis it was missed.
+    along = jnp.pad(boxes.width / boxes.width.sum(1, keepdims=True), ((0, 0), (0, 1)), constant_values=1)
+    missed = (gaps / (limits[1] * boxes.width.prod(1, keepdims=True)))[..., None] * along[:, None]
+    low, width, series, sizes = (
+        old.at[boxes.index].set(own, mode="drop")
+        for old, own in zip(
+            (cells.low, cells.width, cells.series, state.sizes),
+            (boxes.low, boxes.width, new, interpolant.sizes(new, dim) + missed),
+            strict=True,
+        )
+    )
+
+    volumes = width.prod(1)
+    # A much thinner cell holds too few floats to be sampled.
+    halvable = width > eps**0.65 * (low + width)
+    # What is left to rounding goes by size alone, so that rounding does not choose.
+    rough = _relative(sizes, volumes)
+    rough = jnp.where(rough[:, :dim] > 30 * eps * rough[:, dim:], rough[:, :dim], 0)
+    left = total(total(rough * halvable, 0))
+    rough = jnp.where(halvable, rough + 1e-3 * eps * volumes[:, None] * width, -1).astype(np.float32)
+    # Mirror images differ by rounding alone, and must keep their order.
+    rough = lax.reduce_precision(rough, 8, 10)
+    chosen = lax.top_k(rough.max(1), slots // 2)[1].repeat(2)
+    along = np.arange(dim) == jnp.argmax(rough[chosen], 1)[:, None]
+    upper, halves = np.arange(slots) % 2 == 1, width[chosen] / (1 + along)
+    index = jnp.where(upper, state.count + np.arange(slots, dtype=np.int32) // 2, chosen)
+    index = jnp.where(np.arange(slots) < limits[0], index, len(low))
+    boxes = _Boxes(index, low[chosen] + upper[:, None] * along * halves, halves)
+    cost, count = limits[0] * interpolant.size(dim), state.count + limits[0] // 2
+    more = (state.spent + 2 * cost <= limits[2]) & (count <= len(low)) & (left > jnp.maximum(wanted, 100 * eps))
+    cells = cells.replace(low=low, width=width, series=series)
+    return Refinement(cells, sizes, boxes, count, state.spent + cost, more)
+
+
+@step(once=True)
+def shared(cells: Cells, sizes: Array | None, looked: Array) -> tuple[Cells, Array]:
+    """With the shares of the final stage's points, and whether the integrand is a needle: 0 but
+    for a region that this many plain points would seldom meet."""
+    assert cells.series is not None
+    volumes = cells.width.prod(1)
+    sizes = interpolant.sizes(lax.stop_gradient(cells.series), cells.low.shape[1]) if sizes is None else sizes
+    relative = _relative(sizes, volumes)
+    mass = relative[:, -1]
+    parts = jnp.stack([relative[:, :-1].sum(1), mass, volumes, 1.0 * (volumes > 0)])
+    sums = total(parts)[:, None]
+    shares = dot(np.asarray(settings.CELL_MIXES, mass.dtype), jnp.where(sums > 0, parts / sums, volumes))
+    grains = jnp.ceil(shares * (GRAIN - 2 * len(mass))).astype(np.int32)
+    grains = jnp.pad(jnp.cumsum(grains, 1, dtype=np.int32), ((0, 0), (1, 0)))
+    # The last cell in use takes what rounding has left over.
+    ends = jnp.where(grains == grains[:, -1:], 1, grains / GRAIN).astype(mass.dtype)
+    occupied, crowding = total(jnp.where(mass > 0, jnp.stack([volumes, (mass / sums[1]) ** 2 / volumes]), 0))
+    # A peak that only underflows to 0 is far narrower than the region where it does not.
+    needle = (occupied * looked * settings.NEEDLE_ROUNDS < 1) & (occupied * crowding < 5)
+    return cells.replace(ends=ends[1], residual_ends=ends[0]), needle
+
+
+def _rows(dim: int, budget: int, capacity: int) -> tuple[int, int, int]:
+    """The size of a round's rows, their capacity, and the slots that this has room for."""
+    nodes = interpolant.size(dim)
+    size = floor_power(budget // (REPLICATES * settings.CELL_ROUNDS))
+    size = int(np.clip(size, nodes, _MOST_SLOTS * nodes))
+    capacity = size if is_staging() else max(capacity, _MOST_SLOTS * nodes)
+    return size, capacity, REPLICATES * min(capacity // nodes, _MOST_SLOTS)
+
+
+def _start(cells: Cells, width: int, used: int, slots: int) -> Refinement:
+    """With as many equal boxes as fit in the slots that are `used`."""
+    (most, dim), count = cells.low.shape, floor_power(used)
+    cuts = 2 ** np.bincount(np.arange(count.bit_length() - 1) % dim, minlength=dim)
+    low = np.resize(np.indices(cuts).reshape(dim, -1).T / cuts, (slots, dim)).astype(real_dtype())
+    index = np.where(np.arange(slots) < count, np.arange(slots), most).astype(np.int32)
+    boxes = _Boxes._make([index, low, np.ones_like(low) / cuts.astype(low.dtype)])
+    sizes = np.zeros((most, width, dim + 1), low.dtype)
+    return Refinement._make([cells, sizes, boxes, np.int32(count), np.int32(0), np.True_])
+
+
+def blank(objective: Objective, most: int) -> Cells:
+    """No cells yet."""
+    dim, width = objective.dim, objective.layout.width
+    zeros, ends = np.zeros((most, dim), real_dtype()), np.zeros(most + 1, real_dtype())
+    series = np.zeros((most, width, interpolant.size(dim)), real_dtype())
+    return Cells(chart(objective), zeros, zeros, ends, series, ends)
+
+
+def refine(pilot: Pilot, look: Round, budget: int, wanted: Any) -> tuple[Cells, Ledger, Array]:
+    """Halve until `budget` is spent, or the residual is below the tolerance.
+
+    Returns the cells, the account, and whether the integrand is a needle.
+    """
+    evaluator, objective = pilot.evaluator, pilot.evaluator.objective
+    size, capacity, slots = _rows(objective.dim, budget, pilot.budget.capacity)
+    used, looked = REPLICATES * size // interpolant.size(objective.dim), REPLICATES * pilot.budget.size
+    state = _start(blank(objective, settings.CELLS), objective.layout.width, used, slots)
+    state = state._replace(spent=look.ledger.spent, more=wanted)
+    checks = _checks(look, state.cells.chart, np.int32(pilot.budget.size))
+    limits = np.int32([used, looked, budget])
+
+    def one_round(state: Refinement) -> Refinement:
+        found = _evaluated(evaluator, state.cells, state.boxes, size, capacity)
+        return _told(state, *found, checks, limits, pilot.goal.rtol)
+
+    state = control.while_loop(lambda state: state.more, one_round, state)
+    cells, needle = shared(state.cells, state.sizes, np.int32(looked))
+    return cells, look.ledger._replace(spent=state.spent), needle
+
+
+@step()
+def _slice(cells: Cells, index: Array) -> _Boxes:
+    """A cell that is not in use stands in as the first, so that its nodes are inside the domain."""
+    own = jnp.where(cells.width[index, 0] > 0, index, 0)
+    return _Boxes(index, cells.low[own], cells.width[own])
+
+
+@step()
+def _entered(series: Array, boxes: _Boxes, seen: Evaluated, log_chart: Array) -> Array:
+    return series.at[boxes.index].set(_series(boxes, seen, log_chart), mode="drop")
+
+
+def renewal_steps(cells: Cells) -> tuple[Any, int]:
+    """How many steps `renewed` takes, and the evaluations in each."""
+    count = (cells.width[:, 0] > 0).sum() if isinstance(cells.width, jax.core.Tracer) else int((np.asarray(cells.width)[:, 0] > 0).sum())
+    slots = REPLICATES * _MOST_SLOTS
+    return -(-count // slots), slots * interpolant.size(cells.low.shape[1])
+
+
+def renewed(evaluator: Evaluator, cells: Cells, steps: Any) -> Array:
+    """The series of the objective on these cells, with their gradient."""
+    (most, dim), slots = cells.low.shape, REPLICATES * _MOST_SLOTS
+    size = _MOST_SLOTS * interpolant.size(dim)
+
+    def one_step(number: Any, series: Array) -> Array:
+        def enter() -> Array:
+            boxes = _slice(cells, number * slots + np.arange(slots, dtype=np.int32))
+            return _entered(series, boxes, *_evaluated(evaluator, cells, boxes, size, size))
+
+        return control.cond(number < steps, enter, lambda: series)
+
+    series = np.zeros((most, evaluator.objective.layout.width, interpolant.size(dim)), real_dtype())
+    return control.repeat(-(-most // slots), jax.checkpoint(one_step) if is_staging() else one_step, series)

@@ -1,0 +1,256 @@
+"""The pilot's rounds: draw from the mixture of maps, and refit it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.automatic import settings
+from jnis.automatic.budget import Budget
+from jnis.automatic.evaluator import Evaluated, Evaluator, in_use
+from jnis.automatic.pilot import fit
+from jnis.automatic.pilot.ledger import Goal, Ledger, Review, review
+from jnis.automatic.proposals.base import Drawn, Proposal, Wide
+from jnis.automatic.proposals.frames import Frame
+from jnis.automatic.proposals.maps import Maps, TriangularMap
+from jnis.automatic.settings import REPLICATES
+from jnis.core import control
+from jnis.core.compiling import step
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import log_standard_normal, total
+from jnis.core.pytree import put, take
+from jnis.core.tables import lookup
+from jnis.distributions.box import Flat
+from jnis.engine.loop import uniform_rows
+
+_SPREADS = np.array([2, 1, 4, 1, 8, 1], np.float32)  # of plain points, in turn, while all miss
+
+
+class Pilot(NamedTuple):
+    """What every step of a pilot has at hand."""
+
+    evaluator: Evaluator
+    budget: Budget
+    seeds: Array
+    goal: Goal
+
+    def uniforms(self, number: Any) -> Array:
+        """Of round `number`."""
+        start = control.read(number) * self.budget.size
+        return uniform_rows(self.budget.rounds, self.evaluator.dim, self.seeds, start)
+
+    def run(self, ledger: Ledger, proposal: Proposal, size: int) -> "Round":
+        """Draw, evaluate and review a round."""
+        drawn, evaluator = proposal.ask(self.uniforms(ledger.rounds)), self.evaluator
+        seen = evaluator.evaluate(drawn.z, size, REPLICATES)
+        batch = evaluator.weigh(seen, drawn.log_proposal, size, REPLICATES)
+        normalized = evaluator.objective.self_normalized
+        ledger, found = review(normalized, ledger, batch, drawn.control, np.int32(size), self.goal)
+        return Round(ledger, drawn, seen, batch.values, batch.log_weights, found)
+
+
+class Round(NamedTuple):
+    """An evaluated round."""
+
+    ledger: Ledger
+    drawn: Drawn
+    seen: Evaluated
+    values: Array
+    log_weights: Array
+    review: Review
+
+
+class Located(NamedTuple):
+    """Where the mass is. Only the first `count` frames are in use."""
+
+    frames: Frame  # a stack
+    log_masses: Array
+    count: Array
+
+
+class Learning(NamedTuple):
+    """The state of the rounds."""
+
+    maps: Maps
+    fresh: Array  # (R,): for how many more rounds each frame may still be looking for its place
+    ledger: Ledger
+    more: Array  # whether another round is to come
+    informed: Array  # whether the maps have been located, or fitted to anything
+    variances: Array  # of plain points, or infinity if they are uneven; and of the last rounds
+    misfit: Array  # the relative variance of the newest weights under the fitted density
+    needle: Array  # whether the target is 0 but for a region that plain points seldom meet
+    level: Array  # that an event's rounds have come down to
+    neck: Array  # whether the search found a funnel
+
+
+class Fitting(NamedTuple):
+    """What a round asks of the maps."""
+
+    usable: Array  # whether any point has weight
+    stray: Array  # whether a heavy point is one that no map reaches
+
+
+# From a round, and the level so far, to its log weights for the target and their level.
+Aim = Callable[[Round, Array], tuple[Array, Array]]
+# From the first round to the modes, the evaluations that they cost, and whether there is a neck.
+Locate = Callable[[Round], tuple[Located, Any, Any]]
+
+
+def start(dim: int, most: int, ledger: Ledger, wanted: Any) -> Learning:
+    """With plain points, and room for `most` maps."""
+    zero = np.zeros((), real_dtype())
+    stack, weights = TriangularMap.normal(Frame.standard(dim, most)), np.eye(most, dtype=zero.dtype)[0]
+    maps = Maps(stack, weights, np.int32(1), zero + settings.ROUND_FLOOR / dim**0.5, Wide.of(), zero + 1)
+    fresh, never = np.full(most, settings.LEAST_ROUNDS // 2, np.int32), np.False_
+    unknown = np.full(2, np.inf, zero.dtype)
+    return Learning._make([maps, fresh, ledger, wanted, never, unknown, unknown[0], never, unknown[0], never])
+
+
+@step(once=True)
+def at_modes(state: Learning, located: Located, spent: Array, neck: Array) -> Learning:
+    """With a normal for each located frame, if there is any."""
+    most, found = len(located.log_masses), located.count > 0
+    used = np.arange(most) < located.count
+    masses = jnp.where(used, jnp.exp(located.log_masses - located.log_masses.max()), 0)
+    maps = state.maps.replace(
+        maps=state.maps.maps.replace(frame=located.frames),
+        weights=jnp.where(found, masses / total(masses), state.maps.weights),
+        count=jnp.maximum(located.count, 1),
+    )
+    ledger = state.ledger._replace(spent=state.ledger.spent + spent)
+    return state._replace(maps=maps, ledger=ledger, informed=found, neck=neck)
+
+
+@step()
+def _refitted(state: Learning, drawn: Drawn, log_weights: Array, size: Array) -> Learning:
+    """One step of EM: every map takes a step towards its share of the target."""
+    maps, (z, log_proposal, _, log_maps) = state.maps, drawn
+    assert log_maps is not None
+    count, used = REPLICATES * size, in_use(size, z.shape[1], REPLICATES)
+    log_own = jnp.where(used, log_maps[1] - log_proposal, -np.inf)
+    weights, power = fit.tempered(log_weights, log_own, count)
+    misfit = total((weights[0] - weights[1]) ** 2 / (weights[1] + weights[0] / 100 + 1e-30))
+    shares = maps.shares()
+    emphasis = jnp.exp(settings.EMPH * jnp.minimum(log_maps[0] - log_maps[1], settings.EMAX))
+
+    def refit(r: Array, carried: tuple[TriangularMap, Array, Array]) -> Any:
+        stack, fresh, growth = carried
+        old = take(stack, r)
+        at = old.residuals(z)
+        share = lax.cond(
+            maps.count > 1,
+            lambda: shares[r] * jnp.exp(old.log_probs(at, maps.floor)[0] - log_maps[0]),
+            lambda: jnp.ones_like(log_own),
+        )
+        own, masses = fit.normalized(weights * jnp.where(share > 0, jnp.minimum(share, 1), 0))
+        points = fit.Weighted(z, own)
+
+        def move() -> tuple[TriangularMap, Array]:
+            frame, length = fit.refitted_frame(old.frame, points, count * shares[r])
+            frame = fit.ordered(frame, points) if len(z) > 1 else frame
+            # While tempering hides the target, the frame has not arrived, however long that takes.
+            left = jnp.where(length > settings.ARRIVED, fresh[r] - (power > 0.1), 0)
+            left = jnp.where(state.level > 0, fresh[r], left)
+            return old.replace(frame=frame), left.astype(np.int32)
+
+        branches = [lambda: (old, fresh[r]), lambda: (fit.improved(old, at, points, emphasis), fresh[r]), move]
+        new, left = lax.switch((masses[0] * masses[1] > 0) * (1 + (fresh[r] > 0)), branches)
+        ratio = jnp.where(masses[1] > 0, masses[0] / masses[1], 1)
+        return put(carried, r, (new, left, ratio))
+
+    stack, fresh, growth = lax.fori_loop(0, maps.count, refit, (maps.maps, state.fresh, 0 * shares))
+    masses = maps.weights * jnp.clip(growth, 0.05, 20) ** 0.7
+    maps = maps.replace(maps=stack, weights=masses / total(masses))
+    return state._replace(maps=maps, fresh=fresh, misfit=jnp.where(power < 1, np.inf, misfit))
+
+
+def _strays(drawn: Drawn, log_weights: Array) -> Array:
+    """The log weights of those points that only the plain share reaches."""
+    assert drawn.log_maps is not None
+    return jnp.where(drawn.log_maps[0] - drawn.log_proposal < -settings.STRAY, log_weights, -np.inf)
+
+
+@step(once=True)
+def _with_new_map(state: Learning, drawn: Drawn, log_weights: Array) -> Learning:
+    """With a map at the heaviest stray point, shaped like the first."""
+    maps, slot = state.maps, state.maps.count
+    worst = lax.top_k(jnp.maximum(_strays(drawn, log_weights), -1e30).astype(np.float32), 1)[1][0]
+    frame = take(maps.maps.frame, 0).replace(mean=drawn.z[:, worst])
+    stack = maps.maps.replace(frame=put(maps.maps.frame, slot, frame))
+    weights = (maps.weights * slot + (np.arange(len(maps.weights)) == slot)) / (slot + 1)
+    return state._replace(maps=maps.replace(maps=stack, weights=weights, count=slot + 1))
+
+
+@step(0)
+def _told(
+    proper: bool, state: Learning, new: Round, aimed: tuple[Array, Array], looked: Array, sizes: Array
+) -> tuple[Learning, Fitting]:
+    """Enter a round. `sizes` are those of its rows and of the pilot."""
+    maps, found, (log_weights, level), (z, log_proposal, *_) = state.maps, new.review, aimed, new.drawn
+    count, hit = REPLICATES * sizes[0], log_weights > -np.inf
+    top = log_weights.max()
+    weights = jnp.exp(log_weights - top)
+    stray = jnp.where(_strays(new.drawn, log_weights) > -np.inf, weights, 0)
+    parts = [weights, stray, jnp.exp(log_standard_normal(z) - log_proposal), jnp.ones_like(stray)]
+    mass, strays, volume, hits = total(jnp.where(hit, jnp.stack(parts), 0))
+    # A proposal that meets hardly any zeros has closed in on a peak, which may be of any size.
+    needle = (volume * settings.NEEDLE_ROUNDS < 1) & (hits < 0.8 * count)
+    # The first round's points are plain, and say little of frames that have just been located.
+    usable = (top > -np.inf) & ~(looked & state.informed)
+    informed = state.informed | usable
+    # Until something is seen, the rounds are plain points, spread ever more widely.
+    spread = jnp.where(informed, 1, lookup(_SPREADS, state.ledger.rounds % len(_SPREADS)))
+    share = jnp.where(informed, settings.ROUND_PLAIN * proper, 1).astype(top.dtype)
+    maps = maps.replace(plain=Wide(spread.astype(top.dtype)), plain_share=share)
+    more = (state.ledger.spent + count <= sizes[1]) & ~(found.met & (level <= 0))
+    earlier = jnp.where(state.variances[1] < np.inf, state.variances[1], found.variance)
+    plain = jnp.where(found.share > 2 * settings.ELITE, found.variance, np.inf)
+    variances = jnp.where(np.array([True, False]) == looked, jnp.where(looked, plain, jnp.sqrt(earlier * found.variance)), state.variances)
+    lonely = (strays > settings.WEIGHTY * mass) & more & state.informed & ~looked & (maps.count < len(maps.weights))
+    state = state._replace(maps=maps, more=more, informed=informed, variances=variances, needle=needle, level=level)
+    return state, Fitting(usable, lonely)
+
+
+def _target(new: Round, level: Array) -> tuple[Array, Array]:
+    return new.review.log_weights, np.zeros((), level.dtype)  # type: ignore[return-value]
+
+
+def learn(pilot: Pilot, state: Learning, locate: Locate | None, aim: Aim = _target) -> Learning:
+    """Draw and refit in turn, until the budget is spent or the tolerance is in reach.
+
+    If there is a way to `locate` the modes, that follows the first round.
+    """
+    size, proper = pilot.budget.size, is_proper(pilot.evaluator)
+    sizes = np.int32([size, pilot.budget.pilot])
+
+    def one_round(carried: tuple[Learning, Any]) -> tuple[Learning, Any]:
+        old, first = carried
+        new = pilot.run(old.ledger, old.maps, size)
+        seen = old._replace(ledger=new.ledger)
+        if locate is not None:
+            seen = control.cond(first, lambda: at_modes(seen, *locate(new)), lambda: seen)
+        aimed = aim(new, old.level)
+        told, asked = _told(proper, seen, new, aimed, first, sizes)
+        fitted = control.cond(asked.usable, lambda: _refitted(told, new.drawn, aimed[0], sizes[0]), lambda: told)
+        grown = control.cond(asked.stray, lambda: _with_new_map(fitted, new.drawn, aimed[0]), lambda: fitted)
+        return grown, np.False_
+
+    return control.while_loop(lambda carried: carried[0].more, one_round, (state, np.bool_(locate is not None)))[0]
+
+
+@step(0, once=True)
+def final_maps(proper: bool, state: Learning) -> Maps:
+    """The maps with their final floor, or plain points if those did better in the first round."""
+    maps, (of_plain, of_maps) = state.maps, state.variances
+    floor = jnp.clip(settings.FK * jnp.sqrt(state.misfit), settings.FINAL_FLOOR, settings.FMAX)
+    plain = ((of_plain < settings.PLAIN_ADVANTAGE * of_maps) | ~state.informed) & proper
+    share = jnp.where(plain, 1, settings.FINAL_PLAIN * proper).astype(floor.dtype)
+    floor /= maps.maps.heights.shape[1] ** 0.5
+    return maps.replace(count=maps.count * ~plain, floor=floor, plain=Wide(jnp.ones_like(floor)), plain_share=share)
+
+
+def is_proper(evaluator: Evaluator) -> bool:
+    """Whether the scores are those of a distribution or a box, so that plain points mean something."""
+    return not isinstance(evaluator.objective.base, Flat)

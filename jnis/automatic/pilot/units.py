@@ -1,0 +1,93 @@
+"""Find the scale of an integrand on each infinite axis.
+
+A ladder through all infinite axes at once finds some of the mass. From there each axis gets a
+ladder of its own, and then a second, since axes with scales far apart mislead each other at first.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.automatic import settings
+from jnis.automatic.evaluator import Evaluator
+from jnis.core import control
+from jnis.core.compiling import step
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import log, log_sum_exp, total
+from jnis.distributions.box import Box
+from jnis.points.bits import mix, random_words, to_uniform
+
+_RUNGS = 128  # on each side of 0
+_LOG_RUNGS = np.linspace(-24, 24, _RUNGS) * np.log(10)
+_WIDER = 0.63  # -E log|Z|, so that a standard normal's unit is 1
+
+
+class _Ladder(NamedTuple):
+    offsets: Array  # (d, 2 rungs): to evaluate next
+    axis: Array  # along which they lie, or -1 for all
+    unit: Array
+    reach: Array
+    spent: Array
+    more: Array
+
+
+@step(once=True)
+def _begin(box: Box, seeds: Array) -> _Ladder:
+    words = random_words(seeds[0, 0], (2, box.dim, 2 * _RUNGS))
+    jitter, u = to_uniform(words, mix(words))
+    rungs = _LOG_RUNGS.astype(u.dtype)
+    # Half of the points have one scale on every axis, and half a scale for each.
+    scales = jnp.where(np.arange(2 * _RUNGS) % 2, rungs[-1] * (2 * jitter - 1), np.repeat(rungs, 2))
+    offsets = (4 * u - 2) * jnp.where(box.infinite()[:, None], jnp.exp(scales), 1)
+    return _Ladder(offsets, np.int32(-1), box.unit, box.reach, np.int32(0), box.infinite().any())
+
+
+@step()
+def _told(state: _Ladder, box: Box, values: Array, budget: Array) -> _Ladder:
+    infinite, rungs, axes = box.infinite(), _LOG_RUNGS.astype(values.dtype), np.arange(box.dim)
+    # Each output's mass per unit of log volume, with its peak at 1.
+    logs = log(abs(values)) + total(jnp.where(infinite[:, None], log(abs(state.offsets)), 0), 0)
+    logs = jnp.where(logs < np.inf, logs, -np.inf)
+    logs -= jnp.maximum(logs.max(1, keepdims=True), np.finfo(logs.dtype).min)
+    mass = jnp.exp(logs[0] if len(logs) == 1 else log_sum_exp(logs))
+    best = state.offsets[:, lax.top_k(mass.astype(np.float32), 1)[1][0]]
+
+    squares = mass[:_RUNGS] ** 2 + mass[_RUNGS:] ** 2
+    weight, moment = total(jnp.stack([squares, squares * rungs]))
+    own = jnp.where(state.axis < 0, abs(best), jnp.exp(moment / weight + _WIDER))
+    found = (weight > 0) & infinite & ((axes == state.axis) | (state.axis < 0))
+    # Past a rung where the formula works and gives next to nothing, its overflow is no fault.
+    heavy, places = squares > np.finfo(mass.dtype).eps ** 2, np.arange(_RUNGS, dtype=np.int32)
+    ends = jnp.where(heavy, np.stack([-places, places]), -_RUNGS).max(1) * np.int32([-1, 1]) + np.int32([-1, 1])
+    broken = ~jnp.isfinite(total(values, 0)).reshape(2, -1).all(0)
+    works = (ends >= 0) & (ends < _RUNGS) & ~broken[ends] & (state.axis >= 0)
+    reach = jnp.where(works[:, None] & found, jnp.exp(jnp.asarray(rungs)[ends])[:, None], state.reach)
+
+    spent = state.spent + 2 * _RUNGS
+    turns = jnp.minimum(jnp.minimum(infinite.sum(), 2), (budget // (2 * _RUNGS) - 1) // infinite.sum())
+    axis = (jnp.where(infinite, (axes - state.axis - 1) % box.dim, box.dim).min() + state.axis + 1) % box.dim
+    ladder = np.append(np.exp(rungs), -np.exp(rungs))
+    offsets = jnp.where((axes == axis)[:, None], ladder, best[:, None])
+    more = spent <= 2 * _RUNGS * turns * infinite.sum()
+    return _Ladder(offsets, axis.astype(np.int32), jnp.where(found, own, state.unit), reach, spent, more)
+
+
+def with_units(evaluator: Evaluator, seeds: Array, budget: int, straight: bool) -> tuple[Evaluator, Any]:
+    """The evaluator on a box whose units suit the integrand, and the evaluations spent.
+
+    Maps want the real line `straight`. Cells and the product do better on its smoother usual form.
+    """
+    objective, base = evaluator.objective, evaluator.objective.base
+    if not isinstance(base, Box) or objective.self_normalized or objective.domain.finite or budget < 2 * _RUNGS:
+        return evaluator, np.int32(0)
+    box = base.box()
+
+    def one_step(state: _Ladder) -> _Ladder:
+        values = evaluator.call(evaluator.at_offsets(state.offsets), 2 * _RUNGS, 1)[0]
+        return _told(state, box, values, np.int32(budget))
+
+    state = control.while_loop(lambda state: state.more, one_step, _begin(box, seeds))
+    bend = np.asarray(settings.LINE_BEND, real_dtype()) if straight else None
+    return Evaluator(objective.on(base.replace(unit=state.unit, reach=state.reach, bend=bend))), state.spent

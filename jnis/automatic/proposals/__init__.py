@@ -1,0 +1,1 @@
+"""The densities that the automatic method draws from."""

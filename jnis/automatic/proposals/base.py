@@ -1,0 +1,108 @@
+"""What a proposal in scores offers, and the two simplest."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnis.automatic.evaluator import Evaluator
+from jnis.core.compiling import step
+from jnis.core.control import cond
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import log_standard_normal, normal_score
+from jnis.core.pytree import Node
+from jnis.engine.sums import Batch
+
+
+class Drawn(NamedTuple):
+    """Points from a proposal."""
+
+    z: Array
+    log_proposal: Array
+    control: Array  # a function of z with mean 0 under the proposal
+    log_maps: Array | None = None  # `Maps.log_probs`, for their refit
+
+
+class Proposal(Node):
+    """A density on scores, drawn from by inversion. A subclass supplies the first two methods."""
+
+    def draw(self, u: Array) -> Array:
+        """Points from uniforms, both `(d, m)`."""
+        raise NotImplementedError
+
+    def log_prob(self, z: Array) -> Array:
+        """The log density."""
+        raise NotImplementedError
+
+    @step()
+    def ask(self, u: Array) -> Drawn:
+        """Draw, and weigh."""
+        z = self.draw(u)
+        return Drawn(z, self.log_prob(z), jnp.zeros_like(z[0]))
+
+    def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+        """The final stage's terms, for the first `size` uniforms of each row."""
+        z, log_proposal, control, _ = self.ask(u)
+        seen = evaluator.evaluate(z, size, rows, group)
+        return evaluator.weigh(seen, log_proposal, size, rows)._replace(controls=control)
+
+    def seams(self) -> Any:
+        """How many places it has where separate parts meet, and rare large weights lie."""
+        return 0
+
+    def kept(self) -> Self:
+        """Without what holds only for the objective that it was fitted to."""
+        return self
+
+
+class Wide(Proposal):
+    """N(0, spread² I). With a spread of 1, it is the user's own distribution."""
+
+    spread: Array
+
+    @classmethod
+    def of(cls, spread: float = 1.0) -> "Wide":
+        """From a number."""
+        return cls(np.asarray(spread, real_dtype()))
+
+    def draw(self, u: Array) -> Array:
+        return self.spread * normal_score(u, jnp.maximum(1 - u, np.finfo(u.dtype).epsneg / 2))
+
+    def log_prob(self, z: Array) -> Array:
+        return log_standard_normal(z / self.spread) - len(z) * jnp.log(self.spread)
+
+
+class Either(Proposal):
+    """One of two proposals, as the pilot has chosen."""
+
+    first: Proposal
+    second: Proposal
+    is_first: Array
+
+    def _call(self, method: str, *given: Any) -> Any:
+        first, second = (getattr(own, method) for own in (self.first, self.second))
+        return cond(self.is_first, lambda: first(*given), lambda: second(*given))
+
+    def draw(self, u: Array) -> Array:
+        return self._call("draw", u)
+
+    def log_prob(self, z: Array) -> Array:
+        return self._call("log_prob", z)
+
+    def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+        def terms(own: Proposal) -> Batch:
+            batch = own.sample(evaluator, u, size, rows, group)
+            if batch.baseline is not None or not isinstance(self.is_first, jax.core.Tracer):
+                return batch
+            shape = len(batch.values), u.shape[1]
+            return batch._replace(baseline=(jnp.zeros(shape), jnp.full((), -np.inf, u.dtype)))
+
+        return cond(self.is_first, lambda: terms(self.first), lambda: terms(self.second))
+
+    def seams(self) -> Any:
+        return jnp.where(self.is_first, self.first.seams(), self.second.seams())
+
+    def kept(self) -> Self:
+        return self.replace(first=self.first.kept(), second=self.second.kept())

@@ -1,0 +1,74 @@
+"""Adaptive cells with a sampled residual, in few dimensions.
+
+The weighted integrand is interpolated in each cell, and the interpolant's integral is exact. The
+final stage samples only what it leaves, so the estimate is unbiased and has the usual error bar.
+"""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.proposals import interpolant
+from jnis.automatic.proposals.base import Drawn, Proposal, Wide
+from jnis.core.compiling import step
+from jnis.core.numerics import dot, log, normal_tails, with_first_row
+from jnis.core.tables import lookup, search
+from jnis.engine.sums import Batch
+
+GRAIN = 2**20  # a cell's share is a whole number of these parts, which float32 holds exactly
+
+
+class Cells(Proposal):
+    """Boxes that fill the unit cube of `chart`. As a density, it is constant in each."""
+
+    chart: Wide
+    low: Array  # (C, d)
+    width: Array  # (C, d): 0 for a cell that is not in use
+    ends: Array  # (C + 1,): the running total of the cells' shares, by mass
+    series: Array | None = None  # (C, k, P): for one integrand alone, and so never kept
+    residual_ends: Array | None = None  # (C + 1,): the shares for sampling what the series leave
+
+    def _locate(self, u: Array, ends: Array) -> tuple[Array, Array, Array, Array]:
+        """Each uniform's cell, its place in that, its place in the cube, and the density there."""
+        cell = search(lambda cell: lookup(ends, cell), u[0], len(self.low))
+        start, share = lookup(ends, cell), lookup(ends, cell + 1) - lookup(ends, cell)
+        eps = np.finfo(u.dtype).eps
+        within = jnp.clip(with_first_row((u[0] - start) / share, u), eps, 1 - eps)
+        width = lookup(self.width, cell).T
+        return cell, within, lookup(self.low, cell).T + width * within, share / width.prod(0)
+
+    def draw(self, u: Array) -> Array:
+        return self.chart.draw(self._locate(u, self.ends)[2])
+
+    def log_prob(self, z: Array) -> Array:
+        u = normal_tails(z / self.chart.spread)[0].clip(max=1 - np.finfo(z.dtype).epsneg)
+
+        def density(cell: Array, found: Array) -> Array:
+            low, width = self.low[cell, :, None], self.width[cell, :, None]
+            own = (self.ends[cell + 1] - self.ends[cell]) / width.prod()
+            return jnp.where(((u >= low) & (u < low + width)).all(0), own, found)
+
+        return log(lax.fori_loop(0, len(self.low), density, 0 * u[0])) + self.chart.log_prob(z)
+
+    @step()
+    def _ask(self, u: Array) -> tuple[Drawn, Any]:
+        ends = self.ends if self.residual_ends is None else self.residual_ends
+        cell, within, points, density = self._locate(u, ends)
+        z = self.chart.draw(points)
+        drawn = Drawn(z, self.chart.log_prob(z) + log(density), jnp.zeros_like(density))
+        if self.series is None:
+            return drawn, None
+        integral = dot(self.width.prod(1), dot(self.series, interpolant.means(len(u))))
+        baseline = interpolant.interpolate(self.series, cell, within) / density - integral[:, None]
+        return drawn, (baseline, jnp.zeros((), u.dtype))
+
+    def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+        (z, log_proposal, control, _), baseline = self._ask(u)
+        batch = evaluator.weigh(evaluator.evaluate(z, size, rows, group), log_proposal, size, rows)
+        return batch._replace(controls=control, baseline=baseline)
+
+    def kept(self) -> Self:
+        return self.replace(series=None, residual_ends=None)

@@ -1,0 +1,245 @@
+"""A mixture of triangular polygon maps.
+
+In a frame's coordinates y, each axis is moved and stretched by functions of the earlier ones,
+
+    t_k = (y_k - shift_k(y_<k)) exp(-stretch_k(y_<k)),
+
+and `v_k = t_k / sqrt(BEND + t_k²)` has a frequency polygon on (-1, 1) as its density. The polygon
+ends at 0, so t has the tails of a Student's t with 4 degrees of freedom. A draw inverts the
+polygons, and is continuous in the uniforms. The density needs no loop over the axes.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.automatic import settings
+from jnis.automatic.proposals.base import Drawn, Proposal, Wide
+from jnis.automatic.proposals.frames import Frame
+from jnis.core.compiling import step
+from jnis.core.inputs import real_dtype
+from jnis.core.inversion import invert_cell, trapezoid_sums
+from jnis.core.numerics import dot, log, total, with_first_row
+from jnis.core.pytree import Node, take
+from jnis.core.tables import lookup, search
+
+# These define stored maps, and so are part of the file format.
+BEND = 9.0
+PER_LEADER = 5  # features
+_MOST_STRETCH = 8.0
+
+
+def knots(count: int) -> np.ndarray:
+    """Of a polygon in v."""
+    return np.linspace(-1, 1, count, dtype=real_dtype())
+
+
+def normal_heights(count: int) -> np.ndarray:
+    """The polygon under which t is as nearly normal as it can be."""
+    room = np.maximum(1 - np.linspace(-1, 1, count) ** 2, 1e-9)
+    heights = np.exp(-BEND / 2 * (1 - room) / room) * room**-1.5
+    return (heights * (count - 1) / 2 / heights.sum()).astype(real_dtype())
+
+
+def _features_of(y: Array, first: Array) -> Array:
+    """Of leaders `(..., m)`, along a new axis before the last. Only y itself is unbounded."""
+    kind, y = np.arange(PER_LEADER)[:, None], y[..., None, :]
+    near = jnp.clip(y, -6, 6)
+    above = jnp.where(kind == 2, 3 * near, jnp.where(kind == 3, 3, near * jnp.clip(first, -6, 6)))
+    below = 3 + jnp.where(kind == 4, (near**2 + first**2) / 8, near**2)
+    return jnp.where(kind == 0, y, jnp.where(kind == 1, near**2 / 2, above / below))
+
+
+def allowed(dim: int, leaders: int) -> np.ndarray:
+    """Which features each axis may depend on, `(d, F)`."""
+    return np.append(-1, np.repeat(np.arange(leaders), PER_LEADER)) < np.arange(dim)[:, None]
+
+
+class Residuals(NamedTuple):
+    """Points on their way through a map."""
+
+    features: Array  # (F, m): a constant, and then each leader's
+    log_squeeze: Array  # (d, m): -stretch
+    v: Array  # (d, m)
+
+
+class TriangularMap(Node):
+    """One map, or a stack of them."""
+
+    frame: Frame
+    coefficients: Array  # (2, d, F): of the shift and of the stretch
+    heights: Array  # (d, K): of the polygons
+
+    @classmethod
+    def normal(cls, frame: Frame) -> "TriangularMap":
+        """As near to the frame's normal as a polygon comes."""
+        *stack, dim = frame.mean.shape
+        leaders = min(dim - 1, max(2, settings.LEADER_AXES // dim))
+        heights = normal_heights(settings.KNOTS)
+        coefficients = np.zeros((*stack, 2, dim, 1 + PER_LEADER * leaders), real_dtype())
+        return cls(frame, coefficients, np.tile(heights, (*stack, dim, 1)))
+
+    @property
+    def leaders(self) -> int:
+        """How many of the first axes the others depend on, beyond the frame's correlations."""
+        return self.coefficients.shape[-1] // PER_LEADER
+
+    def _moves(self, features: Array) -> tuple[Array, Array]:
+        """The shifts and the stretches."""
+        both = dot(self.coefficients.reshape(-1, len(features)), features)
+        return both[: len(both) // 2], jnp.clip(both[len(both) // 2 :], -_MOST_STRETCH, _MOST_STRETCH)
+
+    def residuals(self, z: Array) -> Residuals:
+        """Of points `(d, m)`."""
+        y = self.frame.whiten(z)
+        own = _features_of(y[: self.leaders], y[0]).reshape(-1, y.shape[1])
+        features = jnp.pad(own, ((1, 0), (0, 0)), constant_values=1)
+        shift, stretch = self._moves(features)
+        return Residuals(features, -stretch, _compact((y - shift) * jnp.exp(-stretch)))
+
+    def cells(self, v: Array) -> tuple[Array, Array]:
+        """Each coordinate's cell, and its fraction of that."""
+        place = (v + 1) * ((self.heights.shape[1] - 1) / 2)
+        cell = jnp.clip(jnp.floor(place), 0, self.heights.shape[1] - 2)
+        return cell, place - cell
+
+    def nodes(self, cell: Array) -> Array:
+        """The left knots of cells `(d, m)`, indexing all axes' knots."""
+        dim, count = self.heights.shape
+        return cell.astype(np.int32) + count * np.arange(dim, dtype=np.int32)[:, None]
+
+    def _wide(self, knot: Any) -> Any:
+        """The heights of the polygon that is mixed in as a floor."""
+        count = self.heights.shape[1]
+        area = ((1 - knots(count).astype(float) ** 2) ** settings.WP).sum() * 2 / (count - 1)
+        return (1 - (knot * (2 / (count - 1)) - 1) ** 2) ** settings.WP / float(area)
+
+    def log_probs(self, at: Residuals, floor: Array) -> Array:
+        """The log density with a share `floor` of a wide polygon on every axis, and without it."""
+        cell, fraction = self.cells(at.v)
+        left, right = (lookup(self.heights.ravel()[side:], self.nodes(cell)) for side in (0, 1))
+        fitted = left + fraction * (right - left)
+        wide = (1 - fraction) * self._wide(cell) + fraction * self._wide(cell + 1)
+        room = jnp.maximum(1 - at.v**2, 0)
+        floors = jnp.stack([floor, 0 * floor])[:, None, None]
+        densities = (fitted + floors * (wide - fitted)) * (room * jnp.sqrt(room / BEND))
+        densities = jnp.maximum(densities, np.finfo(densities.dtype).tiny)
+        return total(log(densities) + at.log_squeeze, -2) - self.frame.log_det
+
+    def _inverted(self, u: Array, floor: Array) -> Array:
+        """The residuals t of uniforms."""
+        count = self.heights.shape[1]
+        heights = self.heights + floor * (self._wide(np.arange(count, dtype=u.dtype)) - self.heights)
+        areas, mass = trapezoid_sums(heights).ravel(), u * ((count - 1) / 2)
+        cell = search(lambda cell: lookup(areas, self.nodes(cell)), mass, count - 1)
+        tables = heights.ravel(), heights.ravel()[1:], areas
+        left, right, area = (lookup(table, self.nodes(cell)) for table in tables)
+        v = (cell + invert_cell(left, right, mass - area)) * (2 / (count - 1)) - 1
+        return v * _root_of_ratio(BEND, jnp.maximum(1 - v * v, np.finfo(u.dtype).epsneg ** 0.5))
+
+    def visit(self, z: Array, u: Array, mine: Array, floor: Array) -> tuple[Array, Array]:
+        """`z` with the points that are `mine` drawn from `u`, and `log_probs` of all.
+
+        Drawing and weighing share one pass along the leaders.
+        """
+        t = lax.cond(total(1.0 * mine) > 0, lambda: self._inverted(u, floor), lambda: u)
+        given = self.frame.whiten(z)
+
+        def lead(axis: Array, features: Array) -> Array:
+            shift, stretch = self.replace(coefficients=self.coefficients[:, axis])._moves(features)
+            y = jnp.where(mine, shift[0] + t[axis] * jnp.exp(stretch[0]), given[axis])
+            own = _features_of(y, jnp.where(axis == 0, y, features[1]))
+            return lax.dynamic_update_slice_in_dim(features, own, 1 + PER_LEADER * axis, 0)
+
+        features = jnp.ones((self.coefficients.shape[-1], u.shape[1]), u.dtype)
+        features = lax.fori_loop(0, self.leaders, lead, features) if len(u) > 1 else features
+        shift, stretch = self._moves(features)
+        scale = jnp.exp(stretch)
+        at = Residuals(features, -stretch, _compact(jnp.where(mine, t, (given - shift) / scale)))
+        return jnp.where(mine, self.frame.place(shift + t * scale), z), self.log_probs(at, floor)
+
+
+def _root_of_ratio(above: Any, below: Array) -> Array:
+    # XLA would turn a division by a root into `rsqrt`, which it does not vectorize on a CPU.
+    return jnp.sqrt(above / below)
+
+
+def _compact(t: Array) -> Array:
+    return t * _root_of_ratio(1, BEND + t * t)
+
+
+def choose(weights: Array, u: Array) -> tuple[Array, Array]:
+    """Pick a part with the first uniform of each point, and stretch what is left of that to (0, 1).
+
+    Spending no other coordinate on the choice keeps Sobol points even. `weights` sum to 1.
+    """
+    starts = dot(weights, np.triu(np.ones((len(weights),) * 2, u.dtype), 1))
+    # Rounding must not leave a sliver to an unused part at the end.
+    later = dot(weights, np.tri(len(weights), dtype=u.dtype)) > 0
+    starts = jnp.where(later, starts, np.inf)
+    index = total(1.0 * (u[0] >= starts[1:, None]), 0).astype(np.int32)
+    rest, least = (u[0] - lookup(starts, index)) / lookup(weights, index), np.finfo(u.dtype).epsneg
+    return index, with_first_row(jnp.clip(rest, least, 1 - least), u)
+
+
+class Maps(Proposal):
+    """Maps, of which the first `count` are in use, mixed with plain points."""
+
+    maps: TriangularMap  # a stack
+    weights: Array  # (R,), summing to 1
+    count: Array
+    floor: Array  # the share of a wide polygon on each axis of each map
+    plain: Wide
+    plain_share: Array  # it bounds the weights
+
+    def shares(self) -> Array:
+        """The weights that the maps are drawn with, in which light ones get more than their own."""
+        even = (np.arange(len(self.weights)) < self.count) / jnp.maximum(self.count, 1)
+        return (1 - self.floor) * self.weights + self.floor * even.astype(self.weights.dtype)
+
+    def _log_weights(self) -> Array:
+        """As they are drawn, and as they were fitted: `(R, 2, 1)`."""
+        return jnp.log(jnp.stack([self.shares(), self.weights], 1))[..., None]
+
+    def _with_plain(self, z: Array, log_maps: Array) -> Array:
+        share = self.plain_share
+        return log_add(log_maps + jnp.log1p(-share), self.plain.log_prob(z) + jnp.log(share))
+
+    def log_prob(self, z: Array) -> Array:
+        def add(r: Array, earlier: Array) -> Array:
+            own = take(self.maps, r)
+            return log_add(earlier, own.log_probs(own.residuals(z), self.floor) + self._log_weights()[r])
+
+        start = jnp.full((2, z.shape[1]), -np.inf, z.dtype)
+        return self._with_plain(z, lax.fori_loop(0, self.count, add, start)[0])
+
+    @step()
+    def ask(self, u: Array) -> Drawn:
+        """The fitted density is the control, which takes back the variance that the floor and the
+        plain points add (Owen and Zhou)."""
+        index, u = choose(jnp.append((1 - self.plain_share) * self.shares(), self.plain_share), u)
+
+        # The maps draw from the last to the first, and then weigh from the first to the last.
+        def visit(turn: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            r, mine = abs(turn), index == -turn
+            z, logs = take(self.maps, r).visit(carried[0], u, mine, self.floor)
+            return z, log_add(jnp.where(turn > 0, carried[1], -np.inf), logs + self._log_weights()[r])
+
+        start = self.plain.draw(u), jnp.full((2, u.shape[1]), -np.inf, u.dtype)
+        z, logs = lax.fori_loop(1 - self.count, self.count, visit, start)
+        log_density = self._with_plain(z, logs[0])
+        return Drawn(z, log_density, jnp.where(self.count > 0, jnp.exp(logs[1] - log_density) - 1, 0), logs)
+
+    def draw(self, u: Array) -> Array:
+        return self.ask(u).z
+
+    def seams(self) -> Any:
+        return jnp.maximum((self.weights > settings.WEIGHTY).sum() - 1, 0) * (self.count > 0)
+
+
+def log_add(first: Array, second: Array) -> Array:
+    """`jnp.logaddexp`, in operations that XLA vectorizes."""
+    top, low = jnp.maximum(first, second), jnp.minimum(first, second)
+    return top + log(1 + jnp.exp(jnp.where(low > -np.inf, low - top, -np.inf)))

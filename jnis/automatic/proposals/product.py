@@ -1,0 +1,87 @@
+"""A product of one polygon an axis, on the unit cube: the cheapest proposal to draw from.
+
+The knots sit at equal steps of the uniform, and the map's slope is a polygon between them. So a
+draw needs no search, and the density is continuous.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnis.automatic.evaluator import Evaluated, Evaluator
+from jnis.automatic.proposals.base import Drawn, Proposal
+from jnis.core.compiling import step
+from jnis.core.inversion import invert_cell, trapezoid_sums
+from jnis.core.numerics import (
+    log,
+    log_standard_normal,
+    normal_score,
+    normal_tails,
+    total,
+)
+from jnis.core.tables import lookup, search
+from jnis.distributions.box import Box, Flat
+from jnis.engine.sums import Batch
+from jnis.points.bits import inside
+
+
+class Product(Proposal):
+    """Its points are normal scores e, or with a `widening` a they are `sinh(a e) / a`."""
+
+    slopes: Array  # (d, K + 1): of the map from uniforms, at the knots. Their mean is 1
+    widening: Array | None  # for a flat prior, whose scores have no scale of their own
+
+    def edges(self) -> Array:
+        """Where the knots lie in the cube, `(d, K + 1)`."""
+        return trapezoid_sums(self.slopes) / (self.slopes.shape[1] - 1)
+
+    def cells(self, u: Array) -> tuple[Array, Array]:
+        """Each uniform's left knot, indexing all axes' knots, and its fraction of the cell."""
+        dim, count = self.slopes.shape
+        cell = (u * (count - 1)).astype(np.int32)
+        return cell + count * np.arange(dim, dtype=np.int32)[:, None], u * (count - 1) - cell
+
+    @step()
+    def levels(self, u: Array) -> tuple[Array, Array, Array]:
+        """Points in the cube, their log density there, and a control of zeros."""
+        (cell, fraction), count = self.cells(u), self.slopes.shape[1]
+        left, right = (lookup(self.slopes.ravel()[side:], cell) for side in (0, 1))
+        slope = left + fraction * (right - left)
+        levels = lookup(self.edges().ravel(), cell) + fraction * (left + slope) / (2 * count - 2)
+        return inside(levels), -total(log(slope), 0), jnp.zeros_like(u[0])
+
+    def _log_link(self, e: Array) -> Array:
+        """The log density of the points of plain scores e."""
+        own = 0 if self.widening is None else total(log(jnp.cosh(self.widening * e)), 0)
+        return log_standard_normal(e) - own
+
+    @step()
+    def ask(self, u: Array) -> Drawn:
+        levels, log_density, control = self.levels(u)
+        e = normal_score(levels, 1 - levels)
+        z = e if self.widening is None else jnp.sinh(self.widening * e) / self.widening
+        return Drawn(z, log_density + self._log_link(e), control)
+
+    def draw(self, u: Array) -> Array:
+        return self.ask(u).z
+
+    def log_prob(self, z: Array) -> Array:
+        e = z if self.widening is None else jnp.arcsinh(self.widening * z) / self.widening
+        (dim, count), levels, edges = self.slopes.shape, normal_tails(e)[0], self.edges().ravel()
+        rows = count * np.arange(dim, dtype=np.int32)[:, None]
+        cell = rows + search(lambda cell: lookup(edges, rows + cell), levels, count - 1)
+        left, right = (lookup(self.slopes.ravel()[side:], cell) for side in (0, 1))
+        fraction = invert_cell(left, right, (levels - lookup(edges, cell)) * (count - 1))
+        return self._log_link(e) - total(log(left + fraction * (right - left)), 0)
+
+    def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+        base = evaluator.objective.base
+        if not isinstance(base, Box) or isinstance(base, Flat) or self.widening is not None:
+            return super().sample(evaluator, u, size, rows, group)
+        # A box is a map from the cube, and needs no detour through the scores.
+        levels, log_density, control = self.levels(u)
+        placed = evaluator.at_levels(levels)
+        seen = Evaluated(placed, *evaluator.call(placed.x, size, rows, group))
+        return evaluator.weigh(seen, log_density, size, rows)._replace(controls=control)

@@ -1,0 +1,170 @@
+"""Every tuned number of the automatic method, with its reason. One set serves all problems."""
+
+# The budget
+
+# Fewer replicates give too rough an error bar, and more cut the Sobol nets shorter. A pilot round
+# has as many rows, so that both stages share their compiled steps.
+REPLICATES = 6
+# The longest row. A round then fits in a CPU's cache, and still shows the shape of a dozen axes.
+ROW = 256
+# Points of each row that the user's function gets at once, so that its own arrays stay in cache.
+GROUP = 32
+# The pilot's share of the budget. It leaves six nets of a power of two when `n` is one.
+PILOT_SHARE = 1 / 4
+# The pilot is cut into at least this many rounds, since each takes one step of the fit.
+LEAST_ROUNDS = 10
+# Beyond this many the maps have learned what they can, and the final stage gains more.
+MOST_ROUNDS = 64
+# With shorter rows a round shows no shape, and the whole budget goes to plain points.
+LEAST_ROW = 4
+# The row with which a run starts under a tolerance: the least whose error bar can be believed.
+FIRST_ROW = 32
+# Rounds that `Estimate.history` lists one by one. Later ones share its last entry.
+HISTORY = 24
+
+# Faults
+
+# Random points that tie below this log likelihood lie on a wall, which stands for -inf.
+PENALTY = -1e9
+# NaN is excused at points whose share of the result would be below this.
+NEGLIGIBLE = 1e-6
+# Under a flat prior it is excused where the proposal's log density is this far below its usual.
+REMOTE = 12.0
+
+# The search for modes
+
+# Starts. A basin that holds 5% of them is then missed once in 25 runs.
+SCOUTS = 64
+# BFGS steps that tell their basins apart.
+SCOUT_STEPS = 10
+# The most distinct scouts climb on. This is also the most maps in a mixture.
+FINALISTS = 16
+# The most steps of an integrand's climb, which often chases a jump or a pole. A likelihood gets
+# ten times as many, which a badly scaled regression needs.
+CLIMB_STEPS = 40
+# The most Newton steps towards a mode's frame.
+FRAME_STEPS = 30
+# A mode is dropped if the log of its mass is this far below the heaviest's.
+FAINT = 16.0
+# Frames that hold less of the mass than this, by the first look, have not found its bulk.
+EXPLAINED = 0.6
+# A difference in log height that no kink or skew explains: it shows a jump, or a funnel's neck.
+TOWERING = 5.0
+# With more axes, a gradient by differences costs more than the rounds that it would save.
+MOST_DIFFERENCED = 64
+
+# The maps
+
+# With this `Box.bend`, the real line is straight out to three of its units.
+LINE_BEND = 0.003
+# Knots of each polygon. More follow a normal and a jump more closely, and need more points.
+KNOTS = 33
+# Leaders times axes, so that a round holds several points for each coefficient.
+LEADER_AXES = 192
+# Tempering keeps this share of a round effective, which is enough to fit to.
+ELITE = 0.1
+# A component of the gradient is followed in full only if its square is well above this many times
+# its noise. The others get the least step, and so are averaged over many rounds.
+CLEAR = 2.0
+LEAST_STEP = 0.2
+# The longest step on one axis, as the root of a chi-square distance.
+TRUST = 0.7
+# The floor's share on each axis, times the root of the dimension: in rounds, and at least in the
+# final stage. It keeps the tails explored, and makes weights vanish at the cube's faces.
+ROUND_FLOOR = 0.5
+FINAL_FLOOR = 0.25
+# The share of plain points: in rounds, to find what the search missed, and in the final stage, to
+# bound the weights. Powers of two take whole nets.
+ROUND_PLAIN = 1 / 8
+FINAL_PLAIN = 1 / 64
+# A map with this much weight counts as a mode, and a stray point with as much gets a map.
+WEIGHTY = 0.01
+# A point is a stray if the maps give it this much less log density than the plain share does.
+STRAY = 8.0
+# Plain points win if their variance in a round is at most this many times the maps'. They are the
+# smoother, and so gain more from a long net.
+PLAIN_ADVANTAGE = 3.0
+
+# Cells
+
+# Nodes on each axis of a cell, by dimension. Higher orders waste nodes at jumps.
+ORDERS = (8, 8, 4)
+# The most cells, and outputs: each output has its own polynomial in each cell.
+CELLS = 1024
+CELL_OUTPUTS = 32
+# Their share of the budget. A node is worth more than a point of the final stage.
+CELL_SHARE = 5 / 8
+# Rounds that the budget is cut into: a singular point needs this many halvings in a row.
+CELL_ROUNDS = 48
+# Cells are used if no term of the first look is more than this share of it, by dimension. A more
+# concentrated integrand is found sooner by the search.
+CELL_PEAK = (1.0, 0.6, 0.03)
+# Shares of the final stage's points: by the residual's size, by mass, by volume and evenly. The
+# second row is for cells that are drawn from with no polynomials.
+CELL_MIXES = ((0.65, 0.15, 0.1, 0.1), (0.05, 0.8, 0.1, 0.05))
+
+# The product
+
+# Its steps are so cheap that a call's overhead would outweigh a shorter row.
+PRODUCT_ROW = 512
+# Cells of each axis, and the power that damps their move (Lepage's alpha plays the same part).
+PRODUCT_CELLS = 32
+PRODUCT_DAMPING = 0.7
+
+# Events
+
+# The pilot's share of the budget, and the least rounds that it is cut into. Few and long rounds
+# suit the small budgets that events often have.
+EVENT_SHARE = 1 / 3
+EVENT_ROUNDS = 5
+# A pilot with fewer evaluations has no room for both lines and points.
+SMALL_PILOT = 1500
+# Room for design points: at least, and at most for a system of many members.
+FAILURE_MODES = (32, 128)
+# The most steps of a descent, and the longest move in scores. The margin's plane holds no further.
+DESCENT_STEPS = 30
+LONGEST_MOVE = 6.0
+# Cosines between directions that count as one, and that lead to one design point.
+SAME_DIRECTION = 0.97
+LIKE_DIRECTION = 0.9
+# How far a new design point must lie outside the known half-spaces.
+APART = 0.15
+# A design point is dropped if the log of its density is this far below the nearest's.
+FAINT_FAILURE = 11.5
+# A point of the look is followed up if it puts the boundary within this share of the known one's
+# distance. A failure that has come less than `ELSEWHERE` of the way to any half-space is flagged.
+UNEXPLAINED = 0.85
+ELSEWHERE = 0.7
+# The least descents in a row that find nothing new, before the search ends.
+PATIENCE = 4
+# The share of the look that the half-spaces must call rightly, to be built on.
+AGREEMENT = 0.6
+# Lines are given up if their checks have to correct this share of the probability.
+UNSAFE = 0.2
+# A relative variance of one line's term that no proposal of points could match.
+GOOD_LINES = 0.3
+# A relative tolerance that lines meet with no fit at all.
+LOOSE = 0.07
+# The failures in a round with which a thin event counts as reached.
+LEAST_HITS = 12
+
+# Error bars and flags
+
+# Replicates often all miss a rare, heavy term. The error bar allows for this many mean terms
+# wherever two maps meet.
+SEAM = 2.5
+# It allows for one check that finds as much as this many lines, where lines fit badly.
+CHECK_FIND = 6.0
+# Rounding that moves a log likelihood by this much distorts the posterior too.
+COARSE = 0.1
+# A Pareto index that bounded weights stay below.
+BOUNDED_TAIL = 0.3
+# A region is a needle if this many rounds of plain points would meet it less than once.
+NEEDLE_ROUNDS = 3
+EMPH=0.5
+EMAX=3
+ARRIVED=0.3
+FK=1
+FMAX=0.5
+WP=1
+RIDGE=1

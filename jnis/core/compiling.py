@@ -1,0 +1,165 @@
+"""How jnis compiles: once for each function and shape."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.extend
+from jax.custom_derivatives import SymbolicZero
+
+from jnis.core.inputs import Function, is_traced, lenient
+from jnis.core.pytree import freeze, thaw
+
+Result = TypeVar("Result")
+Tree = TypeVar("Tree")
+
+_constant = jax.jit(lambda: 0)
+
+
+def on_cpu() -> bool:
+    """Whether arrays go to a CPU, by the caller's `jax.default_device` or else by default."""
+    device = jax.config.jax_default_device or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def in_any_trace() -> bool:
+    """Whether a JAX transformation is under way."""
+    now = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now != jax.extend.core.get_opaque_trace_state()
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded for compiling, and not run now."""
+    return in_any_trace() and is_traced(_constant())
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether `tree` has its values now, and a call with it would run now."""
+    return not is_traced(tree) and not is_staging()
+
+
+def _with_constants(traced: Any, constants: list[Any]) -> list[Any]:
+    """Run a function that was traced with no arguments, with these for what it closed over."""
+    return jax.extend.core.jaxpr_as_fun(traced.replace(consts=constants))()
+
+
+def apart(function: Callable[[], Result]) -> Result:
+    """`function()` with no gradient, and on a CPU one problem at a time under `vmap`.
+
+    Batched, every branch would run for every problem, and every loop as long as the longest.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    def run(inputs: list[Any]) -> list[Any]:
+        return _with_constants(traced, inputs)
+
+    run = jax.custom_batching.sequential_vmap(run) if on_cpu() else run
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(jax.lax.stop_gradient(traced.consts)))
+
+
+def tangent_only(function: Callable[[], Any]) -> Any:
+    """Zeros, with the derivative of `function()`, which runs only if that is asked for."""
+    traced, shape = jax.make_jaxpr(function, return_shape=True)()
+
+    def run(*inputs: Any) -> Any:
+        return _with_constants(traced, list(inputs))[0]
+
+    zeros = jax.custom_jvp(lambda *inputs: jax.numpy.zeros(shape.shape, shape.dtype))
+    zeros.defjvp(functools.partial(_tangent_of, run, zeros), symbolic_zeros=True)
+    return zeros(*traced.consts)
+
+
+def _tangent_of(run: Any, zeros: Any, inputs: Any, tangents: Any) -> tuple[Any, Any]:
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+    def of_moving(*values: Any) -> Any:
+        given = dict(zip(moving, values, strict=True))
+        return run(*(given.get(i, value) for i, value in enumerate(inputs)))
+
+    slope = jax.jvp(of_moving, [inputs[i] for i in moving], [tangents[i] for i in moving])[1]
+    return zeros(*inputs), slope
+
+
+def detached(tree: Tree) -> Tree:
+    """`tree` with no gradient. Under a bare `jax.grad` it is then no longer traced at all."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def jit(function: Function, static_argnums: tuple[int, ...] = ()) -> Function:
+    """`jax.jit`, under JAX's usual rules of promotion."""
+    return cast(Function, lenient(jax.jit(function, static_argnums=static_argnums)))
+
+
+def jit_with_static(*positions: int) -> Callable[[Function], Function]:
+    """`jit`, with the arguments at `positions` held static."""
+    return lambda function: jit(function, positions)
+
+
+@functools.cache
+def _known(name: str, value: Any) -> dict[str, Any]:
+    """A compiler option, if this XLA has it and the user's XLA_FLAGS leave it open."""
+    if name in os.environ.get("XLA_FLAGS", ""):
+        return {}
+    try:
+        _constant.lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return {name: value}
+
+
+def step(*static: int, once: bool = False) -> Callable[[Function], Function]:
+    """Compile one of jnis's own steps, which must call no function of the user's.
+
+    Called by itself on a CPU, it takes the back end that compiles in half the time. One that runs
+    only `once` or twice a call, on small arrays, is not optimized either. Inside a caller's trace
+    it is compiled as the rest of that is.
+    """
+
+    def decorate(function: Function) -> Function:
+        nested = jax.jit(function, static_argnums=static)
+
+        @functools.cache
+        def alone() -> Callable[..., Any]:
+            options = _known("xla_cpu_use_fusion_emitters", False)
+            options = options | (_known("xla_backend_optimization_level", 0) if once else {})
+            return jax.jit(function, static_argnums=static, compiler_options=options)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> Any:
+            return (nested if in_any_trace() or not on_cpu() else alone())(*args)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+@functools.lru_cache(maxsize=192)
+def _jitted(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
+    # One jit per structure, so that evicting an entry frees the user's closures and their code.
+    def call(leaves: list[Any], *rest: Any) -> Any:
+        return function(*thaw(jax.tree.unflatten(structure, leaves)), *rest)
+
+    call.__name__ = function.__name__
+    return jax.jit(call)
+
+
+def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`jit` that traces numbers and arrays, and holds functions and other objects static."""
+
+    @functools.wraps(function)
+    @lenient
+    def call(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(freeze(args))
+        return _jitted(function, structure)(leaves)
+
+    return call
+
+
+def bound(function: Callable[..., Result], *first: Any) -> Callable[..., Result]:
+    """`compiled(function)` with its `first` arguments given, for many calls with arrays."""
+    leaves, structure = jax.tree.flatten(freeze(first))
+    leaves = leaves if is_staging() or is_traced(leaves) else jax.device_put(leaves)
+    return functools.partial(_jitted(function, structure), leaves)

@@ -1,0 +1,156 @@
+"""Elementwise kernels, written so that XLA's CPU back end vectorizes them and runs them once."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.core.compiling import on_cpu
+
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+@jax.jit
+def _through_branch(x: Array) -> Array:
+    return lax.cond(lax.optimization_barrier(True), lambda a, b: a, lambda a, b: b, x, x)
+
+
+@jax.custom_jvp
+def settle(x: Array) -> Array:
+    """`x` itself, computed once and stored.
+
+    On a CPU, XLA copies a chain of cheap operations into each of its consumers, however long the
+    chain is, which multiplies both run time and compile time. It cannot see through a branch.
+    """
+    return _through_branch(x) if on_cpu() else x
+
+
+settle.defjvps(lambda tangent, result, x: tangent)
+
+
+def polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
+    """Horner's rule, with the constant term first."""
+    total = coefficients[-1] * x
+    for coefficient in coefficients[-2:0:-1]:
+        total = (total + coefficient) * x
+    return total + coefficients[0]
+
+
+@jax.custom_jvp
+@jax.jit
+def log(x: Array) -> Array:
+    """The logarithm of `x >= 0`. In float64, XLA's own calls the C library for each element."""
+    if x.dtype != np.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = s * polynomial([2 / (2 * k + 1) for k in range(10)], s * s)
+    result = series + exponent.astype(np.int32) * math.log(2)
+    return jnp.where(x == 0, -jnp.inf, jnp.where(x < jnp.inf, result, x))
+
+
+log.defjvps(lambda tangent, result, x: tangent / x)
+
+
+def normal_tails(z: Array) -> tuple[Array, Array]:
+    """Φ(z) and 1 - Φ(z), each to full relative accuracy and never 0."""
+    negative = z < 0
+    tail = 0.5 * lax.erfc(jnp.where(negative, -z, z) * math.sqrt(0.5))
+    tail = settle(jnp.maximum(tail, np.finfo(z.dtype).tiny))
+    return jnp.where(negative, tail, 1 - tail), jnp.where(negative, 1 - tail, tail)
+
+
+# Wichura, "Algorithm AS 241", Applied Statistics 37 (1988): centre, tail and far tail.
+# fmt: off
+_NUMERATORS = (
+    (3.3871328727963665, 133.14166789178438, 1971.5909503065513, 13731.69376550946,
+     45921.95393154987, 67265.7709270087, 33430.57558358813, 2509.0809287301227),
+    (1.4234371107496835, 4.630337846156546, 5.769497221460691, 3.6478483247632045,
+     1.2704582524523684, 0.2417807251774506, 0.022723844989269184, 0.0007745450142783414),
+    (6.657904643501103, 5.463784911164114, 1.7848265399172913, 0.29656057182850487,
+     0.026532189526576124, 0.0012426609473880784, 2.7115555687434876e-05, 2.0103343992922881e-07),
+)
+_DENOMINATORS = (
+    (1.0, 42.31333070160091, 687.1870074920579, 5394.196021424751,
+     21213.794301586597, 39307.89580009271, 28729.085735721943, 5226.495278852854),
+    (1.0, 2.053191626637759, 1.6763848301838038, 0.6897673349851,
+     0.14810397642748008, 0.015198666563616457, 0.0005475938084995345, 1.0507500716444169e-09),
+    (1.0, 0.599832206555888, 0.1369298809227358, 0.014875361290850615,
+     0.0007868691311456133, 1.8463183175100548e-05, 1.421511758316446e-07, 2.0442631033899397e-15),
+)
+# fmt: on
+
+
+@jax.custom_jvp
+@jax.jit
+def normal_score(lower: Array, upper: Array) -> Array:
+    """The inverse of `normal_tails`."""
+    tail = jnp.maximum(jnp.minimum(lower, upper), np.finfo(lower.dtype).tiny)
+    depth, offset = jnp.sqrt(-log(tail)), 0.5 - tail
+    central, near = offset <= 0.425, depth <= 5
+    r = jnp.where(central, 0.180625 - offset**2, depth - jnp.where(near, 1.6, 5.0))
+
+    def piecewise(rows: Sequence[Sequence[float]]) -> Array:
+        columns = zip(*rows, strict=True)
+        return polynomial([jnp.where(central, a, jnp.where(near, b, c)) for a, b, c in columns], r)
+
+    size = jnp.where(central, offset, 1) * piecewise(_NUMERATORS)
+    return jnp.where(lower < upper, -size, size) / piecewise(_DENOMINATORS)
+
+
+@normal_score.defjvp
+def _normal_score_jvp(
+    tails: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    z = normal_score(*tails)
+    change = jnp.where(tails[0] < tails[1], tangents[0], -tangents[1])
+    return z, change * jnp.exp(z * z / 2 + LOG_ROOT_2PI)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product in full precision; accelerators round the factors by default."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def total(x: Array, axis: int = -1) -> Array:
+    """The sum along one of the last two axes. As a product it is a library call, which costs no
+    compiling; XLA makes two or three kernels of a long sum."""
+    ones = np.ones(x.shape[axis], x.dtype)
+    if axis in (-1, x.ndim - 1):
+        return dot(x, ones)
+    if x.ndim == 3:  # a batched product would first transpose x
+        return dot(np.kron(np.eye(len(x), dtype=x.dtype), ones), x.reshape(-1, x.shape[2]))
+    return dot(ones, x)
+
+
+def log_standard_normal(z: Array) -> Array:
+    """The log density of N(0, I) at points `(..., d, m)`."""
+    return -0.5 * total(z * z, -2) - z.shape[-2] * LOG_ROOT_2PI
+
+
+def fold(combine: Callable[[Array, Array], Array], x: Array, axis: int = 0) -> Array:
+    """Reduce a leading axis with `jnp.add` or `jnp.maximum`.
+
+    On a CPU, a short one is many times faster as a chain of elementwise operations.
+    """
+    if x.shape[axis] > 48:
+        return (jnp.sum if combine is jnp.add else jnp.max)(x, axis)
+    return functools.reduce(combine, jnp.unstack(x, axis=axis))
+
+
+def with_first_row(first: Array, rows: Array) -> Array:
+    """`rows` `(d, m)` with the first replaced. Unlike an update, this fuses with its neighbours."""
+    return jnp.where(np.arange(len(rows))[:, None] == 0, first, rows)
+
+
+def log_sum_exp(logs: Array, axis: int = 0) -> Array:
+    """`log(sum(exp(logs)))` without overflow."""
+    top = logs.max(axis, keepdims=True)
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    return jnp.log(jnp.exp(logs - top).sum(axis)) + top.squeeze(axis)

@@ -1,0 +1,139 @@
+"""Immutable pytree classes, and pytrees that mix arrays with Python objects."""
+
+import inspect
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jnis.core.tables import lookup
+
+
+class Node:
+    """An immutable pytree whose fields are its annotations.
+
+    Fields named in the class keyword `static` are part of the tree's structure, not leaves.
+    """
+
+    field_names: ClassVar[tuple[str, ...]] = ()
+    static_names: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, static: tuple[str, ...] = ()) -> None:
+        own = [n for n, t in inspect.get_annotations(cls).items() if "ClassVar" not in str(t)]
+        cls.field_names = tuple(dict.fromkeys([*cls.field_names, *own]))
+        cls.static_names = fixed = cls.static_names + static
+        free = [name for name in cls.field_names if name not in fixed]
+        keys = [jax.tree_util.GetAttrKey(name) for name in free]
+
+        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            fields = vars(node)
+            return [fields[name] for name in free], tuple(fields[name] for name in fixed)
+
+        def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+            children, held = flatten(node)
+            return list(zip(keys, children, strict=True)), held
+
+        def unflatten(held: Any, children: Any) -> Node:
+            return cls.from_fields(dict(zip([*fixed, *free], [*held, *children], strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __init__(self, *values: Any, **named: Any) -> None:
+        defaults = {name: getattr(self, name) for name in self.field_names if hasattr(self, name)}
+        vars(self).update(defaults | dict(zip(self.field_names, values, strict=False)) | named)
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> Self:
+        """Build an instance without the constructor's conversions and checks."""
+        node = object.__new__(cls)
+        vars(node).update(fields)
+        return node
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return self.from_fields(vars(self) | changes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable.")
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=8, edgeitems=2):
+            fields = ", ".join(f"{name}={getattr(self, name)}" for name in self.field_names)
+        return f"{type(self).__name__}({fields})"
+
+
+@jax.tree_util.register_static
+class Static:
+    """Any object as a leafless pytree, compared by value if hashable and otherwise by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self._key: Any = (type(value), value)
+        try:
+            hash(value)
+        except TypeError:
+            self._key = id(value)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and (self.value is other.value or self._key == other._key)
+
+
+def freeze(tree: Any) -> Any:
+    """`tree` with every leaf that JAX cannot trace wrapped in `Static`."""
+
+    def wrap(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | jax.core.Tracer | int | float | complex):
+            return leaf
+        if hasattr(leaf, "__array__") and not callable(leaf):
+            array = np.asarray(leaf)
+            if array.dtype.kind in "biufc":
+                return array
+        return Static(leaf)
+
+    return jax.tree.map(wrap, tree)
+
+
+def thaw(tree: Any) -> Any:
+    """Undo `freeze`."""
+    return jax.tree.map(
+        lambda leaf: leaf.value if isinstance(leaf, Static) else leaf,
+        tree,
+        is_leaf=lambda leaf: isinstance(leaf, Static | Node),
+    )
+
+
+def take(stack: Any, index: Any) -> Any:
+    """One member of a pytree whose leaves share a leading axis."""
+    if isinstance(index, jax.Array):
+        return jax.tree.map(lambda leaf: lookup(leaf, index), stack)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stack)
+
+
+def put(stack: Any, index: Any, member: Any) -> Any:
+    """A stack with one member replaced."""
+
+    def replace(rows: Any, row: Any) -> Any:
+        row = jnp.asarray(row, rows.dtype)
+        return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(replace, stack, member)
+
+
+def stacked(tree: Any) -> Any:
+    """`tree` as a stack of one."""
+    return jax.tree.map(lambda leaf: leaf[None], tree)
+
+
+def either(condition: Any, first: Any, second: Any) -> Any:
+    """`where` on two pytrees of one structure. A vector of conditions chooses along their stack."""
+
+    def choose(a: Any, b: Any) -> Any:
+        shape = jnp.shape(condition)
+        return jnp.where(jnp.reshape(condition, shape + (1,) * (jnp.ndim(a) - len(shape))), a, b)
+
+    return jax.tree.map(choose, first, second)

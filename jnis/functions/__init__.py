@@ -1,0 +1,1 @@
+"""Users' functions and their arguments, made ready for compiled code to call."""

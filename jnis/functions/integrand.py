@@ -1,0 +1,224 @@
+"""A user's function of one point, as a batched function with real columns."""
+
+import dataclasses
+import functools
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnis.core.inputs import is_traced, real_dtype
+from jnis.core.pytree import Node, freeze, thaw
+from jnis.functions.dataframes import with_args
+from jnis.functions.host import HostUse, note_host_use, watching_host
+from jnis.functions.rounding import rounding_error
+
+MAX_OUTPUTS = 2**16
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a function's output lies in a row of reals: real parts, then any imaginary parts."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    complex_leaves: tuple[bool, ...]
+    eps: float  # the relative rounding of the coarsest output
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether any output is complex."""
+        return any(self.complex_leaves)
+
+    @property
+    def size(self) -> int:
+        """The number of outputs."""
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def width(self) -> int:
+        """The number of real columns."""
+        return self.size * (1 + self.is_complex)
+
+    def flatten(self, output: Any) -> Array:
+        """One output, or anything of its shape, as `(width,)`."""
+        parts = zip(self.structure.flatten_up_to(output), self.shapes, strict=True)
+        flat = jnp.concatenate(
+            [jnp.broadcast_to(jnp.asarray(a), shape).ravel() for a, shape in parts]
+        )
+        flat = jnp.concatenate([flat.real, flat.imag]) if self.is_complex else flat
+        return flat.astype(real_dtype())
+
+    def restore(self, columns: Array, is_error: bool = False) -> Any:
+        """Undo `flatten` along the last axis. The error of a complex value is its modulus."""
+        flat = columns
+        if self.is_complex:
+            real, imaginary = jnp.split(columns, 2, axis=-1)
+            flat = jnp.hypot(real, imaginary) if is_error else real + 1j * imaginary
+        pieces = jnp.split(flat, np.cumsum([math.prod(shape) for shape in self.shapes])[:-1], -1)
+        leaves = [
+            (piece if keep else piece.real).reshape(flat.shape[:-1] + shape)
+            for piece, shape, keep in zip(pieces, self.shapes, self.complex_leaves, strict=True)
+        ]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+SCALAR = Layout(jax.tree.structure(0), ((),), (False,), 0.0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A function as it was traced, and what that showed."""
+
+    jaxpr: Any  # of a point and the leaves of `args`
+    layout: Layout
+    is_boolean: bool
+    host: HostUse
+
+
+def _trace(structure: Any, shapes: tuple[Any, ...], dim: int, name: str) -> Program:
+    def call(x: Array, *leaves: Array) -> Any:
+        f, args = jax.tree.unflatten(structure, leaves)
+        if not callable(f := thaw(f)):
+            raise TypeError(f"`{name}` must be a function of one point, got {type(f).__name__}.")
+        _check_signature(f, args, name)
+        return _as_arrays(with_args(functools.partial(f, x), args), name)
+
+    try:
+        with watching_host() as host:
+            point = jax.ShapeDtypeStruct((dim,), real_dtype())
+            jaxpr, outputs = jax.make_jaxpr(call, return_shape=True)(point, *shapes)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note(
+            f"jnis traces `{name}` with JAX, `args` included. Write it with jax.numpy "
+            "(jnp.where for branches), or wrap a batched NumPy function in jnis.from_numpy."
+        )
+        raise
+    _check_indices(jaxpr, dim, name)
+    leaves, tree = jax.tree.flatten(outputs)
+    floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    layout = Layout(
+        tree,
+        tuple(leaf.shape for leaf in leaves),
+        tuple(bool(jnp.issubdtype(leaf.dtype, jnp.complexfloating)) for leaf in leaves),
+        max(float(jnp.finfo(dtype).eps) for dtype in [real_dtype(), *floats]),
+    )
+    if not 0 < layout.size <= MAX_OUTPUTS:
+        raise ValueError(
+            f"`{name}` must return from 1 to {MAX_OUTPUTS:,} numbers, got {layout.size:,}."
+        )
+    return Program(jaxpr, layout, any(leaf.dtype == bool for leaf in leaves), host)
+
+
+@functools.lru_cache(maxsize=128)
+def _slot(*key: Any) -> list[Program]:
+    """Where the program of one function is kept, for arguments of one shape."""
+    return []
+
+
+class Integrand(Node, static=("program",)):
+    """Maps points `(m, d)` to columns `(k, m)`. The user's Python runs once, when it is traced.
+
+    Its leaves are all that the function depends on, so `stop_gradient` and `jit` see all of it.
+    """
+
+    program: Program
+    inputs: tuple[Array, ...]  # the arrays in the function itself, and then those in `args`
+    captured: tuple[Array, ...]  # the traced values that it closes over
+
+    def __init__(self, f: Callable[..., Any], args: Any, dim: int, name: str = "f") -> None:
+        leaves, structure = jax.tree.flatten(freeze((f, args)))
+        shapes = tuple(map(jax.typeof, leaves))
+        slot = _slot(structure, shapes, dim, real_dtype(), jax.config.jax_default_matmul_precision)
+        program = slot[0] if slot else _trace(structure, shapes, dim, name)
+        captured = tuple(value for value in program.jaxpr.consts if is_traced(value))
+        # A traced value belongs to one trace, and a program that holds it serves no other.
+        slot[:] = [] if captured else [program]
+        note_host_use(program.host)
+        super().__init__(program, tuple(leaves), captured)
+
+    @property
+    def layout(self) -> Layout:
+        """Of the output."""
+        return self.program.layout
+
+    def _closed(self) -> Any:
+        given, jaxpr = iter(self.captured), self.program.jaxpr
+        return jaxpr.replace(consts=[next(given) if is_traced(c) else c for c in jaxpr.consts])
+
+    def at_point(self, x: Array) -> Any:
+        """The output at one point."""
+        leaves = jax.extend.core.jaxpr_as_fun(self._closed())(x, *self.inputs)
+        return jax.tree.unflatten(self.layout.structure, leaves)
+
+    def columns(self, x: Array) -> Array:
+        """The same for points `(d, m)`."""
+        return jax.vmap(lambda point: self.layout.flatten(self.at_point(point)), 1, 1)(x)
+
+    def __call__(self, x: Array) -> Array:
+        return self.columns(x.T)
+
+
+class Scalar(Integrand):
+    """A function that must return one real number. Maps points `(m, d)` to `(m,)`."""
+
+    def __init__(self, f: Callable[..., Any], args: Any, dim: int, name: str) -> None:
+        super().__init__(f, args, dim, name)
+        if self.layout.width != 1:
+            found = "complex values" if self.layout.is_complex else f"shapes {self.layout.shapes}"
+            raise ValueError(f"`{name}` must return one real number for a point, got {found}.")
+
+    def columns(self, x: Array) -> Array:
+        return super().columns(x)[0]
+
+    def rounding(self, x: Array) -> Array:
+        """About how far rounding moves the value at one point."""
+        return rounding_error(self._closed(), [x, *self.inputs])
+
+
+def _check_signature(f: Callable[..., Any], args: Any, name: str) -> None:
+    """Refuse a function that takes each coordinate by itself, as SciPy's `nquad` wants."""
+    try:
+        signature = inspect.signature(f, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(None, *args)
+    except TypeError as error:
+        raise TypeError(
+            f"`{name}` gets one point and the {len(args)} entries of `args`: {error}. For "
+            "`lambda a, b: a * b` write `lambda x: x[0] * x[1]`, and pass other values in `args`."
+        ) from None
+
+
+def _as_arrays(output: Any, name: str) -> Any:
+    try:
+        return jax.tree.map(
+            lambda leaf: jnp.asarray(float(leaf) if isinstance(leaf, int) else leaf), output
+        )
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must return numbers, arrays or a pytree of them.") from error
+
+
+def _check_indices(jaxpr: Any, dim: int, name: str) -> None:
+    """Refuse `x[i]` for a constant `i` out of range, which JAX would quietly clamp."""
+    constants = {
+        step.outvars[0]: step.invars[1].val
+        for step in jaxpr.eqns
+        if step.primitive.name == "select_n" and isinstance(step.invars[1], jax.extend.core.Literal)
+    }
+    for step in jaxpr.eqns:
+        if step.primitive.name == "dynamic_slice" and step.invars[0] is jaxpr.invars[0]:
+            index = next((i for var, i in constants.items() if var is step.invars[1]), 0)
+            if not -dim <= index < dim:
+                raise IndexError(
+                    f"`{name}` reads x[{int(index)}], but a point has shape ({dim},). Give one "
+                    "pair of bounds, or one entry of each parameter, for every axis."
+                )

@@ -1,0 +1,24 @@
+"""Named parameters as one unconstrained vector."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnis.core.inputs import as_real
+from jnis.distributions.box import Flat
+
+
+def unconstrained(dim: int, centre: Any = None, hints: Any = None) -> Flat:
+    """A flat prior on all of `dim` axes."""
+    infinite = as_real(np.full(dim, np.inf), "")
+    return Flat(-infinite, infinite, centre, hints)
+
+
+def unravel(x: Array, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
+    """A vector as a pytree with leaves of these shapes."""
+    parts = jnp.split(x, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+    return jax.tree.unflatten(structure, list(map(jnp.reshape, parts, shapes)))

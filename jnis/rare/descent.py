@@ -1,0 +1,145 @@
+"""Descend a margin to a design point: the failing point nearest the origin of the scores."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnis.automatic import settings
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import dot, log, normal_tails
+from jnis.core.pytree import either
+
+FURTHEST = 37.0  # the score at which floats run out of normal tail
+
+
+def length(v: Array) -> Array:
+    """Of a vector."""
+    return jnp.sqrt(dot(v, v))
+
+
+class DesignPoints(NamedTuple):
+    """R half-spaces `directions @ z >= distances`. Those in use come first."""
+
+    directions: Array  # (R, d), of length 1
+    distances: Array  # (R,): inf where not in use
+    slopes: Array  # (R,): how fast the margin falls along them, or 0 if it is flat there
+
+    @classmethod
+    def none(cls, dim: int, most: int) -> "DesignPoints":
+        """Before any search."""
+        zeros = np.zeros(most, real_dtype())
+        return cls._make([zeros[:, None] + (np.arange(dim) == 0), zeros + np.inf, zeros])
+
+    @property
+    def used(self) -> Array:
+        """Which are in use."""
+        return self.distances < np.inf
+
+    def log_masses(self) -> Array:
+        """Of the half-spaces."""
+        return jnp.where(
+            self.used, log(normal_tails(jnp.where(self.used, self.distances, 0))[1]), -np.inf
+        )
+
+    def depths(self, z: Array) -> Array:
+        """How far inside each half-space the points lie, `(R, m)`."""
+        return dot(self.directions, z) - self.distances[:, None]
+
+
+class Plane(NamedTuple):
+    """The margin's tangent plane at `z`."""
+
+    z: Array
+    margin: Array
+    steepness: Array  # the length of its gradient
+    downhill: Array  # a unit vector
+
+    @classmethod
+    def of(cls, z: Array, margin: Array, gradient: Array) -> "Plane":
+        """From an evaluation."""
+        steepness = length(gradient)
+        return cls(z, margin, steepness, -gradient / steepness)
+
+    @property
+    def distance(self) -> Array:
+        """From the origin to its failing side."""
+        return self.margin / self.steepness + dot(self.downhill, self.z)
+
+
+class Descent(NamedTuple):
+    """The state of one descent."""
+
+    here: Plane
+    other: Plane  # one that the last moves ran into, or `here` again
+    nearest: Plane  # the nearest failing point so far, or the start
+    move: Array  # the full move from here
+    share: Array  # of it, to try next
+    penalty: Array
+    steps: Array
+
+
+def _move(here: Plane, other: Plane) -> Array:
+    """To the nearest point that fails on both planes.
+
+    With one plane that is Hasofer, Lind, Rackwitz and Fiessler's step, which alone would zigzag
+    across a corner or a sharp bend.
+    """
+    first, second, cosine = here.distance, other.distance, dot(here.downhill, other.downhill)
+    own, others = (first - cosine * second) / (1 - cosine**2), (second - cosine * first) / (1 - cosine**2)
+    both = (abs(cosine) < 0.999) & (own > 0) & (others > 0)
+    past = (abs(cosine) < 0.999) & (own <= 0) & (second > 0)
+    move = jnp.where(past, second * other.downhill, first * here.downhill)
+    move = jnp.where(both, own * here.downhill + others * other.downhill, move) - here.z
+    return move * jnp.minimum(settings.LONGEST_MOVE / length(move), 1)
+
+
+def stepped(old: Descent, new: Plane) -> Descent:
+    """After evaluating the `new` point, which is taken, or else shortens the move."""
+    here, first, move = old.here, old.steps == 0, new.z - old.here.z
+    # Zhang and Der Kiureghian's merit: the distance, and a penalty for missing the boundary.
+    squares = dot(here.z, here.z), dot(new.z, new.z)
+    penalty = (2 * jnp.sqrt(jnp.maximum(*squares)) + 1) / here.steepness
+    penalty = jnp.where(first, 0, jnp.maximum(penalty, old.penalty / 2))
+    before, after = (square / 2 + penalty * abs(at.margin) for square, at in zip(squares, (here, new), strict=True))
+    sound = jnp.isfinite(new.distance)
+    taken = first | sound & (after < before)
+    # A plane is worth keeping if it shows the other's promise to be false.
+    flatter = new.steepness * dot(new.downhill, move) < here.steepness * dot(here.downhill, move)
+    bent = ~first & sound & (new.margin > 0) & (here.distance > 0) & flatter
+    nearer = (new.margin <= 0) & ((old.nearest.margin > 0) | (squares[1] < dot(old.nearest.z, old.nearest.z)))
+    here, other = either(taken, new, here), either(taken != bent, new, here)
+    share = jnp.where(taken, jnp.minimum(2 * old.share, 1), old.share * jnp.where(bent, 0.7, 0.4))
+    nearest = either(first | nearer, new, old.nearest)
+    return Descent(here, other, nearest, _move(here, other), share, penalty, old.steps + 1)
+
+
+def added(known: DesignPoints, descent: Descent, origin_fails: Array) -> tuple[DesignPoints, Array, Array]:
+    """`known` with the end of a descent, whether that is new, and whether it found no room."""
+    # A failure that has been seen is not given up because the descent strayed.
+    strayed = ~(descent.here.margin < 0.5 * descent.here.steepness) & (descent.nearest.margin <= 0)
+    end = either(strayed, descent.nearest, descent.here)
+    smooth = (end.steepness > 0) & (end.steepness < np.inf)
+    gap = jnp.where(smooth, end.margin / end.steepness, 0)
+    move = jnp.where(strayed, end.distance * end.downhill - end.z, descent.move)
+    # The last move is free, if it is short enough to trust.
+    z = end.z + jnp.where(smooth, jnp.where(length(move) < 0.5, move, gap * end.downhill), 0)
+    downhill = smooth & (origin_fails | (length(z) < 0.3))
+    direction = jnp.where(downhill, end.downhill, z / length(z))
+    distance, cosine = jnp.clip(dot(direction, z), -FURTHEST, FURTHEST), dot(end.downhill, direction)
+    slope = jnp.where(smooth, end.steepness * jnp.maximum(cosine, 0.3), 0)
+    arrived = jnp.where(smooth, (abs(gap) < 1) & (cosine > 0), end.margin <= 0) & jnp.isfinite(distance)
+
+    found = DesignPoints(direction[None], distance[None], slope[None])
+    nearest = jnp.clip(known.distances.min(), 0, FURTHEST)
+    weighty = jnp.maximum(distance, 0) ** 2 - nearest**2 < 2 * settings.FAINT_FAILURE
+    twins = known.used & (dot(known.directions, direction) > settings.SAME_DIRECTION)
+    # A descent that was cut short can end anywhere on a known mode's boundary.
+    aim = end.z + move
+    elsewhere = ~(known.used & (dot(known.directions, aim) > settings.LIKE_DIRECTION * length(aim))).any()
+    last = jnp.where((end.margin <= 0) & elsewhere, z, aim)
+    outside = ~(known.depths(jnp.stack([z, last], 1)) >= -settings.APART).any()
+    new = arrived & weighty & outside & ~twins.any()
+    wanted = new & (np.arange(len(twins)) == known.used.sum())
+    return either(wanted, found, known), new, new & known.used[-1]

@@ -1,0 +1,203 @@
+"""Find an event's design points.
+
+Each member is descended from the origin. The system is then descended from those points of a wide
+first look that no known design point explains.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnis.automatic import settings
+from jnis.automatic.evaluator import in_use
+from jnis.automatic.pilot.rounds import Pilot
+from jnis.automatic.settings import REPLICATES
+from jnis.core import control
+from jnis.core.compiling import step
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import dot, log_standard_normal, normal_score, total
+from jnis.rare import descent
+from jnis.rare.descent import Descent, DesignPoints, Plane, length
+
+_SPREADS = np.array([1.5, 3.0])  # of the look's rows, in turn
+
+
+class Look(NamedTuple):
+    """Wide points, of which the first is at the origin."""
+
+    z: Array
+    margins: Array  # (members, m)
+    size: Array  # of its rows
+
+    def least(self) -> Array:
+        """The system's margin, and infinity where there is none."""
+        least = self.margins.min(0)
+        return jnp.where(in_use(self.size, len(least), REPLICATES) & ~jnp.isnan(least), least, np.inf)
+
+
+class Search(NamedTuple):
+    """The state of the search."""
+
+    point: Array  # (d, 1): to evaluate next
+    members: Array  # 1 for those being descended
+    rough: Array  # whether JAX's gradients are missing or NaN, so that differences stand in
+    descent: Descent
+    descending: Array
+    limit: Array  # on `spent`, for this descent
+    found: DesignPoints
+    tried: Array  # which of the look's points are no longer worth starting from
+    spent: Array
+    number: Array  # of descents
+    fruitless: Array  # those since the last that found a new design point
+    crowded: Array  # whether one was dropped for lack of room
+    leads: Array  # whether there is anywhere left to start from
+    more: Array
+
+
+class Found(NamedTuple):
+    """What the search shows of an event."""
+
+    points: DesignPoints
+    spent: Array
+    sound: Array  # whether their half-spaces describe the event well enough to build on
+    sloped: Array  # whether the margin falls across each, as lines need
+    incomplete: Array  # whether there may be modes that were not found
+    failed: Array  # whether any point has
+
+
+@step()
+def _wide(u: Array) -> Array:
+    z = normal_score(u, 1 - u)
+    spreads = np.resize(_SPREADS, REPLICATES).repeat(u.shape[1] // REPLICATES).astype(u.dtype)
+    # Just off the origin, where a symmetric margin has no slope.
+    spreads[0] = 1e-3 / len(u) ** 0.5
+    return z * spreads
+
+
+def _cost(state: Search) -> Array:
+    return jnp.where(state.rough, np.int32(len(state.point) + 1), 1)
+
+
+@step(once=True)
+def _descend(state: Search, margin: Array, gradient: Array) -> Search:
+    """Take a step, and go on until the design point is reached or is clearly a known one."""
+    state, known = state._replace(spent=state.spent + _cost(state)), state.found
+    first = (state.number == 0) & (state.descent.steps == 0)
+    again = first & ~state.rough & ~jnp.isfinite(total(gradient, 0)[0])
+    new = descent.stepped(state.descent, Plane.of(state.point[:, 0], margin[0], gradient[:, 0]))
+    state = state._replace(descent=new._replace(steps=new.steps * ~again), rough=state.rough | again)
+    aim = new.here.z + new.move
+    seen = (known.used & (dot(known.directions, aim) > settings.SAME_DIRECTION * length(aim))).any()
+    close = jnp.where(state.rough | known.used[0], 0.03, 1e-3)
+    going = (new.share * length(new.move) > close) & (new.share > 0.01) & ~seen
+    going &= (new.steps < settings.DESCENT_STEPS) & (length(new.here.z) < descent.FURTHEST)
+    point = jnp.where(again, state.point, (new.here.z + new.share * new.move)[:, None])
+    return state._replace(point=point, descending=(going | again) & (state.spent + _cost(state) <= state.limit))
+
+
+@step(once=True)
+def _restart(state: Search, look: Look, budget: Array) -> Search:
+    """File the end of a descent, and start the next from the most promising point.
+
+    The margins at the origin and at a point put the boundary at a multiple of that point.
+    """
+    z, least, members = look.z, look.least(), len(look.margins)
+    origin, number = least[0], state.number + 1
+    found, new, crowded = descent.added(state.found, state.descent, origin <= 0)
+    fruitless = jnp.where(new | (state.number < members), 0, state.fruitless + 1)
+
+    reach = jnp.where(least < origin, origin / (origin - least), np.inf)
+    along = dot(found.directions, z) / found.distances[:, None]
+    ratio, radii = reach * jnp.maximum(along.max(0), 0), jnp.sqrt(total(z * z, 0))
+    missed = ~state.tried & (reach < np.inf) & (ratio < settings.UNEXPLAINED) & (origin > 0)
+    lead = jnp.argmin(jnp.where(missed, reach * radii * jnp.maximum(ratio, 0.4) ** 2, np.inf))
+    by_member = number < members
+    # A point deep in the event is drawn back towards the boundary.
+    back = jnp.where(least[lead] <= 0, jnp.fmax(reach[lead], 0.3), 1)
+    point = jnp.where(by_member, z[:, 0], z[:, lead] * back)
+    chosen = jnp.where(by_member, np.arange(members) == number, look.margins[:, lead] == least[lead])
+    # A descent can stray from a region that is there, so its other failing points keep their turn.
+    cosines = dot(z[:, lead], z) / (radii[lead] * radii)
+    alike = cosines > jnp.where(least <= 0, 0.998, settings.LIKE_DIRECTION)
+
+    cost, leads = _cost(state), by_member | missed[lead]
+    patience = jnp.clip(budget // (30 * cost), settings.PATIENCE, 4 * settings.PATIENCE)
+    more = leads & (state.spent + 2 * cost <= budget) & (fruitless < patience) & ~crowded
+    fresh = state.descent._replace(share=jnp.ones_like(origin), steps=np.int32(0))
+    return Search(
+        point[:, None], chosen.astype(z.dtype), state.rough, fresh, more, (state.spent + budget) // 2 + cost,
+        found, state.tried | alike & ~by_member, state.spent, number, fruitless, crowded, leads, more,
+    )  # fmt: skip
+
+
+@step(once=True)
+def _conclude(state: Search, look: Look) -> Found:
+    points, z, least, members = state.found, look.z, look.least(), len(look.margins)
+    failing, used, count = least <= 0, least < np.inf, points.used.sum()
+    depths = points.depths(z)
+    agreeing, number = total(1.0 * jnp.stack([used & ((depths.max(0) > 0) == failing), used]))
+    sound = (count > 0) & ~state.crowded & (agreeing > settings.AGREEMENT * number)
+    sloped = (count > 0) & ~state.crowded & (~points.used | (points.slopes > 0)).all()
+    finding = state.leads & (state.fruitless < 2) & (count > 1) | (state.number < members)
+    # A weighty failure region of the look that lies towards no design point.
+    along = jnp.where(points.used[:, None], depths / jnp.clip(points.distances, 0.1, 40)[:, None] + 1, 0)
+    apart = failing & (along.max(0) < settings.ELSEWHERE)
+    log_look = jnp.logaddexp(*(log_standard_normal(z / float(s)) - len(z) * float(np.log(s)) for s in _SPREADS))
+    strays, mass = total(jnp.where(apart, jnp.stack([1 + 0 * least, 2 * jnp.exp(log_standard_normal(z) - log_look)]), 0))
+    unexplained = (strays > 1) & (mass > 2 * settings.WEIGHTY * number * jnp.exp(points.log_masses()).sum())
+    incomplete = state.crowded | sound & (finding | unexplained)
+    return Found(points, state.spent + REPLICATES * look.size, sound, sloped, incomplete, failing.any() | (count > 0))
+
+
+def _difference() -> float:
+    # A long step, since a simulator's output is seldom smooth to the last digit.
+    return max(1e-3, float(np.finfo(real_dtype()).eps) ** 0.3)
+
+
+@step(once=True)
+def stencil(point: Array) -> Array:
+    """The point `(d, 1)`, and a step along each axis."""
+    return point + _difference() * np.eye(len(point), len(point) + 1, 1, point.dtype)
+
+
+@step(once=True)
+def _differenced(margins: Array) -> tuple[Array, Array]:
+    return margins[:1], (margins[1:, None] - margins[0]) / _difference()
+
+
+@step(0, once=True)
+def _begin(most: int, look: Look, rough: Array, budget: Array) -> Search:
+    z, zero, never = look.z[:, 0], np.int32(0), np.False_
+    plane = Plane(z, z[0], z[0], z)
+    first = Descent(plane, plane, plane, z, jnp.ones_like(z[0]), z[0], zero)
+    members = (np.arange(len(look.margins)) == 0).astype(z.dtype)
+    more = budget > jnp.where(rough, len(z), 0)
+    return Search(
+        z[:, None], members, rough, first, more, budget, DesignPoints.none(len(z), most),
+        np.zeros(look.z.shape[1], bool), zero, zero, zero, never, never, more,
+    )  # fmt: skip
+
+
+def locate(pilot: Pilot, size: int, budget: int) -> Found:
+    """Look with rows of this `size`, and then descend with up to `budget` more evaluations."""
+    evaluator, objective = pilot.evaluator, pilot.evaluator.objective
+    z = _wide(pilot.uniforms(settings.MOST_ROUNDS))
+    look = Look(z, evaluator.evaluate(z, size, REPLICATES).values, np.int32(size))
+    most = int(np.clip(objective.f.layout.width + 1, *settings.FAILURE_MODES))
+
+    def by_gradient(state: Search) -> tuple[Array, Array]:
+        return evaluator.slopes(state.point, 1, 1, state.members)
+
+    def by_differences(state: Search) -> tuple[Array, Array]:
+        x = evaluator.place(stencil(state.point)).x
+        return _differenced(evaluator.heights(x, 1, evaluator.dim + 1, state.members))
+
+    def one_step(state: Search) -> Search:
+        rough: Any = objective.on_host or state.rough
+        new = _descend(state, *control.cond(rough, lambda: by_differences(state), lambda: by_gradient(state)))
+        return control.cond(new.descending, lambda: new, lambda: _restart(new, look, np.int32(budget)))
+
+    state = _begin(most, look, np.bool_(objective.on_host), np.int32(budget))
+    return _conclude(control.while_loop(lambda state: state.more, one_step, state), look)
