@@ -1,95 +1,86 @@
-"""What each part of the automatic method earns: the MSE without it, over that with it, at 2^15."""
+"""What each part of the automatic method earns: MSE × time without it, over that with it.
 
-from argparse import Namespace
+It runs on the published problems: integrals and posteriors at 2^17, and events at 2^15.
+"""
+
 from functools import partial
 from typing import Any
 from unittest.mock import patch
 
+import jax
 import numpy as np
 
 import jnis
-from benchmarks import events_published, events_table, harness, integrals_published, integrals_table
+from benchmarks import harness
+from benchmarks.events_published import PUBLISHED as EVENTS
+from benchmarks.integrals_published import PUBLISHED as INTEGRALS
 from benchmarks.posterior import error
-from benchmarks.posteriors_table import POSTERIORS, reference
-from jnis.automatic import learn, method, triangular_fit
-from jnis.automatic.candidates import cells, maps
-from jnis.automatic.modes import Located
-from jnis.rare import design_points, lines
-from jnis.rare import method as rare
+from benchmarks.posteriors_table import POSTERIORS, reference, use_data
+from jnis.automatic import settings
+from jnis.automatic.pilot import fit, search
+from jnis.rare import lines_fit
 
-N = 2**15
-_FLOOR = 1e-9  # errors below it count alike
-INTEGRALS = integrals_published.PUBLISHED | integrals_table.FIRST | integrals_table.SECOND
-EVENTS = events_published.PUBLISHED | events_table.FIRST | events_table.SECOND
-MODELS = {name: model for name, model in POSTERIORS.items() if name != "diamonds"}
+MODELS = {name: POSTERIORS[name] for name in ("kidiq", "sblrc", "mesquite")}
 
 
-def _without(kind: str) -> list[Any]:
-    return [
-        patch.object(owner, "kinds", tuple(k for k in owner.kinds if k.__name__ != kind))
-        for owner in (method.Method, rare.EventMethod)
-    ]
+def _no_modes(evaluator: Any, *_: Any) -> Any:
+    return search.nothing(evaluator.dim), np.int32(0), np.False_
 
 
-def _no_modes(evaluator: Any, z: Any, heights: Any, units: Any, most: int, *_: Any) -> Located:
-    return Located.nothing(len(z), most)
+def _setting(name: str, value: Any) -> Any:
+    return patch.object(settings, name, value)
 
 
 # For each part: what takes it out, and the problems that it could touch.
 PARTS = {
-    "climbing to the modes": (
-        [patch.object(method, "locate_modes", _no_modes)],
-        INTEGRALS | MODELS,
-    ),
-    "the survey for small basins": ([patch.object(method.survey, "MAX_DIM", 0)], INTEGRALS),
-    "optax's fit of the maps": ([patch.object(triangular_fit, "_STEPS", 0)], INTEGRALS | MODELS),
-    "splitting a map": (
-        [patch.object(maps.Maps, "split", lambda self, _: self)],
-        INTEGRALS | MODELS | EVENTS,
-    ),
-    "the maps' padding": ([patch.object(maps, "_UNPADDED", np.inf)], INTEGRALS),
-    "the rounds' plain share": ([patch.object(learn, "_PLAIN_SHARE", 0.0)], INTEGRALS),
-    "cells": ([patch.object(cells, "MAX_DIM", 0)], INTEGRALS),
-    "the polynomial control": (_without("Polynomial"), INTEGRALS),
-    "the product": (_without("Product"), INTEGRALS | EVENTS),
-    "the principal product": (_without("PrincipalProduct"), INTEGRALS | EVENTS),
-    "the radial polygon": (_without("Radial"), INTEGRALS | EVENTS),
-    "lines": ([patch.object(rare.LineFit, "unsafe", np.True_)], EVENTS),
-    "fitting the lines": ([patch.object(lines.Lines, "refitted", lambda self, *_: self)], EVENTS),
-    "further design points": ([patch.object(design_points, "_UNEXPLAINED", 0.0)], EVENTS),
+    "the search for modes": (patch.object(search, "locate", _no_modes), INTEGRALS | MODELS),
+    "the maps' fit": (patch.object(fit, "improved", lambda own, *_: own), INTEGRALS | MODELS),
+    "the residuals as controls": (_setting("MOST_TRENDS", 0), MODELS),
+    "the straight real line": (_setting("LINE_BEND", 1.0), INTEGRALS),
+    "cells": (_setting("CELL_OUTPUTS", 0), INTEGRALS),
+    "lines": (_setting("UNSAFE", -1.0), EVENTS),
+    "the lines' fit": (patch.object(lines_fit, "_refitted", lambda own, *_: own), EVENTS),
+    "further design points": (_setting("UNEXPLAINED", 0.0), EVENTS),
 }
 
 
-def errors(runners: dict[str, Any], names: Any, arguments: Namespace) -> np.ndarray:
-    """Each problem's RMSE. A NaN counts as an error of 1."""
-    found, n = [], int(arguments.n or N)
-    for name in names:
-        estimates = [runners[name](key=seed, n=n) for seed in range(arguments.runs)]
-        if name in MODELS:
-            exact = reference(name)
-            found.append(error([exact.flat(e.value) for e in estimates], exact, True))
-        else:
-            found.append(harness.rmse(estimates, (INTEGRALS | EVENTS)[name].exact))
-    return np.maximum(np.nan_to_num(found, nan=1), _FLOOR)
+def cost(name: str, runs: int) -> float:
+    """A problem's MSE × warm time. A NaN counts as an error of 1."""
+    run = (
+        partial(jnis.posterior, MODELS[name])
+        if name in MODELS
+        else (INTEGRALS | EVENTS)[name].estimator()
+    )
+    found, _, seconds = harness.repeat(
+        lambda key: run(key=key, n=2**15 if name in EVENTS else 2**17), runs
+    )
+    if name in MODELS:
+        exact = reference(name)
+        own = error([exact.flat(e.value) for e in found], exact, True)
+    else:
+        own = harness.rmse(found, (INTEGRALS | EVENTS)[name].exact)
+    return float(np.nan_to_num(own, nan=1)) ** 2 * seconds
 
 
 if __name__ == "__main__":
     arguments = harness.start(
-        __doc__, 6, only="parts, with commas", on="problems, with commas", n="another budget"
+        __doc__,
+        8,
+        only="parts, with commas",
+        on="problems, with commas",
+        data="the folder of posteriordb's files",
     )
-    runners = {name: problem.estimator() for name, problem in (INTEGRALS | EVENTS).items()}
-    runners |= {name: partial(jnis.posterior, model) for name, model in MODELS.items()}
-    runners = harness.chosen(runners, arguments.on)
-    whole = dict(zip(runners, errors(runners, runners, arguments), strict=True))
+    use_data(arguments.data)
+    parts = harness.chosen(PARTS, arguments.only)
+    touched = {
+        part: harness.chosen(problems, arguments.on) for part, (_, problems) in parts.items()
+    }
+    whole = {name: cost(name, arguments.runs) for name in sorted(set().union(*touched.values()))}
     harness.header("without", "geometric mean", "worst", "on")
-    for part, (patches, touched) in harness.chosen(PARTS, arguments.only).items():
-        problems = harness.chosen(touched, arguments.on)
-        if not problems:
-            continue
-        for each in patches:
-            each.start()
-        ratios = (errors(runners, problems, arguments) / [whole[p] for p in problems]) ** 2
-        patch.stopall()
-        harness.row(
-            [part, harness.geometric_mean(ratios), ratios.max(), [*problems][ratios.argmax()]]
-        )
+    for part, (removal, _) in parts.items():
+        if touched[part]:
+            jax.clear_caches()
+            with removal:
+                ratios = {name: cost(name, arguments.runs) / whole[name] for name in touched[part]}
+            worst = max(ratios, key=ratios.get)
+            harness.row([part, harness.geometric_mean(ratios.values()), ratios[worst], worst])

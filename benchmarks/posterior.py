@@ -15,7 +15,15 @@ from scipy import stats
 
 import jnis
 from benchmarks import harness, laplace
-from benchmarks.posteriors_table import OURS, POSTERIORS, Reference, data, design, reference
+from benchmarks.posteriors_table import (
+    OURS,
+    POSTERIORS,
+    Reference,
+    data,
+    design,
+    reference,
+    use_data,
+)
 
 WARM_UP = 500
 CHANCE = 1e-3  # that a right run fails `is_right`
@@ -97,7 +105,7 @@ def models(problems: dict[str, Any], runs: int, peers: str | None) -> None:
         theirs = harness.remembered(
             peers, f"{name} {runs}", partial(with_laplace, model, exact, runs)
         )
-        gains.append((theirs / ours) ** 2)
+        gains.append(harness.gain(ours, theirs))
         evidence = np.sqrt(np.mean([(e.log_evidence - exact.log_evidence) ** 2 for e in trusted]))
         harness.row([
             name, len(exact.mean), sum(is_right(e, exact) for e in found),
@@ -108,8 +116,9 @@ def models(problems: dict[str, Any], runs: int, peers: str | None) -> None:
     print(f"\nMSE {mean:,.1f} times below Laplace's, where that succeeds.")
 
 
-def in_float32(names: list[str], runs: int) -> None:
+def in_float32(names: list[str], runs: int, folder: str | None) -> None:
     """Right, to a thousandth of a deviation beyond the error bars, or flagged."""
+    use_data(folder)
     warnings.simplefilter("ignore", jnis.EstimateWarning)
     harness.header("float32", "right", "flagged")
     for name in names:
@@ -182,12 +191,19 @@ def separate_peaks(count: int) -> None:
 
 if __name__ == "__main__":
     arguments = harness.start(
-        __doc__, 8, only="names, with commas", peers="a JSON file that keeps Laplace's errors"
+        __doc__,
+        8,
+        only="names, with commas",
+        peers="a JSON file that keeps Laplace's errors",
+        data="the folder of posteriordb's files",
     )
     problems = harness.chosen(POSTERIORS | OURS, arguments.only)
+    use_data(arguments.data)
+    for name in problems:
+        reference(name)  # stops here if a file is missing
     # JAX remembers the precision in which it last converted an array, so this gets a new process.
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        pool.apply(in_float32, (list(problems), arguments.runs // 4))
+        pool.apply(in_float32, (list(problems), arguments.runs // 4, arguments.data))
     models(problems, arguments.runs, arguments.peers)
     if not arguments.only:
         natural_coordinates(arguments.runs)

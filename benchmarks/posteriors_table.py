@@ -1,7 +1,7 @@
 """Real posteriors as NumPyro models, written from their mathematical descriptions.
 
-The data and reference moments in `posteriordb/` are from posteriordb (Magnusson, Bürkner and
-Vehtari; BSD 3-Clause, copyright Stan Developers and their Assignees). Sites have its names.
+Their data and reference moments are posteriordb's (Magnusson, Bürkner and Vehtari), and are not
+part of this project: `use_data` names the folder that holds them. Sites have posteriordb's names.
 Proper priors are normalized, and flat ones have density 1.
 """
 
@@ -18,12 +18,25 @@ from numpyro import factor, plate, sample
 from numpyro.distributions import constraints
 from scipy import special, stats
 
-DATA = Path(__file__).parent / "posteriordb"
+_FOLDERS = []
+# Rubin (1981).
+SCHOOL_EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+SCHOOL_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def use_data(folder):
+    """Read the posteriors' files from this folder from now on."""
+    _FOLDERS[:] = [Path(folder)] if folder else []
 
 
 def record(name):
     """All that is stored about a posterior."""
-    return json.loads((DATA / f"{name}.json").read_text())
+    if not _FOLDERS or not (_FOLDERS[0] / f"{name}.json").is_file():
+        raise SystemExit(
+            f"This benchmark needs posteriordb's data: pass --data FOLDER, where FOLDER holds {name}.json. "
+            "docs/benchmarks.md describes the files."
+        )
+    return json.loads((_FOLDERS[0] / f"{name}.json").read_text())
 
 
 @cache
@@ -111,11 +124,10 @@ def mesquite():
 
 def schools_centered():
     """The eight schools in their centred form: a funnel, with no mode."""
-    d = data("schools_centered")
     mu = sample("mu", dist.Normal(0.0, 5.0))
     tau = sample("tau", dist.HalfCauchy(5.0))
-    theta = sample("theta", dist.Normal(mu, tau).expand(d["y"].shape))
-    sample("y", dist.Normal(theta, d["sigma"]), obs=d["y"])
+    theta = sample("theta", dist.Normal(mu, tau).expand(SCHOOL_EFFECTS.shape))
+    sample("y", dist.Normal(theta, SCHOOL_ERRORS), obs=SCHOOL_EFFECTS)
 
 
 def diamonds():
@@ -224,7 +236,7 @@ def reference(name):
     if name == "groups_100":
         return hierarchy(GROUP_EFFECTS, GROUP_ERRORS)
     if name == "schools_centered":
-        return hierarchy(data(name)["y"], data(name)["sigma"])
+        return hierarchy(SCHOOL_EFFECTS, SCHOOL_ERRORS)
     if name == "switching":
         return _switching_reference()
     stored = record(name)

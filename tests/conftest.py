@@ -5,6 +5,7 @@ import tempfile
 from importlib.metadata import version
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # each worker has one core
 # Compiling takes most of the suite's time.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if version("jaxlib").startswith("0.10."):
@@ -12,7 +13,7 @@ if version("jaxlib").startswith("0.10."):
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     # The workers inherit this, and so compile each shared kernel once.
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp(prefix="jnis-tests-")
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
     atexit.register(shutil.rmtree, cache, ignore_errors=True)
 
 import hypothesis

@@ -33,8 +33,10 @@ def test_every_public_name_is_in_the_reference():
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("regression", r"evidence +-1872\.81[56]"),
-        ("bayes_factor", r"interaction: 15\.0"),
+        ("regression", r"evidence +(-\d+\.\d\d)\d+ +\S+ +\1"),
+        ("bayes_factor", r"acid: (0\.\d\d)\d+ ± 0\.000\d+; exactly \1"),
+        ("eight_schools", r"evidence +-31\.311\d+ ± 0\.000"),
+        ("batch", r"64 unflagged(.|\n)*at most (0e\+00|\de-(0[3-9]|1\d)) error bars"),
         ("sizing", r"reliability index 3\.(79|80)"),
         ("eight_schools_nsis", r"evidence +-31\.31"),
         ("calibration", r"volatility 0\.3(10|09)"),

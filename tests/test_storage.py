@@ -37,7 +37,7 @@ def test_bad_files_get_a_clear_error(tmp_path):
     np.savez(path, other=np.ones(3))
     with pytest.raises(ValueError, match="not written by"):
         jnis.load(path)
-    np.savez(path, jnis=json.dumps({"format": 3}))
+    np.savez(path, jnis=json.dumps({"format": 4}))
     with pytest.raises(ValueError, match="newer"):
         jnis.load(path)
 
@@ -93,7 +93,7 @@ def test_broken_arrays_are_refused(tmp_path):
 def test_format_2_holds_every_type_and_still_opens(tmp_path):
     path, expected = DATA / "proposal_v2.npz", np.load(DATA / "proposal_v2_values.npz")
     names = set(re.findall(r'"type": "(\w+)"', str(np.load(path)["jnis"])))
-    assert names == set(jnis.storage.schema.TYPES)
+    assert names >= set(jnis.storage.schema.RETIRED)
     loaded = jnis.load(path)
     jnis.save(tmp_path / "again", loaded)
     assert jax.tree.all(jax.tree.map(np.array_equal, jnis.load(tmp_path / "again"), loaded))

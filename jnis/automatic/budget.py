@@ -23,12 +23,16 @@ class Terms(NamedTuple):
     first: int = settings.FIRST_ROW
     cost: int = 1  # evaluations for each uniform of the final stage
     rounds: int = settings.LEAST_ROUNDS
-    least: int = 4 * REPLICATES * settings.LEAST_ROW  # evaluations that a pilot can do anything with
+    least: int = (
+        4 * REPLICATES * settings.LEAST_ROW
+    )  # evaluations that a pilot can do anything with
+    flexible: bool = False  # whether the final stage is planned long, to take what the pilot leaves
 
 
 class Budget(NamedTuple):
     """The sizes of the steps. A round is `REPLICATES` rows of points."""
 
+    spare: int  # evaluations in all
     pilot: int  # the most evaluations before the final stage; 0 if that is too few to learn from
     size: int  # of a round's rows
     longest: int  # the longest rows of any other step: short under a tolerance, which they may meet
@@ -47,12 +51,17 @@ class Budget(NamedTuple):
 
     def tight(self) -> "Budget":
         """With no padding. That suits a trace, which is compiled for its own `n` in any case."""
-        return self._replace(capacity=max(self.size, self.longest), final=self.final._replace(capacity=self.final.size))
+        return self._replace(
+            capacity=max(self.size, self.longest),
+            final=self.final._replace(capacity=self.final.size),
+        )
 
 
 def longest_row(objective: Objective, most: int) -> int:
     """The longest row that memory allows."""
-    return min(most, floor_power(_NUMBERS // (REPLICATES * (objective.dim + objective.f.layout.width))))
+    return min(
+        most, floor_power(_NUMBERS // (REPLICATES * (objective.dim + objective.f.layout.width)))
+    )
 
 
 def net_length(count: int, parts: int = 2) -> int:
@@ -82,7 +91,9 @@ def _final_plan(objective: Objective, options: Options, uniforms: int, terms: Te
     return Plan(design, replicates, chunks, length // chunks, capacity)
 
 
-def divide(objective: Objective, options: Options, spare: int, terms: Terms, learning: bool) -> Budget:
+def divide(
+    objective: Objective, options: Options, spare: int, terms: Terms, learning: bool
+) -> Budget:
     """Give a pilot its share of the `spare` evaluations, and what the final stage leaves."""
     capacity, pilot = longest_row(objective, terms.row), int(terms.share * options.n)
     size = floor_power(pilot // (REPLICATES * terms.rounds))
@@ -91,5 +102,11 @@ def divide(objective: Objective, options: Options, spare: int, terms: Terms, lea
     pilot = min(pilot, most) if learning and pilot >= terms.least else 0
     final = _final_plan(objective, options, min(options.n - pilot, spare) // terms.cost, terms)
     pilot = pilot and min(spare - terms.cost * final.total, most)
-    longest = min(8 * terms.first if options.tolerance else capacity, size * min(terms.cost, 2), capacity)
-    return Budget(pilot, size, longest, capacity, final)
+    if terms.flexible and pilot and isinstance(final.design, Sobol):
+        unit = min(max(floor_power(final.length) // 4, 1), final.capacity)
+        chunks = spare // (terms.cost * REPLICATES * unit)
+        final = final._replace(chunks=chunks, size=unit, first=min(final.first, unit))
+    longest = min(
+        8 * terms.first if options.tolerance else capacity, size * min(terms.cost, 2), capacity
+    )
+    return Budget(spare, pilot, size, longest, capacity, final)

@@ -30,7 +30,9 @@ def _shares(z: Array, direction: Array, x: Array) -> tuple[Array, Array]:
     slopes /= abs(slopes).max(1, keepdims=True)
     slopes /= jnp.linalg.norm(slopes, axis=1, keepdims=True)
     # An input that does not vary here stands for its own score.
-    slopes = jnp.where(jnp.isfinite(slopes).all(1, keepdims=True), slopes, np.eye(dim, dtype=z.dtype))
+    slopes = jnp.where(
+        jnp.isfinite(slopes).all(1, keepdims=True), slopes, np.eye(dim, dtype=z.dtype)
+    )
     shares = jnp.linalg.solve(slopes.T, direction) ** 2
     shares = jnp.where(jnp.isfinite(shares).all(), shares, direction**2)
     return jnp.where(jnp.isnan(z).any(), np.nan, x[:, 0]), shares / shares.sum()

@@ -43,7 +43,12 @@ def in_use(size: Any, count: int, rows: int) -> Array:
 
 
 def _on_rows(
-    kernel: Callable[..., Any], rows: int, group: int, exact: bool, objective: Objective, *given: Any
+    kernel: Callable[..., Any],
+    rows: int,
+    group: int,
+    exact: bool,
+    objective: Objective,
+    *given: Any,
 ) -> Any:
     """`kernel` on `group` points of each row at a time, or if `exact` on just that many.
 
@@ -70,7 +75,9 @@ def _on_rows(
         shapes = jax.eval_shape(one, x[..., :group])
         blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
         outputs = lax.map(guarded, np.arange(0, x.shape[2], group, dtype=np.int32))
-        outputs = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), outputs)
+        outputs = jax.tree.map(
+            lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), outputs
+        )
     return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), outputs)
 
 
@@ -190,7 +197,13 @@ class Evaluator:
 
 @step(0, 1, 2, 3)
 def _weighed(
-    terms: Callable[[Array], Array], normalized: bool, flat: bool, rows: int, seen: Evaluated, log_proposal: Array, size: Array
+    terms: Callable[[Array], Array],
+    normalized: bool,
+    flat: bool,
+    rows: int,
+    seen: Evaluated,
+    log_proposal: Array,
+    size: Array,
 ) -> Batch:
     placed, values, own, stuck = seen
     used, values = in_use(size, len(own), rows), terms(values)

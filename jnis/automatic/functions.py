@@ -28,7 +28,13 @@ def estimate_of(
 
 @estimator()
 def integrate(
-    f: Callable[..., Any], bounds: Any, *, key: Any, proposal: Any = None, method: str = "auto", **options: Any
+    f: Callable[..., Any],
+    bounds: Any,
+    *,
+    key: Any,
+    proposal: Any = None,
+    method: str = "auto",
+    **options: Any,
 ) -> Estimate:
     """Integrate `f` over a box, or over a region whose limits depend on earlier axes.
 
@@ -59,7 +65,13 @@ def integrate(
 
 @estimator()
 def expectation(
-    f: Callable[..., Any], distribution: Any, *, key: Any, proposal: Any = None, method: str = "auto", **options: Any
+    f: Callable[..., Any],
+    distribution: Any,
+    *,
+    key: Any,
+    proposal: Any = None,
+    method: str = "auto",
+    **options: Any,
 ) -> Estimate:
     """The mean of `f(X)` for X from `distribution`.
 

@@ -69,7 +69,9 @@ def _prepared(proposal: Proposal, evaluator: Evaluator, renewal: Any) -> Proposa
     return proposal.replace(series=proposal.series + slope)
 
 
-def measure(objective: Objective, learned: Learned, plan: Plan, cost: int, options: Options) -> Estimate:
+def measure(
+    objective: Objective, learned: Learned, plan: Plan, cost: int, options: Options
+) -> Estimate:
     """Replicates of `learned.proposal`, with the pilot's cost, history and flags."""
     base, learned = objective.base, detached(learned)
     if isinstance(base, Box):
@@ -81,11 +83,13 @@ def measure(objective: Objective, learned: Learned, plan: Plan, cost: int, optio
         return proposal.sample(evaluator, u, size, u.shape[1] // plan.capacity, plan.first)
 
     final = stage.Stage(
-        kernel, base.dim, objective.layout, None, objective.self_normalized, controls=1, cost=cost,
+        kernel, base.dim, objective.layout, None, objective.self_normalized, controls=proposal.controls(objective), cost=cost,
         length=learned.length,
     )  # fmt: skip
     estimate = stage.measure(final, plan, options)
-    rounding = _rounding(detached(objective), learned.proposal) if checks_rounding(objective) else None
+    rounding = (
+        _rounding(detached(objective), learned.proposal) if checks_rounding(objective) else None
+    )
     box = (base.start, base.end) if isinstance(base, Box) else None
     hints = learned._replace(base=None, length=None, renewal=None, design=None)
     bare = estimate.replace(samples=None, dof=0)
@@ -94,7 +98,9 @@ def measure(objective: Objective, learned: Learned, plan: Plan, cost: int, optio
         point, factors = detached(in_user_units(evaluator, *learned.design))
         found = found.replace(design_point=point, importance_factors=factors)
     return found.replace(
-        proposal=AdaptedProposal(base, learned.proposal.kept()), samples=estimate.samples, dof=estimate.dof
+        proposal=AdaptedProposal(base, learned.proposal.kept()),
+        samples=estimate.samples,
+        dof=estimate.dof,
     )
 
 
@@ -118,22 +124,35 @@ def _finished(
     spent = jnp.where(last, ledger.spent, ledger.table[:, 0].astype(np.int32)) * (ledger.rounds > 0)
     values, errors = jnp.split(jnp.where(rounds[:, None], ledger.table[:, 2:], np.nan), 2, 1)
     earlier = History(
-        jnp.diff(spent, prepend=np.int32(0)), layout.restore(values), layout.restore(errors, True), ledger.table[:, 1]
+        jnp.diff(spent, prepend=np.int32(0)),
+        layout.restore(values),
+        layout.restore(errors, True),
+        ledger.table[:, 1],
     )
     final = estimate.history._replace(n_evals=estimate.history.n_evals + ledger.spent - spent[-1])
 
     if not normalized:
         unseen = (learned.unseen + settings.SEAM * learned.proposal.seams()) / estimate.n_evals
         stderr = jax.tree.map(
-            lambda own, error: jnp.hypot(error, unseen * abs(own)).astype(error.dtype), lax.stop_gradient(value), stderr
+            lambda own, error: jnp.hypot(error, unseen * abs(own)).astype(error.dtype),
+            lax.stop_gradient(value),
+            stderr,
         )
     status |= learned.status | flag(ledger.spoiled, Status.NONFINITE)
-    status |= flag(learned.neck & normalized & (estimate.tail_index > settings.BOUNDED_TAIL), Status.FUNNEL)
+    status |= flag(
+        learned.neck & normalized & (estimate.tail_index > settings.BOUNDED_TAIL), Status.FUNNEL
+    )
     if rounding is not None:
-        estimate = estimate.replace(log_evidence_stderr=jnp.hypot(estimate.log_evidence_stderr, rounding))
+        estimate = estimate.replace(
+            log_evidence_stderr=jnp.hypot(estimate.log_evidence_stderr, rounding)
+        )
         status |= flag(rounding > settings.COARSE, Status.PRECISION)
     if box is not None:
-        needle = learned.needle & jnp.isfinite(jnp.stack(box)).all() & (status & Status.NOTHING_SEEN == 0)
+        needle = (
+            learned.needle
+            & jnp.isfinite(jnp.stack(box)).all()
+            & (status & Status.NOTHING_SEEN == 0)
+        )
         # Over an empty domain, 0 is the exact answer.
         status = jnp.where((box[0] == box[1]).any(), 0, status | flag(needle, Status.NEEDLE))
     # The final stage may avoid a faulty region, and that would turn its NaN into 0.
@@ -153,4 +172,6 @@ def without_unused_rounds(estimate: Estimate) -> Estimate:
     if is_traced(estimate.history):
         return estimate
     ran = np.asarray(estimate.history.n_evals) > 0
-    return estimate.replace(history=jax.device_put(jax.tree.map(lambda a: np.asarray(a)[ran], estimate.history)))
+    return estimate.replace(
+        history=jax.device_put(jax.tree.map(lambda a: np.asarray(a)[ran], estimate.history))
+    )

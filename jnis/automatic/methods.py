@@ -46,7 +46,9 @@ class Method:
         if not is_traced(fits) and not fits:
             return learned
         length = budget.final.length - (budget.final.length - short) * fits
-        return learned._replace(ledger=spend(ledger, steps * cost * fits), length=length, renewal=steps * fits)
+        return learned._replace(
+            ledger=spend(ledger, steps * cost * fits), length=length, renewal=steps * fits
+        )
 
     def learn(self, pilot: Pilot) -> Learned:
         """Run the pilot."""
@@ -60,7 +62,11 @@ class Method:
             return by_cells(pilot, look, np.True_)
         visible, hidden = _visible(objective.dim, look.review)
         if not is_traced(visible):
-            return by_cells(pilot, look, visible) if visible else self.by_maps(pilot, look.ledger, hidden)
+            return (
+                by_cells(pilot, look, visible)
+                if visible
+                else self.by_maps(pilot, look.ledger, hidden)
+            )
         first, second = by_cells(pilot, look, visible), self.by_maps(pilot, look.ledger, hidden)
         second = second._replace(length=first.length and budget.final.length)
         merged = either(visible, first._replace(proposal=None), second._replace(proposal=None))
@@ -76,7 +82,9 @@ class Method:
         state = rounds.start(evaluator.dim, search.capacities(evaluator.dim)[2], ledger, wanted)
         state = rounds.learn(pilot, state, locate)
         maps = rounds.final_maps(rounds.is_proper(evaluator), state)
-        return Learned(evaluator.objective.base, maps, state.ledger, needle=state.needle, neck=state.neck)
+        return Learned(
+            evaluator.objective.base, maps, state.ledger, needle=state.needle, neck=state.neck
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +96,9 @@ class ProductMethod(Method):
     def learn(self, pilot: Pilot) -> Learned:
         pilot, ledger = in_units(pilot, False)
         state = anneal(pilot, ledger)
-        return Learned(pilot.evaluator.objective.base, state.product, state.ledger, needle=state.needle)
+        return Learned(
+            pilot.evaluator.objective.base, state.product, state.ledger, needle=state.needle
+        )
 
 
 def as_method(method: Any, automatic: Method = Method()) -> Method:  # noqa: B008
@@ -124,8 +134,10 @@ def _shortened(budget: Budget, evaluations: int) -> int:
 def by_cells(pilot: Pilot, look: Round, wanted: Any) -> Learned:
     """Refine cells, with a larger part of the budget than maps get."""
     budget, objective = pilot.budget, pilot.evaluator.objective
-    spare, most = budget.pilot + budget.final.total, 2 * settings.CELLS * interpolant.size(objective.dim)
-    length = _shortened(budget, max(int(spare * (1 - settings.CELL_SHARE)) + REPLICATES, spare - most))
+    spare, most = budget.spare, 2 * settings.CELLS * interpolant.size(objective.dim)
+    length = _shortened(
+        budget, max(int(spare * (1 - settings.CELL_SHARE)) + REPLICATES, spare - most)
+    )
     cells, ledger, needle = refine.refine(pilot, look, spare - REPLICATES * length, wanted)
     shorter = length if length < budget.final.length else None
     return Learned(objective.base, cells, ledger, needle=needle, length=shorter)

@@ -47,7 +47,9 @@ class Objective(Node):
     continuous: ClassVar[bool] = True  # whether the values of `f` count, and not just their signs
 
     @classmethod
-    def of(cls, f: Any, log_likelihood: Any, base: Distribution, args: Any, name: str = "f") -> Self:
+    def of(
+        cls, f: Any, log_likelihood: Any, base: Distribution, args: Any, name: str = "f"
+    ) -> Self:
         """Trace what the user gave."""
         f = Integrand(f, args, base.dim, name)
         if log_likelihood is not None:
@@ -92,7 +94,9 @@ class Objective(Node):
 
     def call(self, x: Array) -> tuple[Array, Array]:
         """The values `(k, m)` and the log likelihood, at points `(d, m)`."""
-        own = jnp.zeros_like(x[0]) if self.log_likelihood is None else self.log_likelihood.columns(x)
+        own = (
+            jnp.zeros_like(x[0]) if self.log_likelihood is None else self.log_likelihood.columns(x)
+        )
         return self.f.columns(x), own
 
     def heights(self, values: Array, log_likelihood: Array, log_units: Array) -> Array:

@@ -58,7 +58,9 @@ def solve(method: Method, objective: Objective, proposal: Any, options: Options)
     elif is_concrete(still := detached((objective, options.key, options.tolerance))):
         learned = _learn(method, budget, still[0], still[1], Goal.of(detached(options)))
     else:
-        learned = _traced_learn(Static(method), Static(budget.tight()), *still[:2], Goal.of(options))
+        learned = _traced_learn(
+            Static(method), Static(budget.tight()), *still[:2], Goal.of(options)
+        )
 
     if is_concrete((objective, learned, options)) and options.mesh is None:
         estimate = measure(objective, learned, budget.final, method.terms.cost, options)

@@ -64,19 +64,27 @@ LEADER_AXES = 192
 # Tempering keeps this share of a round effective, which is enough to fit to.
 ELITE = 0.1
 # A component of the gradient is followed in full only if its square is well above this many times
-# its noise. The others get the least step, and so are averaged over many rounds.
-CLEAR = 2.0
-LEAST_STEP = 0.2
-# The longest step on one axis, as the root of a chi-square distance.
-TRUST = 0.7
-# The floor's share on each axis, times the root of the dimension: in rounds, and at least in the
-# final stage. It keeps the tails explored, and makes weights vanish at the cube's faces.
+# its noise. The others get the least step, and so are averaged over the last few rounds.
+CLEAR = 3.0
+LEAST_STEP = 0.35
+# The longest step on one axis, as the root of a chi-square distance. It keeps one heavy point from
+# undoing the fit.
+TRUST = 0.3
+# Tail points count up to this many times their weight, so that shifts and stretches hold there too.
+EMPHASIS = 20.0
+# The floor's share on each axis, times the root of the dimension: in rounds, and at least and at
+# most in the final stage, as the fit is good or poor. It keeps the tails explored, and makes the
+# weights vanish at the cube's faces, as Sobol points like.
 ROUND_FLOOR = 0.5
-FINAL_FLOOR = 0.25
+FINAL_FLOOR = (0.25, 0.8)
+# A frame has found its place once a round moves it by less than the root of this, in deviations.
+ARRIVED = 0.3
 # The share of plain points: in rounds, to find what the search missed, and in the final stage, to
 # bound the weights. Powers of two take whole nets.
 ROUND_PLAIN = 1 / 8
 FINAL_PLAIN = 1 / 64
+# The most residuals that serve as controls for a posterior's means.
+MOST_TRENDS = 64
 # A map with this much weight counts as a mode, and a stray point with as much gets a map.
 WEIGHTY = 0.01
 # A point is a stray if the maps give it this much less log density than the plain share does.
@@ -141,8 +149,17 @@ PATIENCE = 4
 AGREEMENT = 0.6
 # Lines are given up if their checks have to correct this share of the probability.
 UNSAFE = 0.2
-# A relative variance of one line's term that no proposal of points could match.
+# A line's relative variance, with this many times the share that checks correct: their finds are
+# rare and heavy. Below `GOOD_LINES` no proposal of points could match the lines, and they get only
+# `LINE_ROUNDS` rounds.
+CHECK_PENALTY = 50.0
 GOOD_LINES = 0.3
+LINE_ROUNDS = 3
+# The lines of each row that a refit regresses on, and the share of their gaps taken to be noise.
+REGRESSED = 64
+NUGGET = 0.3
+# A radial density is taken if its second moment is at most this share of the maps'.
+RADIAL_ADVANTAGE = 0.7
 # A relative tolerance that lines meet with no fit at all.
 LOOSE = 0.07
 # The failures in a round with which a thin event counts as reached.
@@ -161,10 +178,3 @@ COARSE = 0.1
 BOUNDED_TAIL = 0.3
 # A region is a needle if this many rounds of plain points would meet it less than once.
 NEEDLE_ROUNDS = 3
-EMPH=0.5
-EMAX=3
-ARRIVED=0.3
-FK=1
-FMAX=0.5
-WP=1
-RIDGE=1

@@ -47,4 +47,6 @@ def simultaneous_expectations(
     if len(functions) not in (1, len(targets)):
         raise ValueError(f"`f` must be one function or {len(targets)}, got {len(functions)}.")
     settings = parse_options(key, options)
-    return announce(estimate_of("auto", _Reweighted(functions, mixture), None, mixture, proposal, settings))
+    return announce(
+        estimate_of("auto", _Reweighted(functions, mixture), None, mixture, proposal, settings)
+    )

@@ -42,7 +42,9 @@ def cumulative(knots: Array, heights: Array) -> Array:
 def trapezoid_sums(heights: Array) -> Array:
     """`cumulative` for knots 1 apart, as one product. Rounding may make it fall by a hair."""
     ones = np.ones((heights.shape[-1],) * 2, heights.dtype)
-    return dot(heights, (np.triu(ones) + np.triu(ones, 1) - np.eye(len(ones), 1, dtype=ones.dtype)) / 2)
+    return dot(
+        heights, (np.triu(ones) + np.triu(ones, 1) - np.eye(len(ones), 1, dtype=ones.dtype)) / 2
+    )
 
 
 def running_sum(terms: Array) -> Array:

@@ -77,7 +77,9 @@ class Box(Family):
         else:
             x = self._quantile(lower, upper, z)
             distance = abs(x - (low + high))
-            quiet = _any((below | above) & ((distance < self.reach[0]) | (distance > self.reach[1])))
+            quiet = _any(
+                (below | above) & ((distance < self.reach[0]) | (distance > self.reach[1]))
+            )
             log_stretch = total(self.log_stretch(lower, upper, z).T, 0)
         near = at_ends(low, high, jnp.where(below | above, self.unit, high - low), lower, upper)
         blurred = _any(near | (jnp.minimum(lower, upper) <= 1e3 * self._reach(lower)))
@@ -183,7 +185,9 @@ class Box(Family):
             return lower, upper
 
         def halve(step: Array, z: Array) -> Array:
-            return z + jnp.where(self._quantile(*normal_tails(z), z) > x, -10, 10) * 0.5 ** step.astype(z.dtype)
+            return z + jnp.where(
+                self._quantile(*normal_tails(z), z) > x, -10, 10
+            ) * 0.5 ** step.astype(z.dtype)
 
         own = normal_tails(lax.fori_loop(0, np.finfo(x.dtype).nmant + 5, halve, jnp.zeros_like(x)))
         return jnp.where(below & above, own[0], lower), jnp.where(below & above, own[1], upper)

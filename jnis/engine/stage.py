@@ -78,7 +78,14 @@ def measure(stage: Stage, plan: Plan, options: Options) -> Estimate:
     dof = (plan.total if independent else plan.replicates) - 1
     quantile = np.asarray(student_quantile(dof), real_dtype())
     columns = Columns(
-        stage.layout, stage.self_normalized, count, independent, net, quantile, expected, stage.offset
+        stage.layout,
+        stage.self_normalized,
+        count,
+        independent,
+        net,
+        quantile,
+        expected,
+        stage.offset,
     )
     verdict, kept = accumulate(stage.kernel, control, dims, columns, plan, options, stage.length)
     estimate = _conclude(stage.cost, stage.layout, verdict, options.tolerance is None)

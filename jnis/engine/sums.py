@@ -234,9 +234,7 @@ def merge(first: Sums, second: Sums) -> Sums:
         peaks=jnp.maximum(a.peaks, b.peaks),
         halves=a.halves + b.halves,
         faults=a.faults.merge(b.faults),
-        moments=None
-        if a.moments is None
-        else pooled_moments(jnp.stack([a.moments, b.moments])),
+        moments=None if a.moments is None else pooled_moments(jnp.stack([a.moments, b.moments])),
     )
 
 

@@ -215,7 +215,8 @@ class ModelObjective(Objective):
         if base.hints is None:
             return super().on(base)
         f, log_likelihood = (
-            own.replace(inputs=(*own.inputs[:-2], *base.hints)) for own in (self.f, self.log_likelihood)
+            own.replace(inputs=(*own.inputs[:-2], *base.hints))
+            for own in (self.f, self.log_likelihood)
         )
         return super().on(base).replace(f=f, log_likelihood=log_likelihood)
 
@@ -252,11 +253,15 @@ class Hierarchical(Method):
             return super().by_maps(pilot, ledger, wanted)
         assert isinstance(objective, ModelObjective)
         look = pilot.run(ledger, Wide.of(), budget.size)
-        located, spent, _ = locate(evaluator, look, budget.pilot // 4 - budget.round - count, budget.round)
+        located, spent, _ = locate(
+            evaluator, look, budget.pilot // 4 - budget.round - count, budget.round
+        )
         z = _around(capacities(evaluator.dim)[1], located)
         gradients = evaluator.slopes(z, count, 1, look.review.log_units)[1]
         hints = _hints(objective.model, objective.data, located, gradients)
-        pilot = pilot._replace(evaluator=Evaluator(objective.on(objective.base.replace(hints=hints))))
+        pilot = pilot._replace(
+            evaluator=Evaluator(objective.on(objective.base.replace(hints=hints)))
+        )
         return super().by_maps(pilot, spend(spend(look.ledger, spent), np.int32(count)), wanted)
 
 

@@ -26,7 +26,11 @@ class Crossing(Proposal):
     lined: Array  # whether the lines are used
 
     def _either(self, on_lines: Any, on_points: Any) -> Any:
-        return on_points() if self.lines is None else control.cond(self.lined, lambda: on_lines(self.lines), on_points)
+        return (
+            on_points()
+            if self.lines is None
+            else control.cond(self.lined, lambda: on_lines(self.lines), on_points)
+        )
 
     def draw(self, u: Array) -> Array:
         return self._either(lambda lines: lines.draw(u), lambda: self.points.draw(u))
@@ -39,8 +43,14 @@ class Crossing(Proposal):
         if not isinstance(event, Event):
             return super().sample(evaluator, *given)
         # Lines follow the boundary as the distribution changes, so their points move with it.
-        moving = Evaluator(event.replace(domain=event.domain.replace(scored=False))) if event.domain.scored else evaluator
-        return self._either(lambda lines: lines.run(moving, *given)[0], lambda: self._by_points(evaluator, *given))
+        moving = (
+            Evaluator(event.replace(domain=event.domain.replace(scored=False)))
+            if event.domain.scored
+            else evaluator
+        )
+        return self._either(
+            lambda lines: lines.run(moving, *given)[0], lambda: self._by_points(evaluator, *given)
+        )
 
     def _by_points(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
         def one_copy(number: Any, earlier: tuple[Batch, Array]) -> tuple[Batch, Array]:
@@ -75,4 +85,12 @@ def _joined(blocks: Batch, margins: Array) -> Batch:
     log_weights = log_weights.ravel() - float(np.log(COST))
     values = values.ravel() + boundary_shift(margins.ravel(), lax.stop_gradient(log_weights))
     points = points.reshape(len(values), -1)
-    return Batch(points, log_weights, values[None], jnp.mean(controls, 0), blurred.ravel(), None, pardoned.ravel())
+    return Batch(
+        points,
+        log_weights,
+        values[None],
+        jnp.mean(controls, 0),
+        blurred.ravel(),
+        None,
+        pardoned.ravel(),
+    )

@@ -87,7 +87,10 @@ def _move(here: Plane, other: Plane) -> Array:
     across a corner or a sharp bend.
     """
     first, second, cosine = here.distance, other.distance, dot(here.downhill, other.downhill)
-    own, others = (first - cosine * second) / (1 - cosine**2), (second - cosine * first) / (1 - cosine**2)
+    own, others = (
+        (first - cosine * second) / (1 - cosine**2),
+        (second - cosine * first) / (1 - cosine**2),
+    )
     both = (abs(cosine) < 0.999) & (own > 0) & (others > 0)
     past = (abs(cosine) < 0.999) & (own <= 0) & (second > 0)
     move = jnp.where(past, second * other.downhill, first * here.downhill)
@@ -102,20 +105,27 @@ def stepped(old: Descent, new: Plane) -> Descent:
     squares = dot(here.z, here.z), dot(new.z, new.z)
     penalty = (2 * jnp.sqrt(jnp.maximum(*squares)) + 1) / here.steepness
     penalty = jnp.where(first, 0, jnp.maximum(penalty, old.penalty / 2))
-    before, after = (square / 2 + penalty * abs(at.margin) for square, at in zip(squares, (here, new), strict=True))
+    before, after = (
+        square / 2 + penalty * abs(at.margin)
+        for square, at in zip(squares, (here, new), strict=True)
+    )
     sound = jnp.isfinite(new.distance)
     taken = first | sound & (after < before)
     # A plane is worth keeping if it shows the other's promise to be false.
     flatter = new.steepness * dot(new.downhill, move) < here.steepness * dot(here.downhill, move)
     bent = ~first & sound & (new.margin > 0) & (here.distance > 0) & flatter
-    nearer = (new.margin <= 0) & ((old.nearest.margin > 0) | (squares[1] < dot(old.nearest.z, old.nearest.z)))
+    nearer = (new.margin <= 0) & (
+        (old.nearest.margin > 0) | (squares[1] < dot(old.nearest.z, old.nearest.z))
+    )
     here, other = either(taken, new, here), either(taken != bent, new, here)
     share = jnp.where(taken, jnp.minimum(2 * old.share, 1), old.share * jnp.where(bent, 0.7, 0.4))
     nearest = either(first | nearer, new, old.nearest)
     return Descent(here, other, nearest, _move(here, other), share, penalty, old.steps + 1)
 
 
-def added(known: DesignPoints, descent: Descent, origin_fails: Array) -> tuple[DesignPoints, Array, Array]:
+def added(
+    known: DesignPoints, descent: Descent, origin_fails: Array
+) -> tuple[DesignPoints, Array, Array]:
     """`known` with the end of a descent, whether that is new, and whether it found no room."""
     # A failure that has been seen is not given up because the descent strayed.
     strayed = ~(descent.here.margin < 0.5 * descent.here.steepness) & (descent.nearest.margin <= 0)
@@ -127,9 +137,14 @@ def added(known: DesignPoints, descent: Descent, origin_fails: Array) -> tuple[D
     z = end.z + jnp.where(smooth, jnp.where(length(move) < 0.5, move, gap * end.downhill), 0)
     downhill = smooth & (origin_fails | (length(z) < 0.3))
     direction = jnp.where(downhill, end.downhill, z / length(z))
-    distance, cosine = jnp.clip(dot(direction, z), -FURTHEST, FURTHEST), dot(end.downhill, direction)
+    distance, cosine = (
+        jnp.clip(dot(direction, z), -FURTHEST, FURTHEST),
+        dot(end.downhill, direction),
+    )
     slope = jnp.where(smooth, end.steepness * jnp.maximum(cosine, 0.3), 0)
-    arrived = jnp.where(smooth, (abs(gap) < 1) & (cosine > 0), end.margin <= 0) & jnp.isfinite(distance)
+    arrived = jnp.where(smooth, (abs(gap) < 1) & (cosine > 0), end.margin <= 0) & jnp.isfinite(
+        distance
+    )
 
     found = DesignPoints(direction[None], distance[None], slope[None])
     nearest = jnp.clip(known.distances.min(), 0, FURTHEST)
@@ -137,7 +152,9 @@ def added(known: DesignPoints, descent: Descent, origin_fails: Array) -> tuple[D
     twins = known.used & (dot(known.directions, direction) > settings.SAME_DIRECTION)
     # A descent that was cut short can end anywhere on a known mode's boundary.
     aim = end.z + move
-    elsewhere = ~(known.used & (dot(known.directions, aim) > settings.LIKE_DIRECTION * length(aim))).any()
+    elsewhere = ~(
+        known.used & (dot(known.directions, aim) > settings.LIKE_DIRECTION * length(aim))
+    ).any()
     last = jnp.where((end.margin <= 0) & elsewhere, z, aim)
     outside = ~(known.depths(jnp.stack([z, last], 1)) >= -settings.APART).any()
     new = arrived & weighty & outside & ~twins.any()

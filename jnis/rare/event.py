@@ -40,16 +40,24 @@ class Event(Objective):
 
     def call(self, x: Array) -> tuple[Array, Array]:
         margins, zeros = super().call(x)
-        moving = [leaf for leaf in jax.tree.leaves((x, self.f)) if jnp.result_type(leaf).kind == "f"]
+        moving = [
+            leaf for leaf in jax.tree.leaves((x, self.f)) if jnp.result_type(leaf).kind == "f"
+        ]
         return _tied_to(margins, moving), zeros
 
     def heights(self, values: Array, log_likelihood: Array, log_units: Array) -> Array:
         """The least margin of the members that `log_units` marks with 1."""
-        return values[0] if len(values) == 1 else jnp.where(log_units[:, None] > 0, values, np.inf).min(0)
+        return (
+            values[0]
+            if len(values) == 1
+            else jnp.where(log_units[:, None] > 0, values, np.inf).min(0)
+        )
 
     def as_problem(self, options: Options) -> Problem:
         def indicator(x: Array, *args: Any) -> Array:
-            return fails(self.f(x[None]))[0, 0] + zero_unless_differentiated((x, self.f), _OWN_PROPOSAL)
+            return fails(self.f(x[None]))[0, 0] + zero_unless_differentiated(
+                (x, self.f), _OWN_PROPOSAL
+            )
 
         return Problem(indicator, self.base, self.dim, options)
 

@@ -54,27 +54,44 @@ class Along(NamedTuple):
         Another mode's region is likeliest to reach in at the start, so one past 0 is the centre.
         """
         late = self.start > 0
-        scale = jnp.where(late, jnp.clip((self.t - self.start) / 2, 0.5, 4), jnp.clip(abs(self.t), 1.5, 8))
+        scale = jnp.where(
+            late, jnp.clip((self.t - self.start) / 2, 0.5, 4), jnp.clip(abs(self.t), 1.5, 8)
+        )
         return jnp.where(late, self.start, 0), scale, late
 
     def draw(self, u: Array) -> Array:
         """Places on the lines."""
         close, beyond, eps = u < _NEAR, u < _NEAR + _BEYOND, np.finfo(u.dtype).epsneg
-        u = jnp.where(close, u / _NEAR, jnp.where(beyond, (u - _NEAR) / _BEYOND, (1 - u) / (1 - _NEAR - _BEYOND)))
+        u = jnp.where(
+            close,
+            u / _NEAR,
+            jnp.where(beyond, (u - _NEAR) / _BEYOND, (1 - u) / (1 - _NEAR - _BEYOND)),
+        )
         u, (centre, scale, late) = jnp.clip(u, eps, 1 - eps), self._wide()
         upper = u * jnp.where(beyond, normal_tails(self.edge)[1], jnp.where(late, 0.5, 1))
         s = normal_score(1 - upper, upper)
         # Cauchy's tails, since a secant step can be far worse than its length suggests.
-        s = jnp.where(close, self.t + self.near * jnp.tan(np.pi * (u - 0.5)), jnp.where(beyond, s, centre + scale * s))
+        s = jnp.where(
+            close,
+            self.t + self.near * jnp.tan(np.pi * (u - 0.5)),
+            jnp.where(beyond, s, centre + scale * s),
+        )
         return jnp.clip(s, -FURTHEST - 1, FURTHEST + 1)
 
     def log_ratio(self, s: Array) -> Array:
         """The log of the standard normal density over this one."""
         centre, scale, late = self._wide()
         close = _NEAR / (np.pi * self.near * (1 + ((s - self.t) / self.near) ** 2))
-        wide = (1 - _NEAR - _BEYOND) * (1 + late) / scale * jnp.exp(-(((s - centre) / scale) ** 2) / 2 - LOG_ROOT_2PI)
+        wide = (
+            (1 - _NEAR - _BEYOND)
+            * (1 + late)
+            / scale
+            * jnp.exp(-(((s - centre) / scale) ** 2) / 2 - LOG_ROOT_2PI)
+        )
         plain = -s * s / 2 - LOG_ROOT_2PI
-        beyond = jnp.where(s >= self.edge, _BEYOND * jnp.exp(plain - log(normal_tails(self.edge)[1])), 0)
+        beyond = jnp.where(
+            s >= self.edge, _BEYOND * jnp.exp(plain - log(normal_tails(self.edge)[1])), 0
+        )
         return plain - log(close + beyond + jnp.where(late & (s < centre), 0, wide))
 
 
@@ -176,7 +193,9 @@ class Lines(Proposal):
         z = _mirror(direction, jnp.pad(v, ((1, 0), (0, 0))))
         # The place on each line from which its own half-space is the deepest.
         apart = 1 - dot(self.directions, direction)
-        starts = (dot(self.directions, z) - self.distances[:, None] + lookup(self.distances, mode)) / apart
+        starts = (
+            dot(self.directions, z) - self.distances[:, None] + lookup(self.distances, mode)
+        ) / apart
         start = jnp.clip(jnp.where(apart > 1e-4, starts, -np.inf).max(0), -FURTHEST, FURTHEST)
         weighed = self._weighed(mode, total(jnp.stack([v, centred, whitened]) ** 2, -2))
         return Feet(mode, v, z, direction, *weighed, start, u[-1])
@@ -198,13 +217,21 @@ class Lines(Proposal):
 
     def log_prob(self, z: Array) -> Array:
         def add(r: Array, earlier: Array) -> Array:
-            frame, direction, mode = take(self.frames, r), self.directions[r], jnp.full(z.shape[1], r)
+            frame, direction, mode = (
+                take(self.frames, r),
+                self.directions[r],
+                jnp.full(z.shape[1], r),
+            )
             v = _mirror(direction[:, None], z)[1:]
             squares = total(jnp.stack([v, v - frame.mean[:, None], frame.whiten(v)]) ** 2, -2)
             log_ratio, log_fitted = self._weighed(mode, squares)
-            return log_add(earlier, -log_ratio - self._about(mode, log_fitted).log_ratio(dot(direction, z)))
+            return log_add(
+                earlier, -log_ratio - self._about(mode, log_fitted).log_ratio(dot(direction, z))
+            )
 
-        return log_standard_normal(z) + lax.fori_loop(0, self.count, add, jnp.full_like(z[0], -np.inf))
+        return log_standard_normal(z) + lax.fori_loop(
+            0, self.count, add, jnp.full_like(z[0], -np.inf)
+        )
 
     @step()
     def _begin(self, u: Array) -> tuple[Feet, Crossed]:
@@ -212,7 +239,9 @@ class Lines(Proposal):
         first = jnp.maximum(self._guess(feet.mode, feet.log_fitted), feet.start)
         zeros = jnp.zeros((COST, len(first)), u.dtype)
         x = jnp.zeros((COST, *u.shape), u.dtype)
-        return feet, Crossed(feet.z + feet.direction * first, zeros + first, x, zeros, zeros, *zeros)
+        return feet, Crossed(
+            feet.z + feet.direction * first, zeros + first, x, zeros, zeros, *zeros
+        )
 
     @step()
     def _told(self, feet: Feet, old: Crossed, seen: Evaluated, number: Array) -> Crossed:
@@ -220,7 +249,9 @@ class Lines(Proposal):
         own = seen.placed.x, seen.values.min(0), seen.placed.blurred
         x, margins, blurred = put((old.x, old.margins, old.blurred), number, own)
         usual, first = lookup(self.slopes, feet.mode), old.places[0]
-        before, after = jnp.where(jnp.isnan(margins[:2]), 0, jnp.clip(margins[:2], -1e9 * usual, 1e9 * usual))
+        before, after = jnp.where(
+            jnp.isnan(margins[:2]), 0, jnp.clip(margins[:2], -1e9 * usual, 1e9 * usual)
+        )
         before, longest = lax.stop_gradient(before), settings.LONGEST_MOVE
         move = jnp.maximum(jnp.clip(before / usual, -longest, longest), feet.start - first)
         # Over a shorter step, a secant's slope would not stand out from rounding.
@@ -232,7 +263,9 @@ class Lines(Proposal):
 
         still, doubt = lax.stop_gradient((t, abs(last)))
         # Where the steps have not settled, the event may begin as early as on other lines.
-        edge = jnp.minimum(jnp.maximum(still - 3 * doubt, lookup(self.distances, feet.mode) - 0.25), still)
+        edge = jnp.minimum(
+            jnp.maximum(still - 3 * doubt, lookup(self.distances, feet.mode) - 0.25), still
+        )
         along = Along(still, 0.3 * doubt + 100 * np.finfo(t.dtype).eps, edge, feet.start)
         places = jnp.stack([first, first + move, along.draw(feet.spare)])
         z = feet.z + feet.direction * jnp.where(number == 0, places[1], places[2])
@@ -247,15 +280,24 @@ class Lines(Proposal):
         block = np.arange(COST)[:, None]
         values = jnp.where(block == 2, wrong, block) + 0 * failing
         log_weights = jnp.where(block == 2, crossed.log_check, log(normal_tails(crossed.t)[1]))
-        log_weights = jnp.where(in_use(size, len(check), rows), log_weights + feet.log_ratio, -np.inf)
+        log_weights = jnp.where(
+            in_use(size, len(check), rows), log_weights + feet.log_ratio, -np.inf
+        )
         # The fit's density over the lines' own takes back what the padding costs.
         top = self.log_masses.max()
-        control = jnp.exp(feet.log_ratio + feet.log_fitted - top) / total(jnp.exp(self.log_masses - top)) - 1
+        control = (
+            jnp.exp(feet.log_ratio + feet.log_fitted - top) / total(jnp.exp(self.log_masses - top))
+            - 1
+        )
         points = crossed.x.mT.reshape(-1, len(feet.z))
-        batch = Batch(points, log_weights.ravel(), values.reshape(1, -1), control, crossed.blurred.ravel())
+        batch = Batch(
+            points, log_weights.ravel(), values.reshape(1, -1), control, crossed.blurred.ravel()
+        )
         return excused(batch, np.False_)
 
-    def run(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> tuple[Batch, Feet, Crossed]:
+    def run(
+        self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int
+    ) -> tuple[Batch, Feet, Crossed]:
         """The terms of lines from the uniforms, with what a refit needs."""
         feet, crossed = self._begin(u)
 

@@ -1,7 +1,7 @@
 """The pilot of an event: design points, then lines, and points where lines do not serve."""
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,26 +13,38 @@ from jnis.automatic.measure import Learned
 from jnis.automatic.methods import Method
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import rounds
+from jnis.automatic.pilot.fit import normalized
 from jnis.automatic.pilot.ledger import Goal, Ledger
 from jnis.automatic.pilot.rounds import Learning, Located, Pilot, Round
 from jnis.automatic.pilot.search import capacities
-from jnis.automatic.proposals.base import Proposal, Wide
+from jnis.automatic.proposals.base import Either, Proposal, Wide
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
 from jnis.automatic.settings import REPLICATES
+from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import is_traced
-from jnis.core.numerics import total
-from jnis.core.pytree import either, take
+from jnis.core.numerics import dot, total
+from jnis.core.pytree import either
 from jnis.engine.diagnostics import flag
 from jnis.engine.plan import floor_power
 from jnis.engine.status import Status
+from jnis.points.designs import Sobol
 from jnis.rare import search
 from jnis.rare.crossing import Crossing
 from jnis.rare.descent import length
 from jnis.rare.lines import COST, Lines
 from jnis.rare.lines_fit import LineFit, fit_lines
+from jnis.rare.radial import Radial
 from jnis.rare.search import Found
+
+
+class _Notes(NamedTuple):
+    """What the rounds of points show besides."""
+
+    radial: Radial  # fitted to the newest
+    rounder: Array  # whether it would have done better there than the maps
+    nearest: Array  # of the failing points, or NaN
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,10 +54,19 @@ class EventMethod(Method):
     # Kept samples and a user's controls need points that stand for themselves, and where the map
     # from scores jumps, a line is no line in the user's coordinates.
     with_lines: bool = True
-    terms: ClassVar[Terms] = Terms(settings.EVENT_SHARE, first=2, cost=COST, rounds=settings.EVENT_ROUNDS, least=32)
+    terms: ClassVar[Terms] = Terms(
+        settings.EVENT_SHARE,
+        first=2,
+        cost=COST,
+        rounds=settings.EVENT_ROUNDS,
+        least=32,
+        flexible=True,
+    )
 
     def given(self, objective: Objective, proposal: Proposal, budget: Budget) -> Learned:
-        crossing = proposal if isinstance(proposal, Crossing) else Crossing(proposal, None, np.False_)
+        crossing = (
+            proposal if isinstance(proposal, Crossing) else Crossing(proposal, None, np.False_)
+        )
         if not self.with_lines and crossing.lines is not None:
             crossing = Crossing(crossing, None, np.False_)
         return Learned(objective.base, crossing, Ledger.empty(objective.dim, 1))
@@ -58,35 +79,55 @@ class EventMethod(Method):
         found = search.locate(pilot, look, (budget.pilot - REPLICATES * look) * (2 + small) // 4)
 
         room = budget.pilot if small else budget.pilot * 2 // 3
-        size = int(np.clip(floor_power(room // (REPLICATES * COST * settings.EVENT_ROUNDS)), 2, min(budget.size, budget.longest)))
+        size = int(
+            np.clip(
+                floor_power(room // (REPLICATES * COST * settings.EVENT_ROUNDS)),
+                2,
+                min(budget.size, budget.longest),
+            )
+        )
         limits = np.int32([COST * REPLICATES * size, room, budget.round, budget.pilot])
-        fit = _first_lines(found, Ledger.empty(dim, 1), pilot.goal, limits, np.bool_(self.with_lines))
+        fit = _first_lines(
+            found, Ledger.empty(dim, 1), pilot.goal, limits, np.bool_(self.with_lines)
+        )
         fit = fit_lines(pilot, fit, size, room) if self.with_lines else fit
 
         usable, wanted = _outlook(found, fit, np.bool_(small), np.bool_(self.with_lines))
-        if not is_traced(wanted) and not wanted:
-            return _concluded(found, fit, usable, None, None)._replace(base=pilot.evaluator.objective.base)
-        state = _first_maps(rounds.start(dim, capacities(dim)[2], fit.ledger, wanted), found, limits)
-        state = rounds.learn(pilot, state, None, _aim)
-        learned = _concluded(found, fit, usable, state, rounds.final_maps(True, state))
-        return learned._replace(base=pilot.evaluator.objective.base)
+        state = maps = None
+        if is_traced(wanted) or wanted:
+            state = _first_maps(
+                rounds.start(dim, capacities(dim)[2], fit.ledger, wanted), found, limits
+            )
+            state = rounds.learn(pilot, state, None, _aim)
+            maps = rounds.final_maps(True, state)
+        learned, plan = _concluded(found, fit, usable, state, maps), budget.final
+        chunks = (budget.spare - control.read(learned.ledger.spent)) // (
+            COST * REPLICATES * plan.size
+        )
+        return learned._replace(
+            length=chunks * plan.size if isinstance(plan.design, Sobol) else None
+        )
 
 
 @step(once=True)
-def _first_lines(found: Found, ledger: Ledger, goal: Goal, limits: Array, allowed: Array) -> LineFit:
+def _first_lines(
+    found: Found, ledger: Ledger, goal: Goal, limits: Array, allowed: Array
+) -> LineFit:
     """`limits` start with the cost of a round of lines, and what they may spend in all."""
     # One flat boundary meets a loose tolerance with no fit at all.
     loose = found.sound & (found.points.used.sum() == 1) & (goal.rtol > settings.LOOSE)
     more = allowed & found.sloped & ~loose & (found.spent + limits[0] <= limits[1])
     zero = jnp.zeros_like(goal.rtol)
-    return LineFit(Lines.through(found.points), ledger._replace(spent=found.spent), zero, zero, loose, more)
+    return LineFit(
+        Lines.through(found.points), ledger._replace(spent=found.spent), zero, zero, loose, more
+    )
 
 
 @step(once=True)
 def _outlook(found: Found, fit: LineFit, small: Array, allowed: Array) -> tuple[Array, Array]:
     """Whether the lines can be used, and whether points could do better."""
     usable = allowed & found.sloped & fit.safe
-    return usable, ~(usable & (small | fit.met | (fit.scatter < settings.GOOD_LINES)))
+    return usable, ~(usable & (small | fit.met | fit.good))
 
 
 @step(once=True)
@@ -96,20 +137,25 @@ def _first_maps(state: Learning, found: Found, limits: Array) -> Learning:
     count = points.used.sum(dtype=np.int32)
     count *= found.sound & (count <= most)
     centres = points.directions[:most] * jnp.clip(points.distances[:most], 0, 40)[:, None]
-    frames = Frame.standard(dim, most).replace(mean=jnp.where(np.arange(most)[:, None] < count, centres, 0))
-    state = rounds.at_modes(state, Located(frames, points.log_masses()[:most], count), np.int32(0), np.False_)
+    frames = Frame.standard(dim, most).replace(
+        mean=jnp.where(np.arange(most)[:, None] < count, centres, 0)
+    )
+    state = rounds.at_modes(
+        state, Located(frames, points.log_masses()[:most], count), np.int32(0), np.False_
+    )
     share = jnp.where(count > 0, settings.ROUND_PLAIN, state.maps.plain_share)
     more = state.more & (state.ledger.spent + limits[2] <= limits[3])
-    return state._replace(maps=state.maps.replace(plain_share=share), more=more)
+    notes = _Notes(Radial(share, share), np.False_, centres[0] + np.nan)
+    return state._replace(maps=state.maps.replace(plain_share=share), more=more, notes=notes)
 
 
 @step()
-def _aim(new: Round, level: Array) -> tuple[Array, Array]:
+def _aim(new: Round, state: Learning) -> tuple[Array, Array, _Notes]:
     """The points below a level of `g`, which falls to 0 round by round.
 
     It is the elite's worst margin, or the next value below that if most of the round ties with it.
     """
-    margins = new.seen.values.min(0)
+    margins, level, z = new.seen.values.min(0), state.level, new.drawn.z
     margins = jnp.where(jnp.isfinite(new.log_weights) & ~jnp.isnan(margins), margins, np.inf)
     count = total((new.log_weights > -np.inf).astype(level.dtype))
     elite = lax.sort(margins, is_stable=False)[(settings.ELITE * count).astype(np.int32)]
@@ -120,32 +166,65 @@ def _aim(new: Round, level: Array) -> tuple[Array, Array]:
     chosen = jnp.where(tied & (below == -np.inf) & (elite > 0), level, chosen)
     # A thin event never holds a whole elite, and counts as reached once the level stalls.
     chosen = jnp.where((chosen > 0.7 * level) & (failing >= settings.LEAST_HITS), 0, chosen)
-    return jnp.where((margins <= chosen) & (chosen < np.inf), new.log_weights, -np.inf), chosen
+    logs = jnp.where((margins <= chosen) & (chosen < np.inf), new.log_weights, -np.inf)
+
+    weights = normalized(jnp.exp(logs - logs.max()))[0]
+    radial = Radial.fit(z, weights)
+    ratios = jnp.where(weights > 0, jnp.exp(new.drawn.log_proposal - radial.log_prob(z)), 0)
+    radii = jnp.where(margins <= 0, total(z * z, 0), np.inf)
+    nearest = z[:, jnp.argmin(radii)]
+    earlier = state.notes.nearest
+    nearest = jnp.where(
+        (failing > 0) & ~(dot(earlier, earlier) < dot(nearest, nearest)), nearest, earlier
+    )
+    rounder = dot(weights**2, ratios) < settings.RADIAL_ADVANTAGE * total(weights**2)
+    return (
+        logs,
+        chosen,
+        _Notes(
+            radial, rounder & (chosen <= 0) & (total(weights**2) < 1 / settings.LEAST_HITS), nearest
+        ),
+    )
 
 
 @step(once=True)
-def _concluded(found: Found, fit: LineFit, usable: Array, state: Learning | None, maps: Maps | None) -> Learned:
+def _concluded(
+    found: Found, fit: LineFit, usable: Array, state: Learning | None, maps: Maps | None
+) -> Learned:
     """The better of lines and points, with the flags and the design point."""
     points, nearest = found.points, jnp.argmin(found.points.distances)
     direction = points.directions[nearest]
-    design = jnp.where(points.used[0], direction * jnp.maximum(points.distances[nearest], 0), np.nan), direction
+    design = (
+        jnp.where(points.used[0], direction * jnp.maximum(points.distances[nearest], 0), np.nan),
+        direction,
+    )
     lined, status, ledger, incomplete = usable, np.int32(0), fit.ledger, found.incomplete
+    of_points: Proposal = Wide.of()
     if state is not None and maps is not None:
         # Lines are smooth, which makes up for their three evaluations.
-        lined, ledger = usable & ~(state.misfit + 1 < fit.scatter), state.ledger
+        lined, ledger = (
+            usable & ~(state.misfit < fit.scatter + settings.CHECK_PENALTY * fit.wrong),
+            state.ledger,
+        )
         rounds_ran = state.ledger.rounds > fit.ledger.rounds
-        status = flag(~lined & (state.level > 0) & (rounds_ran & state.informed | ~found.failed), Status.LEVEL_NOT_REACHED)
-        # One map that spans every design point looks in every direction, and misses no mode.
-        frame = take(maps.maps.frame, 0)
-        gaps = total(frame.whiten((points.directions * points.distances[:, None]).T) ** 2, 0)
-        incomplete &= lined | (maps.count > 1) | (points.used & (gaps > 9 * len(direction))).any()
-        # With no slope to follow, the middle of the failures has to stand for the design point.
-        middle = take(maps.maps.frame.mean, jnp.argmax(maps.weights))
-        sampled = ~(points.used[0] & (points.slopes[nearest] > 0)) & (state.level <= 0)
-        design = either(sampled, (middle, middle / length(middle)), design)
+        status = flag(
+            ~lined & (state.level > 0) & (rounds_ran & state.informed | ~found.failed),
+            Status.LEVEL_NOT_REACHED,
+        )
+        radial, rounder, seen = state.notes
+        of_points = Either(radial, maps, rounder)
+        # A proposal that looks in every direction misses no mode.
+        incomplete &= lined | ~rounder
+        # With no slope to follow, the nearest failure has to stand for the design point.
+        sampled = ~(points.used[0] & (points.slopes[nearest] > 0)) & ~jnp.isnan(seen[0])
+        design = either(sampled, (seen, seen / length(seen)), design)
     # What checks find is rare and heavy. The error bar allows for one more such find, which weighs
     # the more, the less the boundary is like the fit.
-    unseen = lined * settings.CHECK_FIND * COST * jnp.sqrt(jnp.minimum(fit.scatter + 10 * fit.wrong, 1))
-    proposal = Crossing(Wide.of() if maps is None else maps, fit.lines, lined)
+    unseen = (
+        lined * settings.CHECK_FIND * COST * jnp.sqrt(jnp.minimum(fit.scatter + 10 * fit.wrong, 1))
+    )
+    proposal = Crossing(of_points, fit.lines, lined)
     status |= flag(incomplete, Status.MORE_MODES)
-    return Learned(None, proposal, ledger, status=status, unseen=jnp.where(lined, unseen, 0), design=design)
+    return Learned(
+        None, proposal, ledger, status=status, unseen=jnp.where(lined, unseen, 0), design=design
+    )

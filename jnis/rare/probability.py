@@ -23,7 +23,13 @@ from jnis.rare.method import EventMethod
 
 @estimator()
 def probability(
-    g: Callable[..., Any], distribution: Any, *, key: Any, proposal: Any = None, method: str = "auto", **options: Any
+    g: Callable[..., Any],
+    distribution: Any,
+    *,
+    key: Any,
+    proposal: Any = None,
+    method: str = "auto",
+    **options: Any,
 ) -> Estimate:
     """`P(g(X) <= 0)` for X from `distribution`.
 
@@ -50,7 +56,9 @@ def probability(
     with entered(base):
         event = Event.of(g, None, base, settings.args, "g")
         if event.f.layout.is_complex:
-            raise ValueError("`g` must return real margins, one for each member; got complex values.")
+            raise ValueError(
+                "`g` must return real margins, one for each member; got complex values."
+            )
         with_lines = not (settings.keep_samples or settings.control or base._has("jumps"))
         # The least budgets have no room for three evaluations to a uniform.
         chosen = EventMethod(with_lines) if settings.n >= 8 * COST else Method()
@@ -70,5 +78,7 @@ def probability(
 def _value_and_index(value: Array) -> tuple[Array, Array]:
     """The estimate brought into [0, 1] with its gradient unchanged, and `-Φ⁻¹` of it."""
     value = at_most_one(value)
-    index = jnp.where(value == 0, np.inf, jnp.where(value == 1, -np.inf, normal_score(1 - value, value)))
+    index = jnp.where(
+        value == 0, np.inf, jnp.where(value == 1, -np.inf, normal_score(1 - value, value))
+    )
     return value, index.astype(value.dtype)

@@ -34,7 +34,9 @@ class Look(NamedTuple):
     def least(self) -> Array:
         """The system's margin, and infinity where there is none."""
         least = self.margins.min(0)
-        return jnp.where(in_use(self.size, len(least), REPLICATES) & ~jnp.isnan(least), least, np.inf)
+        return jnp.where(
+            in_use(self.size, len(least), REPLICATES) & ~jnp.isnan(least), least, np.inf
+        )
 
 
 class Search(NamedTuple):
@@ -87,14 +89,18 @@ def _descend(state: Search, margin: Array, gradient: Array) -> Search:
     first = (state.number == 0) & (state.descent.steps == 0)
     again = first & ~state.rough & ~jnp.isfinite(total(gradient, 0)[0])
     new = descent.stepped(state.descent, Plane.of(state.point[:, 0], margin[0], gradient[:, 0]))
-    state = state._replace(descent=new._replace(steps=new.steps * ~again), rough=state.rough | again)
+    state = state._replace(
+        descent=new._replace(steps=new.steps * ~again), rough=state.rough | again
+    )
     aim = new.here.z + new.move
     seen = (known.used & (dot(known.directions, aim) > settings.SAME_DIRECTION * length(aim))).any()
     close = jnp.where(state.rough | known.used[0], 0.03, 1e-3)
     going = (new.share * length(new.move) > close) & (new.share > 0.01) & ~seen
     going &= (new.steps < settings.DESCENT_STEPS) & (length(new.here.z) < descent.FURTHEST)
     point = jnp.where(again, state.point, (new.here.z + new.share * new.move)[:, None])
-    return state._replace(point=point, descending=(going | again) & (state.spent + _cost(state) <= state.limit))
+    return state._replace(
+        point=point, descending=(going | again) & (state.spent + _cost(state) <= state.limit)
+    )
 
 
 @step(once=True)
@@ -117,7 +123,9 @@ def _restart(state: Search, look: Look, budget: Array) -> Search:
     # A point deep in the event is drawn back towards the boundary.
     back = jnp.where(least[lead] <= 0, jnp.fmax(reach[lead], 0.3), 1)
     point = jnp.where(by_member, z[:, 0], z[:, lead] * back)
-    chosen = jnp.where(by_member, np.arange(members) == number, look.margins[:, lead] == least[lead])
+    chosen = jnp.where(
+        by_member, np.arange(members) == number, look.margins[:, lead] == least[lead]
+    )
     # A descent can stray from a region that is there, so its other failing points keep their turn.
     cosines = dot(z[:, lead], z) / (radii[lead] * radii)
     alike = cosines > jnp.where(least <= 0, 0.998, settings.LIKE_DIRECTION)
@@ -142,13 +150,30 @@ def _conclude(state: Search, look: Look) -> Found:
     sloped = (count > 0) & ~state.crowded & (~points.used | (points.slopes > 0)).all()
     finding = state.leads & (state.fruitless < 2) & (count > 1) | (state.number < members)
     # A weighty failure region of the look that lies towards no design point.
-    along = jnp.where(points.used[:, None], depths / jnp.clip(points.distances, 0.1, 40)[:, None] + 1, 0)
+    along = jnp.where(
+        points.used[:, None], depths / jnp.clip(points.distances, 0.1, 40)[:, None] + 1, 0
+    )
     apart = failing & (along.max(0) < settings.ELSEWHERE)
-    log_look = jnp.logaddexp(*(log_standard_normal(z / float(s)) - len(z) * float(np.log(s)) for s in _SPREADS))
-    strays, mass = total(jnp.where(apart, jnp.stack([1 + 0 * least, 2 * jnp.exp(log_standard_normal(z) - log_look)]), 0))
-    unexplained = (strays > 1) & (mass > 2 * settings.WEIGHTY * number * jnp.exp(points.log_masses()).sum())
+    log_look = jnp.logaddexp(
+        *(log_standard_normal(z / float(s)) - len(z) * float(np.log(s)) for s in _SPREADS)
+    )
+    strays, mass = total(
+        jnp.where(
+            apart, jnp.stack([1 + 0 * least, 2 * jnp.exp(log_standard_normal(z) - log_look)]), 0
+        )
+    )
+    unexplained = (strays > 1) & (
+        mass > 2 * settings.WEIGHTY * number * jnp.exp(points.log_masses()).sum()
+    )
     incomplete = state.crowded | sound & (finding | unexplained)
-    return Found(points, state.spent + REPLICATES * look.size, sound, sloped, incomplete, failing.any() | (count > 0))
+    return Found(
+        points,
+        state.spent + REPLICATES * look.size,
+        sound,
+        sloped,
+        incomplete,
+        failing.any() | (count > 0),
+    )
 
 
 def _difference() -> float:
@@ -196,8 +221,12 @@ def locate(pilot: Pilot, size: int, budget: int) -> Found:
 
     def one_step(state: Search) -> Search:
         rough: Any = objective.on_host or state.rough
-        new = _descend(state, *control.cond(rough, lambda: by_differences(state), lambda: by_gradient(state)))
-        return control.cond(new.descending, lambda: new, lambda: _restart(new, look, np.int32(budget)))
+        new = _descend(
+            state, *control.cond(rough, lambda: by_differences(state), lambda: by_gradient(state))
+        )
+        return control.cond(
+            new.descending, lambda: new, lambda: _restart(new, look, np.int32(budget))
+        )
 
     state = _begin(most, look, np.bool_(objective.on_host), np.int32(budget))
     return _conclude(control.while_loop(lambda state: state.more, one_step, state), look)

@@ -23,7 +23,7 @@ from jnis.distributions import (
 from jnis.distributions.partition import Partition
 from jnis.distributions.partition_axis import Axis
 from jnis.polygon.lbfp import LBFP
-from jnis.rare import crossing, lines
+from jnis.rare import crossing, lines, radial
 from jnis.storage.retired import cells as tree_cells
 from jnis.storage.retired import choices, format1, polygons
 from jnis.storage.retired import lines as mapped_lines
@@ -71,6 +71,7 @@ TYPES = {
     "CellList": Stored(cells.Cells, "chart low width ends series residual_ends"),
     "Product": Stored(product.Product, "slopes widening"),
     "NormalLines": Stored(lines.Lines, "directions distances slopes log_masses frames"),
+    "LogisticRadial": Stored(radial.Radial, "centre scale"),
     "LinesOrPoints": Stored(crossing.Crossing, "points lines lined"),
 }
 # Only files of formats 1 and 2 bring these. What was read from one can be saved again.

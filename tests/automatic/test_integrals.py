@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import constants
+from scipy import constants, stats
 
 import jnis
 from benchmarks.integrals_published import PUBLISHED
@@ -97,14 +97,55 @@ def bump(x, centre, width):
     return jnp.exp(-(((x - centre) / width) ** 2).sum())
 
 
-@given(dim=st.sampled_from([2, 4]), centre=st.floats(0.2, 0.8), width=st.floats(0.05, 1))
-def test_a_learned_proposal_has_the_density_of_its_draws(dim, centre, width):
-    q = integrate(bump, [(0, 1)] * dim, args=(centre, width), n=2**13).proposal.choice
-    with jnis.arrays.on_host():
-        q = jnis.arrays.fetch(q)
-        z = q.draw(np.asarray(jnis.points.sobol(0, 2**13, dim)).T)
-        own = jnis.automatic.frames.Frames.diagonal(np.median(z, 1), z.std(1) / 2)
-        assert np.exp(own.log_prob(z) - q.log_prob(z)).mean() == pytest.approx(1, abs=0.03)
+@given(
+    kind=st.sampled_from([(2, "auto"), (4, "auto"), (4, "product")]),
+    centre=st.floats(0.2, 0.8),
+    width=st.floats(0.05, 1),
+)
+def test_a_learned_proposal_has_the_density_of_its_draws(kind, centre, width):
+    dim, method = kind
+    q = integrate(bump, [(0, 1)] * dim, args=(centre, width), n=2**13, method=method).proposal
+    x = np.asarray(q.transform(jnis.points.sobol(0, 2**13, dim)))
+    middle, spread = np.median(x, 0), x.std(0) / 2
+    own = stats.truncnorm.logpdf(x, -middle / spread, (1 - middle) / spread, middle, spread).sum(1)
+    assert np.exp(own - q.log_prob(x)).mean() == pytest.approx(1, abs=0.03)
+
+
+def test_a_tilted_ridge_on_the_whole_space_and_its_proposal():
+    root = np.linalg.cholesky(0.95 + 0.05 * np.eye(4))
+
+    def f(x):
+        return jnp.exp(-((np.linalg.inv(root) @ (x - 1)) ** 2).sum() / 2)
+
+    estimate, exact = integrate(f, [(-INF, INF)] * 4), (2 * np.pi) ** 2 * root.diagonal().prod()
+    assert_right(estimate, exact, 2e-3)
+    x = estimate.proposal.sample(0, 4096)
+    weights = jax.vmap(f)(x) / np.exp(estimate.proposal.log_prob(x))
+    assert weights.mean() == pytest.approx(exact, rel=0.06)
+
+
+@pytest.mark.parametrize("name", ["peak-4", "step-5", "singular-3", "call-1"])
+def test_the_product(name):
+    assert_right(FIRST[name].estimator()(key=0, method="product"), FIRST[name].exact, 1e-3)
+
+
+def test_the_product_has_the_same_flags_and_serves_a_posterior():
+    def f(x, power, shift):
+        return (x[0] - shift) ** power + 0 * x.sum()
+
+    run = partial(integrate, f, [(0, 1)] * 4, method="product")
+    for args, match in [((-1.0, 0.0), "diverge"), ((0.5, 0.5), "NaN")]:
+        with pytest.warns(jnis.EstimateWarning, match=match):
+            run(args=args)
+    fit = jnis.posterior(
+        lambda x: -(((x - 3) / 0.2) ** 2).sum() / 2, start=np.zeros(4), key=0, method="product"
+    )
+    assert_right(fit, np.full(4, 3.0), 1e-3)
+    assert fit.log_evidence == pytest.approx(4 * np.log(0.2 * (2 * np.pi) ** 0.5), abs=0.01)
+    with pytest.raises(ValueError, match='"auto" or "product"'):
+        run(args=(1.0, 0.0), method="vegas")
+    with pytest.raises(ValueError, match="no search"):
+        jnis.probability(lambda x: 3 - x[0], jnis.Normal(), key=0, method="product")
 
 
 def _halved_peaks(x, centres, widths):

@@ -13,27 +13,50 @@ import pytest
 from scipy import special, stats
 
 import jnis
-from benchmarks.posterior import is_right, regression
+from benchmarks.posterior import is_right
 from benchmarks.posteriors_table import OURS, POSTERIORS, flat, reference
+from examples import regression
 from tests.checks import assert_right
 
 posterior = partial(jnis.posterior, key=0, n=2**14)
+_RNG = np.random.default_rng(0)
+YEARS = np.arange(3952.0, 4014)
+# An uncentred predictor, which puts the coefficients on a thin ridge; and coefficients in the hundreds.
+RIDGE = np.column_stack([1 + 0 * YEARS, YEARS]), 0.02 * YEARS - 70 + _RNG.normal(size=62)
+_SIZES = np.column_stack([np.ones(46), _RNG.lognormal(0, 0.5, (46, 2))])
+LARGE = _SIZES, _SIZES @ [-700, 200, 400] + 270 * _RNG.normal(size=46)
 
 
-@pytest.mark.parametrize("name", ["kilpisjarvi", "garch11", "schools_centered", "switching"])
-def test_real_models(name):
+@pytest.mark.parametrize("name", ["schools_centered", "switching"])
+def test_models_with_exact_answers(name):
     estimate, exact = posterior((POSTERIORS | OURS)[name], n=2**15), reference(name)
     assert is_right(estimate, exact), estimate.summary()
     assert (exact.flat(estimate.stderr) < 0.01 * exact.sd).all()
 
 
+def test_a_regression_on_a_thin_ridge():
+    estimate, (means, log_evidence) = (
+        posterior(regression.model, args=RIDGE, n=2**15),
+        regression.exact(*RIDGE),
+    )
+    assert_right(estimate, means, 3e-4)
+    assert estimate.log_evidence == pytest.approx(log_evidence, abs=1e-3)
+
+
 @pytest.mark.parametrize("on_host", [False, True])
 def test_a_regression_in_its_natural_coordinates(on_host):
-    (log_density, dim), exact = regression("mesquite"), reference("mesquite")
+    (x, y), (means, log_evidence) = LARGE, regression.exact(*LARGE)
+
+    def log_density(xp, p):
+        gaps = (y - p[..., :-1] @ x.T) / p[..., -1:]
+        return -(gaps**2).sum(-1) / 2 - len(y) * xp.log(p[..., -1] * (2 * np.pi) ** 0.5)
+
     likelihood = jnis.from_numpy(partial(log_density, np)) if on_host else partial(log_density, jnp)
-    bounds = [(-np.inf, np.inf)] * (dim - 1) + [(0, np.inf)]
-    estimate = jnis.posterior_expectation(lambda x: {"all": x}, likelihood, bounds, key=0, n=2**15)
-    assert is_right(estimate, exact._replace(sites=("all",))) and estimate.n_evals <= 2**15
+    bounds = [(-np.inf, np.inf)] * 3 + [(0, np.inf)]
+    estimate = jnis.posterior_expectation(lambda p: p, likelihood, bounds, key=0, n=2**15)
+    assert_right(estimate, np.append(means["beta"], means["sigma"]), 1e-3)
+    assert estimate.log_evidence == pytest.approx(log_evidence, abs=3e-3)
+    assert estimate.n_evals <= 2**15
 
 
 def counts(table, strength=1.0):
@@ -74,18 +97,22 @@ def test_nan_counts_only_where_there_is_mass():
         posterior(log_density, start=np.zeros(2), args=(6.0,))
     with pytest.raises(ValueError, match="no finite starting point"):
         posterior(log_density, start=np.zeros(2), args=(-1.0,))
-    for key in range(6):  # its recursion overflows where a few draws in a thousand are thrown
-        assert is_right(posterior(POSTERIORS["garch11"], key=key, n=2**15), reference("garch11"))
+    for key in range(6):  # only a few draws in a million are thrown so far
+        assert_right(
+            posterior(log_density, start=np.zeros(2), args=(40.0,), key=key), np.zeros(2), 3e-3
+        )
 
 
-def test_a_funnels_evidence_is_right_or_flagged():
+def test_a_funnels_evidence_is_right_and_seldom_flagged():
     def funnel(p):
         own = jax.scipy.stats.norm.logpdf(p[1:], 0, jnp.exp(p[0] / 2)).sum()
         return own + jax.scipy.stats.norm.logpdf(p[0], 0, 3)
 
     with warnings.catch_warnings(action="ignore", category=jnis.EstimateWarning):
-        found = [posterior(funnel, start=np.zeros(10), key=key, n=2**15) for key in range(3)]
-    assert all(not e.ok or abs(e.log_evidence) < 6 * e.log_evidence_stderr < 0.3 for e in found)
+        found = [posterior(funnel, start=np.zeros(10), key=key, n=2**17) for key in range(6)]
+    trusted = [e for e in found if e.ok]
+    assert len(trusted) >= 3
+    assert all(abs(e.log_evidence) < 8 * e.log_evidence_stderr < 0.3 for e in trusted)
 
 
 def discrete():

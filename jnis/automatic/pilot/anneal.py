@@ -54,7 +54,9 @@ def _told(state: Annealing, u: Array, ledger: Ledger, found: Review, sizes: Arra
     """`sizes` are those of a row and of the pilot."""
     product, count = state.product, REPLICATES * sizes[0]
     (dim, knots), used = product.slopes.shape, in_use(sizes[0], u.shape[1], REPLICATES)
-    weights = fit.tempered(found.log_weights, jnp.where(used, 0, -np.inf).astype(u.dtype), count)[0][0]
+    weights = fit.tempered(found.log_weights, jnp.where(used, 0, -np.inf).astype(u.dtype), count)[
+        0
+    ][0]
     mass = jnp.zeros(dim * knots, u.dtype).at[product.cells(u)[0]].add(weights, **IN_RANGE)
     # The fewer the effective points, the less an empty cell says.
     floor = (0.002 + 2 * total(weights**2)) / knots

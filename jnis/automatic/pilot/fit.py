@@ -86,8 +86,10 @@ def refitted_frame(frame: Frame, points: Weighted, count: Any) -> tuple[Frame, A
     Also returns the squared length of the move.
     """
     y, dim = frame.whiten(points.z), len(points.z)
-    means = dot(points.weights, y.T)
-    moments = dot(y * points.weights[:, None], y.T) - means[..., None] * means[:, None]
+    # One heavy point would stand out as an axis of its own.
+    capped = normalized(jnp.minimum(points.weights, 1 / dim))[0]
+    means = dot(capped, y.T)
+    moments = dot(y * capped[:, None], y.T) - means[..., None] * means[:, None]
     squares = total(jnp.vstack([points.weights, points.excess]) ** 2)
     # Few hits among many points mean a small target, though they cannot show its shape.
     zoom = jnp.minimum(16 / (squares[:2] * count), 1)[:, None, None] ** (2 / dim)
@@ -112,26 +114,39 @@ def ordered(frame: Frame, points: Weighted) -> Frame:
     dim, (target, _), excess = len(points.z), points.weights, points.excess
     own = (points.z - frame.mean[:, None]) * lax.rsqrt(total(frame.root**2))[:, None]
     # Each coordinate, less what all the others predict of it.
-    rest = dot(frame.inverse.T, frame.whiten(points.z)) * lax.rsqrt(total(frame.inverse**2, 0))[:, None]
+    rest = (
+        dot(frame.inverse.T, frame.whiten(points.z))
+        * lax.rsqrt(total(frame.inverse**2, 0))[:, None]
+    )
     causes = jnp.stack([jnp.minimum(own**2, 9), own])
     effects = jnp.stack([rest, log(rest**2 + 0.01)])
     causes, effects = (part - dot(part, target)[..., None] for part in (causes, effects))
     # Where the weights are nearly equal, the frame's own normal takes out most of the noise.
     signed = jnp.where(total(excess**2) < total(target**2) / 4, excess, target)
-    (curved, scaled), noise = dot(causes * signed, effects.mT), dot((causes * signed) ** 2, effects.mT**2)
+    (curved, scaled), noise = (
+        dot(causes * signed, effects.mT),
+        dot((causes * signed) ** 2, effects.mT**2),
+    )
     curved, scaled = jnp.maximum(jnp.stack([curved, scaled]) ** 2 - 2 * settings.CLEAR * noise, 0)
-    gains = (scaled / 4 - jnp.log1p(-jnp.minimum(curved / 2, 0.99)) / 2) * (1 - np.eye(dim, dtype=own.dtype))
+    gains = (scaled / 4 - jnp.log1p(-jnp.minimum(curved / 2, 0.99)) / 2) * (
+        1 - np.eye(dim, dtype=own.dtype)
+    )
     return frame.triangular(lax.top_k(total(gains).astype(np.float32), dim)[1])
 
 
 def _denoise() -> optax.GradientTransformationExtraArgs:
-    """Shorten each component of a natural gradient by its `noise`, and each axis's step to trust."""
+    """Shorten each component of a natural gradient by its `noise`, and each axis's step to trust.
 
-    def shortened(slope: Array, noise: Array) -> Array:
-        slope *= jnp.maximum(_garrote(slope, settings.CLEAR * noise), settings.LEAST_STEP)
-        return slope * jnp.minimum(settings.TRUST * lax.rsqrt(total(slope**2)), 1)[..., None]
+    The `crowding` is the number of coefficients for each effective point. The greater it is, the more
+    noise a step could add.
+    """
 
-    def update(slopes: Any, state: Any, params: Any = None, *, noise: Any, **_: Any) -> Any:
+    def update(slopes: Any, state: Any, params: Any = None, *, noise: Any, crowding: Array) -> Any:
+        def shortened(slope: Array, noise: Array) -> Array:
+            clear = (settings.CLEAR + 2 * jnp.log1p(crowding)) * noise
+            slope *= jnp.maximum(_garrote(slope, clear), settings.LEAST_STEP / (1 + crowding))
+            return slope * jnp.minimum(settings.TRUST * lax.rsqrt(total(slope**2)), 1)[..., None]
+
         return jax.tree.map(shortened, slopes, noise), state
 
     return optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
@@ -170,15 +185,22 @@ def _bend_slopes(at: Residuals, points: Weighted, noise: Array) -> tuple[Array, 
     # In a funnel, the narrow end says most about the shifts.
     heaviest = jnp.where(second[:, 0], 1, fold(jnp.maximum, squeezes[0] ** 2 / typical[0, :, None]))
     grams = dot((features * (heaviest * both)[:, None]).reshape(2 * count, -1), features.T)
-    ridge = settings.RIDGE * noise + 1e3 * np.finfo(noise.dtype).eps ** 0.75
+    ridge = noise + 1e-4
     blocks = np.kron(np.eye(2), np.ones((count, count))) > 0
-    unmix = _inverse_root(jnp.where(blocks, jnp.tile(grams, 2), 0) + ridge * np.eye(2 * count, dtype=grams.dtype))
+    unmix = _inverse_root(
+        jnp.where(blocks, jnp.tile(grams, 2), 0) + ridge * np.eye(2 * count, dtype=grams.dtype)
+    )
     unmix = dot(unmix, np.tile(np.eye(count, dtype=grams.dtype), (2, 1))).reshape(2, count, count)
     basis = dot(unmix, features)
     pulls = (moments - mean[..., None]) * squeezes * points.excess
     scale = 1 / (spread * jnp.sqrt(typical))[..., None]
     slopes = jnp.where(allowed(dim, count // PER_LEADER), dot(pulls, basis.mT) * scale, 0)
-    return slopes, dot(pulls**2, basis.mT**2) * scale**2, unmix, scale * (spread**2 / rate)[..., None]
+    return (
+        slopes,
+        dot(pulls**2, basis.mT**2) * scale**2,
+        unmix,
+        scale * (spread**2 / rate)[..., None],
+    )
 
 
 def _polygon_slopes(own: TriangularMap, at: Residuals, excess: Array, noise: Array) -> Any:
@@ -193,14 +215,22 @@ def _polygon_slopes(own: TriangularMap, at: Residuals, excess: Array, noise: Arr
 
 
 def improved(own: TriangularMap, at: Residuals, points: Weighted, emphasis: Array) -> TriangularMap:
-    """One natural-gradient step on the shifts, the stretches and the polygons."""
+    """One natural-gradient step on the polygons, and with an `emphasis` on some points on the shifts
+    and the stretches."""
     noise, count = total(points.excess**2), own.heights.shape[1]
-    bends, noises, unmix, bend_units = _bend_slopes(at, points._replace(weights=normalized(points.weights * emphasis)[0]), noise)
+    bends, noises, unmix, bend_units = _bend_slopes(
+        at, points._replace(weights=normalized(points.weights * emphasis)[0]), noise
+    )
     heights, units = _polygon_slopes(own, at, points.excess, noise)
     slopes = bends, heights
-    (bends, heights), _ = OPTIMIZER.update(slopes, OPTIMIZER.init(slopes), noise=(noises, noise))
+    crowding = (bends.size / 2 + heights.size) * total(points.weights[0] ** 2)
+    (bends, heights), _ = OPTIMIZER.update(
+        slopes, OPTIMIZER.init(slopes), noise=(noises, noise), crowding=crowding
+    )
     factors = jnp.clip(dot(heights, _smooth_basis(count)) * units, -0.75, 3)
     steps = dot(bend_units * bends, unmix), own.heights * factors
     steps = jax.tree.map(lambda step: jnp.where(jnp.isfinite(step), step, 0), steps)
     coefficients, heights = optax.apply_updates((own.coefficients, own.heights), steps)
-    return own.replace(coefficients=coefficients, heights=heights / total(heights)[:, None] * ((count - 1) / 2))
+    return own.replace(
+        coefficients=coefficients, heights=heights / total(heights)[:, None] * ((count - 1) / 2)
+    )

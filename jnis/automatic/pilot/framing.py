@@ -40,7 +40,9 @@ class Newton(NamedTuple):
         """From a climber. Too wide a start would take in the neighbouring modes."""
         axes, lengths, _ = lax.linalg.svd(root)
         one = jnp.ones((), z.dtype)
-        return cls(Frame.standard(len(z)), -np.inf * one, z, axes, jnp.log(lengths / 8), one, jnp.int32(0))
+        return cls(
+            Frame.standard(len(z)), -np.inf * one, z, axes, jnp.log(lengths / 8), one, jnp.int32(0)
+        )
 
     def trial(self) -> Frame:
         """The frame to measure next."""
@@ -73,4 +75,6 @@ def stepped(old: Newton, trial: Frame, heights: Array, slopes: Array) -> Newton:
     # Until one frame has been measured, the only move is to shrink.
     lost = old.elbo == -np.inf
     back = old._replace(log_lengths=old.log_lengths - 1.5 * lost, share=old.share / (3 - 2 * lost))
-    return either((4 * number > count) & (elbo > old.elbo), taken, back)._replace(steps=old.steps + 1)
+    return either((4 * number > count) & (elbo > old.elbo), taken, back)._replace(
+        steps=old.steps + 1
+    )

@@ -82,7 +82,7 @@ def review(
     logs = log(abs(values)) + log_weights
     tops = jnp.maximum(logs.max(1), np.finfo(logs.dtype).min)
     sizes = jnp.exp(logs - tops[:, None])
-    control = jnp.where(in_use(size, capacity, REPLICATES), control, 0)
+    control = jnp.where(in_use(size, capacity, REPLICATES), jnp.atleast_2d(control)[0], 0)
     terms = jnp.vstack([jnp.sign(values) * sizes, control])
     by_row = np.repeat(np.eye(REPLICATES, dtype=terms.dtype), capacity // REPLICATES, 0)
     sums = dot(jnp.stack([terms, abs(terms), terms**2, terms * control]), by_row)
@@ -96,7 +96,11 @@ def review(
     value = value if normalized else mean * units
     stderr = jnp.sqrt(scatter[:width] / count) * units
     shares = jnp.where(square > 0, scale**2 / square, 0)
-    share = shares[-1] if normalized else jnp.where(shares.max() > 0, jnp.where(shares > 0, shares, 1).min(), 0)
+    share = (
+        shares[-1]
+        if normalized
+        else jnp.where(shares.max() > 0, jnp.where(shares > 0, shares, 1).min(), 0)
+    )
     spent, allowed = ledger.spent + count, jnp.maximum(goal.atol + goal.rtol * abs(value), 0)
     # 2.6 is Student's quantile for the replicates.
     met = (count * (2.6 * stderr / allowed) ** 2 <= 2 * spent).all() & (share * count > _TRUSTED)
@@ -106,7 +110,9 @@ def review(
     if normalized:
         # The posterior, raised where an output is many deviations from its mean.
         far = jnp.minimum(relative / width * (scale[-1] / sizes[-1]) ** 2 / 8**2, 1e9)
-        aim = log_weights + jnp.where((share * count > _TRUSTED) & (far > 0), log(1 + far**2) / 4, 0)
+        aim = log_weights + jnp.where(
+            (share * count > _TRUSTED) & (far > 0), log(1 + far**2) / 4, 0
+        )
     elif width == 1:
         aim = logs[0]
     else:
@@ -121,7 +127,9 @@ def review(
     spoiled &= (share > settings.ELITE) & (ledger.rounds > 0) if normalized else True
     row = jnp.hstack([spent.astype(share.dtype), share * count, value, stderr])
     table = ledger.table.at[jnp.minimum(ledger.rounds, settings.HISTORY - 1)].set(row)
-    ledger = Ledger(spent, ledger.rounds + 1, table, ledger.faults.merge(faults), ledger.spoiled | spoiled)
+    ledger = Ledger(
+        spent, ledger.rounds + 1, table, ledger.faults.merge(faults), ledger.spoiled | spoiled
+    )
     variance = jnp.where(share > 0, (between / scale**2).mean(), np.inf)
     log_units = jnp.where(square > 0, log_units, 0)[:width]
     return ledger, Review(aim, variance, share, 1 / (count * scale.min()), met, log_units)

@@ -32,13 +32,18 @@ _MOST_SLOTS = 4  # cells in a row of a round: with more, the best would share it
 
 def serve(objective: Objective) -> bool:
     """Whether cells can hold this objective."""
-    small = objective.dim <= len(settings.ORDERS) and objective.layout.width <= settings.CELL_OUTPUTS
+    small = (
+        objective.dim <= len(settings.ORDERS) and objective.layout.width <= settings.CELL_OUTPUTS
+    )
     return small and objective.continuous and not objective.self_normalized
 
 
 def suits(objective: Objective, budget: Budget) -> bool:
     """Whether they are worth refining."""
-    return serve(objective) and budget.pilot >= 2 * REPLICATES * interpolant.size(objective.dim) + budget.round
+    return (
+        serve(objective)
+        and budget.pilot >= 2 * REPLICATES * interpolant.size(objective.dim) + budget.round
+    )
 
 
 def chart(objective: Objective) -> Wide:
@@ -69,7 +74,9 @@ class Refinement(NamedTuple):
 def _nodes(capacity: int, chart: Wide, boxes: _Boxes) -> tuple[Array, Array]:
     """Their scores in rows of a round, and the chart's log density."""
     dim = boxes.low.shape[1]
-    u = interpolant.nodes(boxes.low, boxes.width).reshape(dim, -1, REPLICATES, interpolant.size(dim))
+    u = interpolant.nodes(boxes.low, boxes.width).reshape(
+        dim, -1, REPLICATES, interpolant.size(dim)
+    )
     u = u.swapaxes(1, 2).reshape(dim, REPLICATES, -1)
     u = jnp.pad(u, ((0, 0), (0, 0), (0, capacity - u.shape[2])), constant_values=0.5)
     z = chart.draw(u.reshape(dim, -1))
@@ -87,8 +94,12 @@ def _series(boxes: _Boxes, seen: Evaluated, log_chart: Array) -> Array:
     """Of the boxes, `(B, k, P)`."""
     (count, dim), placed = boxes.low.shape, seen.placed
     terms = _terms(placed.sign * seen.values, placed.log_density - log_chart)
-    terms = terms.reshape(len(terms), REPLICATES, -1, interpolant.size(dim))[:, :, : count // REPLICATES]
-    return interpolant.coefficients(boxes.low, boxes.width, terms.transpose(2, 1, 0, 3).reshape(count, len(terms), -1))
+    terms = terms.reshape(len(terms), REPLICATES, -1, interpolant.size(dim))[
+        :, :, : count // REPLICATES
+    ]
+    return interpolant.coefficients(
+        boxes.low, boxes.width, terms.transpose(2, 1, 0, 3).reshape(count, len(terms), -1)
+    )
 
 
 def _evaluated(evaluator: Evaluator, cells: Cells, boxes: _Boxes, size: int, capacity: int) -> Any:
@@ -106,7 +117,9 @@ def _relative(sizes: Array, volumes: Array) -> Array:
 def _checks(look: Round, chart: Wide, size: Array) -> tuple[Array, Array]:
     """The look's points in the cube, and their terms. One that is not in use lies in no cell."""
     u = normal_tails(look.drawn.z / chart.spread)[0]
-    return jnp.where(in_use(size, u.shape[1], REPLICATES), u, 2), _terms(look.values, look.log_weights)
+    return jnp.where(in_use(size, u.shape[1], REPLICATES), u, 2), _terms(
+        look.values, look.log_weights
+    )
 
 
 @step()
@@ -124,7 +137,9 @@ def _told(
     within = jnp.clip((u - boxes.low[box].T) / boxes.width[box].T, 0, 1)
     gaps = dot(inside, abs(interpolant.interpolate(new, box, within) - terms).T)
     # A check does not say along which axis it was missed.
-    along = jnp.pad(boxes.width / boxes.width.sum(1, keepdims=True), ((0, 0), (0, 1)), constant_values=1)
+    along = jnp.pad(
+        boxes.width / boxes.width.sum(1, keepdims=True), ((0, 0), (0, 1)), constant_values=1
+    )
     missed = (gaps / (limits[1] * boxes.width.prod(1, keepdims=True)))[..., None] * along[:, None]
     low, width, series, sizes = (
         old.at[boxes.index].set(own, mode="drop")
@@ -142,7 +157,9 @@ def _told(
     rough = _relative(sizes, volumes)
     rough = jnp.where(rough[:, :dim] > 30 * eps * rough[:, dim:], rough[:, :dim], 0)
     left = total(total(rough * halvable, 0))
-    rough = jnp.where(halvable, rough + 1e-3 * eps * volumes[:, None] * width, -1).astype(np.float32)
+    rough = jnp.where(halvable, rough + 1e-3 * eps * volumes[:, None] * width, -1).astype(
+        np.float32
+    )
     # Mirror images differ by rounding alone, and must keep their order.
     rough = lax.reduce_precision(rough, 8, 10)
     chosen = lax.top_k(rough.max(1), slots // 2)[1].repeat(2)
@@ -152,7 +169,11 @@ def _told(
     index = jnp.where(np.arange(slots) < limits[0], index, len(low))
     boxes = _Boxes(index, low[chosen] + upper[:, None] * along * halves, halves)
     cost, count = limits[0] * interpolant.size(dim), state.count + limits[0] // 2
-    more = (state.spent + 2 * cost <= limits[2]) & (count <= len(low)) & (left > jnp.maximum(wanted, 100 * eps))
+    more = (
+        (state.spent + 2 * cost <= limits[2])
+        & (count <= len(low))
+        & (left > jnp.maximum(wanted, 100 * eps))
+    )
     cells = cells.replace(low=low, width=width, series=series)
     return Refinement(cells, sizes, boxes, count, state.spent + cost, more)
 
@@ -163,17 +184,25 @@ def shared(cells: Cells, sizes: Array | None, looked: Array) -> tuple[Cells, Arr
     for a region that this many plain points would seldom meet."""
     assert cells.series is not None
     volumes = cells.width.prod(1)
-    sizes = interpolant.sizes(lax.stop_gradient(cells.series), cells.low.shape[1]) if sizes is None else sizes
+    sizes = (
+        interpolant.sizes(lax.stop_gradient(cells.series), cells.low.shape[1])
+        if sizes is None
+        else sizes
+    )
     relative = _relative(sizes, volumes)
     mass = relative[:, -1]
     parts = jnp.stack([relative[:, :-1].sum(1), mass, volumes, 1.0 * (volumes > 0)])
     sums = total(parts)[:, None]
-    shares = dot(np.asarray(settings.CELL_MIXES, mass.dtype), jnp.where(sums > 0, parts / sums, volumes))
+    shares = dot(
+        np.asarray(settings.CELL_MIXES, mass.dtype), jnp.where(sums > 0, parts / sums, volumes)
+    )
     grains = jnp.ceil(shares * (GRAIN - 2 * len(mass))).astype(np.int32)
     grains = jnp.pad(jnp.cumsum(grains, 1, dtype=np.int32), ((0, 0), (1, 0)))
     # The last cell in use takes what rounding has left over.
     ends = jnp.where(grains == grains[:, -1:], 1, grains / GRAIN).astype(mass.dtype)
-    occupied, crowding = total(jnp.where(mass > 0, jnp.stack([volumes, (mass / sums[1]) ** 2 / volumes]), 0))
+    occupied, crowding = total(
+        jnp.where(mass > 0, jnp.stack([volumes, (mass / sums[1]) ** 2 / volumes]), 0)
+    )
     # A peak that only underflows to 0 is far narrower than the region where it does not.
     needle = (occupied * looked * settings.NEEDLE_ROUNDS < 1) & (occupied * crowding < 5)
     return cells.replace(ends=ends[1], residual_ends=ends[0]), needle
@@ -214,7 +243,10 @@ def refine(pilot: Pilot, look: Round, budget: int, wanted: Any) -> tuple[Cells, 
     """
     evaluator, objective = pilot.evaluator, pilot.evaluator.objective
     size, capacity, slots = _rows(objective.dim, budget, pilot.budget.capacity)
-    used, looked = REPLICATES * size // interpolant.size(objective.dim), REPLICATES * pilot.budget.size
+    used, looked = (
+        REPLICATES * size // interpolant.size(objective.dim),
+        REPLICATES * pilot.budget.size,
+    )
     state = _start(blank(objective, settings.CELLS), objective.layout.width, used, slots)
     state = state._replace(spent=look.ledger.spent, more=wanted)
     checks = _checks(look, state.cells.chart, np.int32(pilot.budget.size))
@@ -243,7 +275,11 @@ def _entered(series: Array, boxes: _Boxes, seen: Evaluated, log_chart: Array) ->
 
 def renewal_steps(cells: Cells) -> tuple[Any, int]:
     """How many steps `renewed` takes, and the evaluations in each."""
-    count = (cells.width[:, 0] > 0).sum() if isinstance(cells.width, jax.core.Tracer) else int((np.asarray(cells.width)[:, 0] > 0).sum())
+    count = (
+        (cells.width[:, 0] > 0).sum()
+        if isinstance(cells.width, jax.core.Tracer)
+        else int((np.asarray(cells.width)[:, 0] > 0).sum())
+    )
     slots = REPLICATES * _MOST_SLOTS
     return -(-count // slots), slots * interpolant.size(cells.low.shape[1])
 
@@ -261,4 +297,6 @@ def renewed(evaluator: Evaluator, cells: Cells, steps: Any) -> Array:
         return control.cond(number < steps, enter, lambda: series)
 
     series = np.zeros((most, evaluator.objective.layout.width, interpolant.size(dim)), real_dtype())
-    return control.repeat(-(-most // slots), jax.checkpoint(one_step) if is_staging() else one_step, series)
+    return control.repeat(
+        -(-most // slots), jax.checkpoint(one_step) if is_staging() else one_step, series
+    )

@@ -43,7 +43,10 @@ class Pilot(NamedTuple):
 
     def run(self, ledger: Ledger, proposal: Proposal, size: int) -> "Round":
         """Draw, evaluate and review a round."""
-        drawn, evaluator = proposal.ask(self.uniforms(ledger.rounds)), self.evaluator
+        drawn, evaluator = (
+            proposal.ask(self.uniforms(ledger.rounds), proposal.controls(self.evaluator.objective)),
+            self.evaluator,
+        )
         seen = evaluator.evaluate(drawn.z, size, REPLICATES)
         batch = evaluator.weigh(seen, drawn.log_proposal, size, REPLICATES)
         normalized = evaluator.objective.self_normalized
@@ -83,6 +86,7 @@ class Learning(NamedTuple):
     needle: Array  # whether the target is 0 but for a region that plain points seldom meet
     level: Array  # that an event's rounds have come down to
     neck: Array  # whether the search found a funnel
+    notes: Any = None  # of the aim
 
 
 class Fitting(NamedTuple):
@@ -92,8 +96,9 @@ class Fitting(NamedTuple):
     stray: Array  # whether a heavy point is one that no map reaches
 
 
-# From a round, and the level so far, to its log weights for the target and their level.
-Aim = Callable[[Round, Array], tuple[Array, Array]]
+# From a round to its log weights for the target and their level.
+# It may keep notes of its own in the state.
+Aim = Callable[[Round, "Learning"], tuple[Array, Array, Any]]
 # From the first round to the modes, the evaluations that they cost, and whether there is a neck.
 Locate = Callable[[Round], tuple[Located, Any, Any]]
 
@@ -101,11 +106,18 @@ Locate = Callable[[Round], tuple[Located, Any, Any]]
 def start(dim: int, most: int, ledger: Ledger, wanted: Any) -> Learning:
     """With plain points, and room for `most` maps."""
     zero = np.zeros((), real_dtype())
-    stack, weights = TriangularMap.normal(Frame.standard(dim, most)), np.eye(most, dtype=zero.dtype)[0]
-    maps = Maps(stack, weights, np.int32(1), zero + settings.ROUND_FLOOR / dim**0.5, Wide.of(), zero + 1)
+    stack, weights = (
+        TriangularMap.normal(Frame.standard(dim, most)),
+        np.eye(most, dtype=zero.dtype)[0],
+    )
+    maps = Maps(
+        stack, weights, np.int32(1), zero + settings.ROUND_FLOOR / dim**0.5, Wide.of(), zero + 1
+    )
     fresh, never = np.full(most, settings.LEAST_ROUNDS // 2, np.int32), np.False_
     unknown = np.full(2, np.inf, zero.dtype)
-    return Learning._make([maps, fresh, ledger, wanted, never, unknown, unknown[0], never, unknown[0], never])
+    return Learning._make(
+        [maps, fresh, ledger, wanted, never, unknown, unknown[0], never, unknown[0], never, None]
+    )
 
 
 @step(once=True)
@@ -133,7 +145,7 @@ def _refitted(state: Learning, drawn: Drawn, log_weights: Array, size: Array) ->
     weights, power = fit.tempered(log_weights, log_own, count)
     misfit = total((weights[0] - weights[1]) ** 2 / (weights[1] + weights[0] / 100 + 1e-30))
     shares = maps.shares()
-    emphasis = jnp.exp(settings.EMPH * jnp.minimum(log_maps[0] - log_maps[1], settings.EMAX))
+    emphasis = jnp.minimum(jnp.exp(log_maps[0] - log_maps[1]), settings.EMPHASIS)
 
     def refit(r: Array, carried: tuple[TriangularMap, Array, Array]) -> Any:
         stack, fresh, growth = carried
@@ -155,7 +167,11 @@ def _refitted(state: Learning, drawn: Drawn, log_weights: Array, size: Array) ->
             left = jnp.where(state.level > 0, fresh[r], left)
             return old.replace(frame=frame), left.astype(np.int32)
 
-        branches = [lambda: (old, fresh[r]), lambda: (fit.improved(old, at, points, emphasis), fresh[r]), move]
+        branches = [
+            lambda: (old, fresh[r]),
+            lambda: (fit.improved(old, at, points, emphasis), fresh[r]),
+            move,
+        ]
         new, left = lax.switch((masses[0] * masses[1] > 0) * (1 + (fresh[r] > 0)), branches)
         ratio = jnp.where(masses[1] > 0, masses[0] / masses[1], 1)
         return put(carried, r, (new, left, ratio))
@@ -185,10 +201,20 @@ def _with_new_map(state: Learning, drawn: Drawn, log_weights: Array) -> Learning
 
 @step(0)
 def _told(
-    proper: bool, state: Learning, new: Round, aimed: tuple[Array, Array], looked: Array, sizes: Array
+    proper: bool,
+    state: Learning,
+    new: Round,
+    aimed: tuple[Array, Array, Any],
+    looked: Array,
+    sizes: Array,
 ) -> tuple[Learning, Fitting]:
     """Enter a round. `sizes` are those of its rows and of the pilot."""
-    maps, found, (log_weights, level), (z, log_proposal, *_) = state.maps, new.review, aimed, new.drawn
+    maps, found, (log_weights, level, notes), (z, log_proposal, *_) = (
+        state.maps,
+        new.review,
+        aimed,
+        new.drawn,
+    )
     count, hit = REPLICATES * sizes[0], log_weights > -np.inf
     top = log_weights.max()
     weights = jnp.exp(log_weights - top)
@@ -206,15 +232,37 @@ def _told(
     maps = maps.replace(plain=Wide(spread.astype(top.dtype)), plain_share=share)
     more = (state.ledger.spent + count <= sizes[1]) & ~(found.met & (level <= 0))
     earlier = jnp.where(state.variances[1] < np.inf, state.variances[1], found.variance)
-    plain = jnp.where(found.share > 2 * settings.ELITE, found.variance, np.inf)
-    variances = jnp.where(np.array([True, False]) == looked, jnp.where(looked, plain, jnp.sqrt(earlier * found.variance)), state.variances)
-    lonely = (strays > settings.WEIGHTY * mass) & more & state.informed & ~looked & (maps.count < len(maps.weights))
-    state = state._replace(maps=maps, more=more, informed=informed, variances=variances, needle=needle, level=level)
+    # Plain points stay in the running if they are even, and Sobol points gain much on them.
+    smooth = (found.share > 2 * settings.ELITE) & (
+        4 * found.variance * sizes[0] < 1 / found.share - 1 + 1e-9
+    )
+    plain = jnp.where(smooth, found.variance, np.inf)
+    variances = jnp.where(
+        np.array([True, False]) == looked,
+        jnp.where(looked, plain, jnp.sqrt(earlier * found.variance)),
+        state.variances,
+    )
+    lonely = (
+        (strays > settings.WEIGHTY * mass)
+        & more
+        & state.informed
+        & ~looked
+        & (maps.count < len(maps.weights))
+    )
+    state = state._replace(
+        maps=maps,
+        more=more,
+        informed=informed,
+        variances=variances,
+        needle=needle,
+        level=level,
+        notes=notes,
+    )
     return state, Fitting(usable, lonely)
 
 
-def _target(new: Round, level: Array) -> tuple[Array, Array]:
-    return new.review.log_weights, np.zeros((), level.dtype)  # type: ignore[return-value]
+def _target(new: Round, state: Learning) -> tuple[Array, Any, None]:
+    return new.review.log_weights, np.zeros((), real_dtype()), None
 
 
 def learn(pilot: Pilot, state: Learning, locate: Locate | None, aim: Aim = _target) -> Learning:
@@ -231,24 +279,32 @@ def learn(pilot: Pilot, state: Learning, locate: Locate | None, aim: Aim = _targ
         seen = old._replace(ledger=new.ledger)
         if locate is not None:
             seen = control.cond(first, lambda: at_modes(seen, *locate(new)), lambda: seen)
-        aimed = aim(new, old.level)
+        aimed = aim(new, old)
         told, asked = _told(proper, seen, new, aimed, first, sizes)
-        fitted = control.cond(asked.usable, lambda: _refitted(told, new.drawn, aimed[0], sizes[0]), lambda: told)
-        grown = control.cond(asked.stray, lambda: _with_new_map(fitted, new.drawn, aimed[0]), lambda: fitted)
+        fitted = control.cond(
+            asked.usable, lambda: _refitted(told, new.drawn, aimed[0], sizes[0]), lambda: told
+        )
+        grown = control.cond(
+            asked.stray, lambda: _with_new_map(fitted, new.drawn, aimed[0]), lambda: fitted
+        )
         return grown, np.False_
 
-    return control.while_loop(lambda carried: carried[0].more, one_round, (state, np.bool_(locate is not None)))[0]
+    return control.while_loop(
+        lambda carried: carried[0].more, one_round, (state, np.bool_(locate is not None))
+    )[0]
 
 
 @step(0, once=True)
 def final_maps(proper: bool, state: Learning) -> Maps:
     """The maps with their final floor, or plain points if those did better in the first round."""
     maps, (of_plain, of_maps) = state.maps, state.variances
-    floor = jnp.clip(settings.FK * jnp.sqrt(state.misfit), settings.FINAL_FLOOR, settings.FMAX)
+    floor = jnp.clip(2 * jnp.sqrt(state.misfit), *settings.FINAL_FLOOR)
     plain = ((of_plain < settings.PLAIN_ADVANTAGE * of_maps) | ~state.informed) & proper
     share = jnp.where(plain, 1, settings.FINAL_PLAIN * proper).astype(floor.dtype)
     floor /= maps.maps.heights.shape[1] ** 0.5
-    return maps.replace(count=maps.count * ~plain, floor=floor, plain=Wide(jnp.ones_like(floor)), plain_share=share)
+    return maps.replace(
+        count=maps.count * ~plain, floor=floor, plain=Wide(jnp.ones_like(floor)), plain_share=share
+    )
 
 
 def is_proper(evaluator: Evaluator) -> bool:

@@ -89,13 +89,28 @@ def _begin(look: Round, rough: Array, limits: Limits) -> Search:
     heights = jnp.pad(heights, (0, max(among - len(heights), 0)), constant_values=-np.inf)
     chosen = climb.distinct(z.T, heights, among, 4 * limits.scouts[0], count)
     # The origin is the user's own start, and may be the only finite point.
-    origin = np.arange(count) == jnp.where(heights.max() > -np.inf, jnp.minimum(scouts - 1, 3) + (scouts == 1), 0)
+    origin = np.arange(count) == jnp.where(
+        heights.max() > -np.inf, jnp.minimum(scouts - 1, 3) + (scouts == 1), 0
+    )
     climbers = Climbers.at(jnp.where(origin[:, None], 0, z.T[chosen]))
     frame, zero = Frame.standard(dim), np.int32(0)
     newton = framing.Newton(frame, z[0, 0], frame.mean, frame.root, frame.mean, z[0, 0], zero)
     located = Located(Frame.standard(dim, most), np.full(most, -np.inf, z.dtype), zero)
     points = jnp.zeros((dim, capacity))
-    state = Search(_CLIMB, points, zero, rough, zero, zero, climbers, zero, newton, frame, located, np.zeros(most, bool))
+    state = Search(
+        _CLIMB,
+        points,
+        zero,
+        rough,
+        zero,
+        zero,
+        climbers,
+        zero,
+        newton,
+        frame,
+        located,
+        np.zeros(most, bool),
+    )
     return _asking(state, climbers.z.T, scouts, jnp.where(look.review.met, _DONE, _CLIMB), limits)
 
 
@@ -116,7 +131,9 @@ def _climb(state: Search, heights: Array, found: Array, limits: Limits) -> Searc
     finalists = limits.finalists[1 * state.rough]
     size = jnp.where(state.number < settings.SCOUT_STEPS, limits.scouts[1 * state.rough], finalists)
     # A third of the budget is kept for the frames.
-    room = (state.number < limits.steps) & (3 * (state.spent + size * _cost(state)) <= 2 * limits.evaluations)
+    room = (state.number < limits.steps) & (
+        3 * (state.spent + size * _cost(state)) <= 2 * limits.evaluations
+    )
     going = again | room & ~new.arrived.all()
 
     def culled() -> Climbers:
@@ -145,9 +162,15 @@ def _separate(state: Search, heights: Array, found: Array, limits: Limits) -> Se
     own = high & (~(heights[:count] > climbers.heights - 0.01) | (np.arange(count) == 0))
     order, tops = lax.top_k(own.astype(np.float32), count)[1], own.sum(dtype=np.int32)
     spent = state.spent + state.count * _cost(state)
-    state = state._replace(climbers=take(climbers, order), tops=tops, number=np.int32(-1), spent=spent)
+    state = state._replace(
+        climbers=take(climbers, order), tops=tops, number=np.int32(-1), spent=spent
+    )
     phase = jnp.where(tops > 0, _FRAME, _DONE)
-    return state._replace(count=np.int32(0), phase=phase, newton=state.newton._replace(steps=np.int32(settings.FRAME_STEPS)))
+    return state._replace(
+        count=np.int32(0),
+        phase=phase,
+        newton=state.newton._replace(steps=np.int32(settings.FRAME_STEPS)),
+    )
 
 
 def _filed(state: Search, newton: framing.Newton, most: Array) -> tuple[Located, Array]:
@@ -156,13 +179,21 @@ def _filed(state: Search, newton: framing.Newton, most: Array) -> tuple[Located,
     frames, smooth = located.frames, newton.share > 0.5
     gaps = total(dot(frames.inverse, (frame.mean - frames.mean)[..., None])[..., 0] ** 2)
     # Frames that stall along one wall or pole are far apart, and still share a mode.
-    twins = (gaps < (4 + len(frame.mean)) * jnp.where(smooth & state.smooth, 1, 4)) & (slots < located.count)
-    ranks = jnp.where(twins, np.inf, jnp.where(slots < most, jnp.minimum(-located.log_masses, 1e30), -np.inf))
+    twins = (gaps < (4 + len(frame.mean)) * jnp.where(smooth & state.smooth, 1, 4)) & (
+        slots < located.count
+    )
+    ranks = jnp.where(
+        twins, np.inf, jnp.where(slots < most, jnp.minimum(-located.log_masses, 1e30), -np.inf)
+    )
     weighty = newton.elbo > located.log_masses.max() - settings.FAINT
-    wanted = (slots == jnp.argmax(ranks)) & (newton.elbo > located.log_masses + 1e-2 * twins) & weighty
+    wanted = (
+        (slots == jnp.argmax(ranks)) & (newton.elbo > located.log_masses + 1e-2 * twins) & weighty
+    )
     log_masses = jnp.where(wanted, newton.elbo, located.log_masses)
     count = (log_masses > -np.inf).sum(dtype=np.int32)
-    return Located(either(wanted, stacked(frame), frames), log_masses, count), jnp.where(wanted, smooth, state.smooth)
+    return Located(either(wanted, stacked(frame), frames), log_masses, count), jnp.where(
+        wanted, smooth, state.smooth
+    )
 
 
 @step(0)
@@ -179,15 +210,26 @@ def _frame(from_start: bool, state: Search, heights: Array, found: Array, limits
     broke = state.spent + count * _cost(state) > limits.evaluations
 
     def move_on() -> tuple[framing.Newton, Any, Array]:
-        number, done = state.number + 1, newton._replace(elbo=jnp.where(state.number < 0, -np.inf, newton.elbo))
+        number, done = (
+            state.number + 1,
+            newton._replace(elbo=jnp.where(state.number < 0, -np.inf, newton.elbo)),
+        )
         last = number == state.tops
-        z, root = either(last, (np.zeros_like(y[:, 0]), 8 * np.eye(len(y), dtype=y.dtype)), take((climbers.z, climbers.roots), number))
+        z, root = either(
+            last,
+            (np.zeros_like(y[:, 0]), 8 * np.eye(len(y), dtype=y.dtype)),
+            take((climbers.z, climbers.roots), number),
+        )
         return framing.Newton.at(z, root), _filed(state, done, limits.modes), number
 
     newton, (located, smooth), number = lax.cond(
-        newton.settled() | broke, move_on, lambda: (newton, (state.located, state.smooth), state.number)
+        newton.settled() | broke,
+        move_on,
+        lambda: (newton, (state.located, state.smooth), state.number),
     )
-    state = state._replace(newton=newton, trial=newton.trial(), located=located, smooth=smooth, number=number)
+    state = state._replace(
+        newton=newton, trial=newton.trial(), located=located, smooth=smooth, number=number
+    )
     phase = jnp.where(number < state.tops + from_start, _FRAME, _DONE)
     return _asking(state, state.trial.place(y), count, phase, limits)
 
@@ -220,7 +262,9 @@ def _limits(evaluator: Evaluator, budget: int, points: int) -> Limits:
     dim = evaluator.dim
     capacity, _, most = capacities(dim)
     costs = 1, 2 * dim + 1
-    scouts = [min(floor_power(budget // (3 * settings.SCOUT_STEPS * cost)), capacity) for cost in costs]
+    scouts = [
+        min(floor_power(budget // (3 * settings.SCOUT_STEPS * cost)), capacity) for cost in costs
+    ]
     steps = settings.CLIMB_STEPS * (10 if evaluator.objective.self_normalized else 1)
     finalists = [
         min(floor_power(budget // (2 * settings.CLIMB_STEPS * cost)), settings.FINALISTS, own)
@@ -245,21 +289,33 @@ def _conclude(state: Search, look: Round, points: Array) -> tuple[Located, Array
     top = look.review.log_weights.max()
     # The heaviest point of the look may be luck, and is left out.
     seen = top + jnp.log((total(jnp.exp(look.review.log_weights - top)) - 1) / points)
-    masses = jnp.exp(log_masses + dim * (LOG_ROOT_2PI + 0.5) - jnp.fmax(seen, heaviest + dim * (LOG_ROOT_2PI + 0.5)))
+    masses = jnp.exp(
+        log_masses
+        + dim * (LOG_ROOT_2PI + 0.5)
+        - jnp.fmax(seen, heaviest + dim * (LOG_ROOT_2PI + 0.5))
+    )
     # A smooth peak with long tails holds several times the mass of its frame.
-    short = (total(jnp.where(state.smooth, 6 * masses, masses)) < settings.EXPLAINED) & (heaviest > -np.inf)
-    weighty = masses > jnp.where(state.smooth, np.exp(-settings.FAINT), jnp.where(short, 1, settings.WEIGHTY))
+    short = (total(jnp.where(state.smooth, 6 * masses, masses)) < settings.EXPLAINED) & (
+        heaviest > -np.inf
+    )
+    weighty = masses > jnp.where(
+        state.smooth, np.exp(-settings.FAINT), jnp.where(short, 1, settings.WEIGHTY)
+    )
     masses = jnp.where(weighty, masses, 0)
     masses, order = lax.top_k(jnp.append(masses, short * weighty.any()).astype(np.float32), most)
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts), frames, Frame.standard(dim, 1))
     frames = take(both, jnp.where(masses > 0, order, most))
-    return Located(frames, jnp.log(masses.astype(top.dtype)), (masses > 0).sum(dtype=np.int32)), neck
+    return Located(
+        frames, jnp.log(masses.astype(top.dtype)), (masses > 0).sum(dtype=np.int32)
+    ), neck
 
 
 def nothing(dim: int) -> Located:
     """Before any search."""
     most = capacities(dim)[2]
-    return Located._make([Frame.standard(dim, most), np.full(most, -np.inf, real_dtype()), np.int32(0)])
+    return Located._make(
+        [Frame.standard(dim, most), np.full(most, -np.inf, real_dtype()), np.int32(0)]
+    )
 
 
 def locate(evaluator: Evaluator, look: Round, budget: int, points: int) -> tuple[Located, Any, Any]:

@@ -60,27 +60,44 @@ def _told(state: _Ladder, box: Box, values: Array, budget: Array) -> _Ladder:
     found = (weight > 0) & infinite & ((axes == state.axis) | (state.axis < 0))
     # Past a rung where the formula works and gives next to nothing, its overflow is no fault.
     heavy, places = squares > np.finfo(mass.dtype).eps ** 2, np.arange(_RUNGS, dtype=np.int32)
-    ends = jnp.where(heavy, np.stack([-places, places]), -_RUNGS).max(1) * np.int32([-1, 1]) + np.int32([-1, 1])
+    ends = jnp.where(heavy, np.stack([-places, places]), -_RUNGS).max(1) * np.int32(
+        [-1, 1]
+    ) + np.int32([-1, 1])
     broken = ~jnp.isfinite(total(values, 0)).reshape(2, -1).all(0)
     works = (ends >= 0) & (ends < _RUNGS) & ~broken[ends] & (state.axis >= 0)
-    reach = jnp.where(works[:, None] & found, jnp.exp(jnp.asarray(rungs)[ends])[:, None], state.reach)
+    reach = jnp.where(
+        works[:, None] & found, jnp.exp(jnp.asarray(rungs)[ends])[:, None], state.reach
+    )
 
     spent = state.spent + 2 * _RUNGS
-    turns = jnp.minimum(jnp.minimum(infinite.sum(), 2), (budget // (2 * _RUNGS) - 1) // infinite.sum())
-    axis = (jnp.where(infinite, (axes - state.axis - 1) % box.dim, box.dim).min() + state.axis + 1) % box.dim
+    turns = jnp.minimum(
+        jnp.minimum(infinite.sum(), 2), (budget // (2 * _RUNGS) - 1) // infinite.sum()
+    )
+    axis = (
+        jnp.where(infinite, (axes - state.axis - 1) % box.dim, box.dim).min() + state.axis + 1
+    ) % box.dim
     ladder = np.append(np.exp(rungs), -np.exp(rungs))
     offsets = jnp.where((axes == axis)[:, None], ladder, best[:, None])
     more = spent <= 2 * _RUNGS * turns * infinite.sum()
-    return _Ladder(offsets, axis.astype(np.int32), jnp.where(found, own, state.unit), reach, spent, more)
+    return _Ladder(
+        offsets, axis.astype(np.int32), jnp.where(found, own, state.unit), reach, spent, more
+    )
 
 
-def with_units(evaluator: Evaluator, seeds: Array, budget: int, straight: bool) -> tuple[Evaluator, Any]:
+def with_units(
+    evaluator: Evaluator, seeds: Array, budget: int, straight: bool
+) -> tuple[Evaluator, Any]:
     """The evaluator on a box whose units suit the integrand, and the evaluations spent.
 
     Maps want the real line `straight`. Cells and the product do better on its smoother usual form.
     """
     objective, base = evaluator.objective, evaluator.objective.base
-    if not isinstance(base, Box) or objective.self_normalized or objective.domain.finite or budget < 2 * _RUNGS:
+    if (
+        not isinstance(base, Box)
+        or objective.self_normalized
+        or objective.domain.finite
+        or budget < 2 * _RUNGS
+    ):
         return evaluator, np.int32(0)
     box = base.box()
 
@@ -90,4 +107,6 @@ def with_units(evaluator: Evaluator, seeds: Array, budget: int, straight: bool) 
 
     state = control.while_loop(lambda state: state.more, one_step, _begin(box, seeds))
     bend = np.asarray(settings.LINE_BEND, real_dtype()) if straight else None
-    return Evaluator(objective.on(base.replace(unit=state.unit, reach=state.reach, bend=bend))), state.spent
+    return Evaluator(
+        objective.on(base.replace(unit=state.unit, reach=state.reach, bend=bend))
+    ), state.spent

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.objective import Objective
 from jnis.core.compiling import step
 from jnis.core.control import cond
 from jnis.core.inputs import real_dtype
@@ -21,7 +22,7 @@ class Drawn(NamedTuple):
 
     z: Array
     log_proposal: Array
-    control: Array  # a function of z with mean 0 under the proposal
+    control: Array  # one or more functions of z with mean 0 under the proposal
     log_maps: Array | None = None  # `Maps.log_probs`, for their refit
 
 
@@ -36,15 +37,19 @@ class Proposal(Node):
         """The log density."""
         raise NotImplementedError
 
-    @step()
-    def ask(self, u: Array) -> Drawn:
+    def controls(self, objective: Objective) -> int:
+        """How many control variates it offers for this objective."""
+        return 1
+
+    @step(2)
+    def ask(self, u: Array, controls: int = 1) -> Drawn:
         """Draw, and weigh."""
         z = self.draw(u)
         return Drawn(z, self.log_prob(z), jnp.zeros_like(z[0]))
 
     def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
         """The final stage's terms, for the first `size` uniforms of each row."""
-        z, log_proposal, control, _ = self.ask(u)
+        z, log_proposal, control, _ = self.ask(u, self.controls(evaluator.objective))
         seen = evaluator.evaluate(z, size, rows, group)
         return evaluator.weigh(seen, log_proposal, size, rows)._replace(controls=control)
 
@@ -91,9 +96,17 @@ class Either(Proposal):
     def log_prob(self, z: Array) -> Array:
         return self._call("log_prob", z)
 
+    def ask(self, u: Array, controls: int = 1) -> Drawn:
+        first, second = (
+            lambda own=own: own.ask(u)._replace(log_maps=None) for own in (self.first, self.second)
+        )
+        return cond(self.is_first, first, second)
+
     def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
         def terms(own: Proposal) -> Batch:
             batch = own.sample(evaluator, u, size, rows, group)
+            if own.controls(evaluator.objective) > 1:
+                batch = batch._replace(controls=jnp.atleast_2d(batch.controls)[0])
             if batch.baseline is not None or not isinstance(self.is_first, jax.core.Tracer):
                 return batch
             shape = len(batch.values), u.shape[1]

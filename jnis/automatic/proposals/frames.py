@@ -43,7 +43,9 @@ class Frame(Node):
         """
         both = dot(axes * jnp.exp(jnp.stack([log_lengths, -log_lengths]))[:, None], axes.T)
         root, inverse = dot(self.root, both[0]), dot(both[1], self.inverse)
-        return Frame(self.mean + dot(self.root, mean), root, inverse, self.log_det + total(log_lengths))
+        return Frame(
+            self.mean + dot(self.root, mean), root, inverse, self.log_det + total(log_lengths)
+        )
 
     def widened(self, factor: Array | float) -> "Frame":
         """With every axis stretched by `factor`."""

@@ -56,7 +56,9 @@ def coefficients(low: Array, width: Array, values: Array) -> Array:
     matrices = lookup(_rules(count)[1].astype(low.dtype), _faces(low, width))
     found = values.reshape(*values.shape[:2], count, -1)
     for axis in range(low.shape[1]):
-        found = jnp.einsum("bkjr,bij->bkri", found, matrices[:, axis], precision="highest").reshape(found.shape)
+        found = jnp.einsum("bkjr,bij->bkri", found, matrices[:, axis], precision="highest").reshape(
+            found.shape
+        )
     return found.reshape(values.shape)
 
 
@@ -80,8 +82,17 @@ def interpolate(series: Array, cell: Array, within: Array) -> Array:
     """The polynomials `(k, m)` of `series` `(C, k, P)`, at places `(d, m)` in their cells."""
     count = settings.ORDERS[len(within) - 1]
     t, degrees = 2 * within[..., None] - 1, np.arange(count)
-    powers = jnp.where(degrees & 1, t, 1) * jnp.where(degrees & 2, t**2, 1) * jnp.where(degrees & 4, t**4, 1)
-    legendre = [np.pad(np.polynomial.legendre.leg2poly(row[: i + 1]), (0, count - i - 1)) for i, row in enumerate(np.eye(count))]
+    powers = (
+        jnp.where(degrees & 1, t, 1)
+        * jnp.where(degrees & 2, t**2, 1)
+        * jnp.where(degrees & 4, t**4, 1)
+    )
+    legendre = [
+        np.pad(np.polynomial.legendre.leg2poly(row[: i + 1]), (0, count - i - 1))
+        for i, row in enumerate(np.eye(count))
+    ]
     bases = dot(powers, np.transpose(legendre).astype(t.dtype))
-    products = functools.reduce(lambda a, b: (a[..., None] * b[:, None]).reshape(len(cell), -1), bases)
+    products = functools.reduce(
+        lambda a, b: (a[..., None] * b[:, None]).reshape(len(cell), -1), bases
+    )
     return dot((lookup(series, cell) * products[:, None]), np.ones(products.shape[1], t.dtype)).T

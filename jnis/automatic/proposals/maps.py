@@ -16,24 +16,20 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.automatic import settings
+from jnis.automatic.objective import Objective
 from jnis.automatic.proposals.base import Drawn, Proposal, Wide
 from jnis.automatic.proposals.frames import Frame
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.inversion import invert_cell, trapezoid_sums
 from jnis.core.numerics import dot, log, total, with_first_row
-from jnis.core.pytree import Node, take
+from jnis.core.pytree import Node, either, take
 from jnis.core.tables import lookup, search
 
 # These define stored maps, and so are part of the file format.
 BEND = 9.0
 PER_LEADER = 5  # features
 _MOST_STRETCH = 8.0
-
-
-def knots(count: int) -> np.ndarray:
-    """Of a polygon in v."""
-    return np.linspace(-1, 1, count, dtype=real_dtype())
 
 
 def normal_heights(count: int) -> np.ndarray:
@@ -89,7 +85,9 @@ class TriangularMap(Node):
     def _moves(self, features: Array) -> tuple[Array, Array]:
         """The shifts and the stretches."""
         both = dot(self.coefficients.reshape(-1, len(features)), features)
-        return both[: len(both) // 2], jnp.clip(both[len(both) // 2 :], -_MOST_STRETCH, _MOST_STRETCH)
+        return both[: len(both) // 2], jnp.clip(
+            both[len(both) // 2 :], -_MOST_STRETCH, _MOST_STRETCH
+        )
 
     def residuals(self, z: Array) -> Residuals:
         """Of points `(d, m)`."""
@@ -113,8 +111,8 @@ class TriangularMap(Node):
     def _wide(self, knot: Any) -> Any:
         """The heights of the polygon that is mixed in as a floor."""
         count = self.heights.shape[1]
-        area = ((1 - knots(count).astype(float) ** 2) ** settings.WP).sum() * 2 / (count - 1)
-        return (1 - (knot * (2 / (count - 1)) - 1) ** 2) ** settings.WP / float(area)
+        area = (1 - np.linspace(-1, 1, count) ** 2).sum() * 2 / (count - 1)
+        return (1 - (knot * (2 / (count - 1)) - 1) ** 2) / float(area)
 
     def log_probs(self, at: Residuals, floor: Array) -> Array:
         """The log density with a share `floor` of a wide polygon on every axis, and without it."""
@@ -131,7 +129,9 @@ class TriangularMap(Node):
     def _inverted(self, u: Array, floor: Array) -> Array:
         """The residuals t of uniforms."""
         count = self.heights.shape[1]
-        heights = self.heights + floor * (self._wide(np.arange(count, dtype=u.dtype)) - self.heights)
+        heights = self.heights + floor * (
+            self._wide(np.arange(count, dtype=u.dtype)) - self.heights
+        )
         areas, mass = trapezoid_sums(heights).ravel(), u * ((count - 1) / 2)
         cell = search(lambda cell: lookup(areas, self.nodes(cell)), mass, count - 1)
         tables = heights.ravel(), heights.ravel()[1:], areas
@@ -139,8 +139,8 @@ class TriangularMap(Node):
         v = (cell + invert_cell(left, right, mass - area)) * (2 / (count - 1)) - 1
         return v * _root_of_ratio(BEND, jnp.maximum(1 - v * v, np.finfo(u.dtype).epsneg ** 0.5))
 
-    def visit(self, z: Array, u: Array, mine: Array, floor: Array) -> tuple[Array, Array]:
-        """`z` with the points that are `mine` drawn from `u`, and `log_probs` of all.
+    def visit(self, z: Array, u: Array, mine: Array, floor: Array) -> tuple[Array, ...]:
+        """`z` with the points that are `mine` drawn from `u`, and of all their `log_probs` and t.
 
         Drawing and weighing share one pass along the leaders.
         """
@@ -157,8 +157,18 @@ class TriangularMap(Node):
         features = lax.fori_loop(0, self.leaders, lead, features) if len(u) > 1 else features
         shift, stretch = self._moves(features)
         scale = jnp.exp(stretch)
-        at = Residuals(features, -stretch, _compact(jnp.where(mine, t, (given - shift) / scale)))
-        return jnp.where(mine, self.frame.place(shift + t * scale), z), self.log_probs(at, floor)
+        t = jnp.where(mine, t, (given - shift) / scale)
+        logs = self.log_probs(Residuals(features, -stretch, _compact(t)), floor)
+        return jnp.where(mine, self.frame.place(shift + t * scale), z), logs, t
+
+    def means(self) -> Array:
+        """Of the residuals t."""
+        v = np.linspace(-1, 1, self.heights.shape[1])
+        # The second integral of t(v), whose second differences are its integrals over the hats.
+        twice = -(BEND**0.5) * (v * np.sqrt(1 - v * v) + np.arcsin(v)) / 2
+        return dot(
+            self.heights[:, 1:-1], (np.diff(twice, 2) / (v[1] - v[0])).astype(self.heights.dtype)
+        )
 
 
 def _root_of_ratio(above: Any, below: Array) -> Array:
@@ -210,27 +220,47 @@ class Maps(Proposal):
     def log_prob(self, z: Array) -> Array:
         def add(r: Array, earlier: Array) -> Array:
             own = take(self.maps, r)
-            return log_add(earlier, own.log_probs(own.residuals(z), self.floor) + self._log_weights()[r])
+            return log_add(
+                earlier, own.log_probs(own.residuals(z), self.floor) + self._log_weights()[r]
+            )
 
         start = jnp.full((2, z.shape[1]), -np.inf, z.dtype)
         return self._with_plain(z, lax.fori_loop(0, self.count, add, start)[0])
 
-    @step()
-    def ask(self, u: Array) -> Drawn:
-        """The fitted density is the control, which takes back the variance that the floor and the
-        plain points add (Owen and Zhou)."""
+    def controls(self, objective: Objective) -> int:
+        return 1 + min(objective.dim, settings.MOST_TRENDS) * objective.self_normalized
+
+    def ask(self, u: Array, controls: int = 1) -> Drawn:
+        return self._ask(controls, u)
+
+    @step(1)
+    def _ask(self, controls: int, u: Array) -> Drawn:
+        """The fitted density is a control, which takes back the variance that the floor and the
+        plain points add (Owen and Zhou). For a posterior's means, so are the first map's residuals
+        times its density: they take out all that is linear in them."""
         index, u = choose(jnp.append((1 - self.plain_share) * self.shares(), self.plain_share), u)
 
         # The maps draw from the last to the first, and then weigh from the first to the last.
-        def visit(turn: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-            r, mine = abs(turn), index == -turn
-            z, logs = take(self.maps, r).visit(carried[0], u, mine, self.floor)
-            return z, log_add(jnp.where(turn > 0, carried[1], -np.inf), logs + self._log_weights()[r])
+        def visit(turn: Array, carried: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+            (z, earlier, first), r = carried, abs(turn)
+            z, logs, t = take(self.maps, r).visit(z, u, index == -turn, self.floor)
+            first = first and either(turn == 0, (logs[1], t[: controls - 1]), first)
+            return (
+                z,
+                log_add(jnp.where(turn > 0, earlier, -np.inf), logs + self._log_weights()[r]),
+                first,
+            )
 
-        start = self.plain.draw(u), jnp.full((2, u.shape[1]), -np.inf, u.dtype)
-        z, logs = lax.fori_loop(1 - self.count, self.count, visit, start)
+        logs = jnp.full((2, u.shape[1]), -np.inf, u.dtype)
+        start = self.plain.draw(u), logs, (logs[1], u[: controls - 1]) if controls > 1 else None
+        z, logs, first = lax.fori_loop(1 - self.count, self.count, visit, start)
         log_density = self._with_plain(z, logs[0])
-        return Drawn(z, log_density, jnp.where(self.count > 0, jnp.exp(logs[1] - log_density) - 1, 0), logs)
+        control = jnp.where(self.count > 0, jnp.exp(logs[1] - log_density) - 1, 0)
+        if first is not None:
+            ratio, means = jnp.exp(first[0] - log_density), take(self.maps, 0).means()
+            trends = jnp.where(ratio > 0, ratio * (first[1] - means[: controls - 1, None]), 0)
+            control = jnp.vstack([control, trends])
+        return Drawn(z, log_density, control, logs)
 
     def draw(self, u: Array) -> Array:
         return self.ask(u).z

@@ -57,8 +57,8 @@ class Product(Proposal):
         own = 0 if self.widening is None else total(log(jnp.cosh(self.widening * e)), 0)
         return log_standard_normal(e) - own
 
-    @step()
-    def ask(self, u: Array) -> Drawn:
+    @step(2)
+    def ask(self, u: Array, controls: int = 1) -> Drawn:
         levels, log_density, control = self.levels(u)
         e = normal_score(levels, 1 - levels)
         z = e if self.widening is None else jnp.sinh(self.widening * e) / self.widening

@@ -1,6 +1,5 @@
 """The unit cube, halved again and again into a tree of cells."""
 
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax

@@ -1,6 +1,5 @@
 """Plain scores, a share of them, and one of several proposals."""
 
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +10,6 @@ from jnis.core.numerics import log_standard_normal, normal_score, settle, with_f
 
 class Plain(Proposal):
     """N(0, I): the user's own distribution."""
-
 
     def draw(self, u: Array) -> Array:
         return normal_score(u, 1 - u)

@@ -66,7 +66,9 @@ class Modes(Proposal):
     def draw(self, u: Array) -> Array:
         index, rest = pick(self.weights, u[0])
         u = with_first_row(rest, u)
-        return lax.fori_loop(0, len(self.weights),
+        return lax.fori_loop(
+            0,
+            len(self.weights),
             lambda r, z: jnp.where(index == r, self._draw_one(r, u), z),
             jnp.zeros_like(u),
         )

@@ -75,7 +75,9 @@ class Lines(Node):
 
     def _each_mode(self, step: Any, state: Any) -> Any:
         shares = self._shares()
-        return lax.fori_loop(0, len(shares),
+        return lax.fori_loop(
+            0,
+            len(shares),
             lambda r, state: lax.cond(shares[r] > 0, lambda: step(r, state), lambda: state),
             state,
         )
@@ -128,7 +130,9 @@ class Lines(Node):
 def _pad(own: TriangularMap) -> Frame:
     """No narrower than N(0, I), whatever the fit."""
     std, eye = jnp.maximum(jnp.linalg.norm(own.frame.root, axis=1), 1), jnp.eye(len(own.shift))
-    return Frame(own.frame.mean, eye * std, eye / std, jnp.log(std).sum()).widened(1 + 0.3 / len(eye) ** 0.5)
+    return Frame(own.frame.mean, eye * std, eye / std, jnp.log(std).sum()).widened(
+        1 + 0.3 / len(eye) ** 0.5
+    )
 
 
 class Crossing(Proposal):

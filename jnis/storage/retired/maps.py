@@ -145,9 +145,13 @@ class Maps(Proposal):
     widening: Array  # (d, 1), of their tails
     padding: Array  # the share of wide normals in their frames, for where a map bends the wrong way
 
-    def _each_in_use(self, step: Callable[[Array, TriangularMap, Array], Array], state: Array) -> Array:
+    def _each_in_use(
+        self, step: Callable[[Array, TriangularMap, Array], Array], state: Array
+    ) -> Array:
         def guarded(r: Array, state: Array) -> Array:
-            return lax.cond(self.weights[r] > 0, lambda: step(r, take(self.maps, r), state), lambda: state)
+            return lax.cond(
+                self.weights[r] > 0, lambda: step(r, take(self.maps, r), state), lambda: state
+            )
 
         return lax.fori_loop(0, len(self.weights), guarded, state)
 

@@ -1,0 +1,43 @@
+"""A density on the distance from the origin, for events that lie in every direction."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.automatic.proposals.base import Proposal
+from jnis.core.numerics import LOG_ROOT_2PI, dot, log, normal_score, total, with_first_row
+from jnis.points.bits import mix, to_uniform
+
+
+def _log_radius(z: Array) -> Array:
+    return log(total(z * z, 0) + 1e-30) / 2
+
+
+class Radial(Proposal):
+    """Any direction, and a logistic log radius."""
+
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def fit(cls, z: Array, weights: Array) -> "Radial":
+        """To points whose `weights` sum to 1. Its tails are longer than an exponential target's."""
+        logs = _log_radius(z)
+        centre = dot(logs, weights)
+        return cls(centre, 0.8 * jnp.sqrt(dot((logs - centre) ** 2, weights)) + 1e-3)
+
+    def draw(self, u: Array) -> Array:
+        """The radius takes the first uniform, so a hash of that gives the first of d normals."""
+        words = lax.bitcast_convert_type(u[0], np.uint32).reshape(u.shape[1], -1)
+        word = mix(mix(words[:, 0]) + words[:, -1])
+        v = with_first_row(to_uniform(word, mix(word)), u)
+        e = normal_score(v, 1 - v)
+        return e * jnp.exp(self.centre + self.scale * log(u[0] / (1 - u[0])) - _log_radius(e))
+
+    def log_prob(self, z: Array) -> Array:
+        dim, logs = len(z), _log_radius(z)
+        log_sphere = dim * LOG_ROOT_2PI - (dim / 2 - 1) * math.log(2) - math.lgamma(dim / 2)
+        gap = abs(logs - self.centre) / self.scale
+        return -gap - log(self.scale * (1 + jnp.exp(-gap)) ** 2) - dim * logs - log_sphere
