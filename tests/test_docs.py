@@ -43,7 +43,7 @@ def test_every_public_name_is_in_the_reference():
     ],
 )
 def test_example(name, expected, capsys):
-    runpy.run_module(f"examples.{name}", run_name="__main__")
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert re.search(expected, capsys.readouterr().out)
 
 

@@ -1,7 +1,8 @@
 import numpy as np
 import scipy.special
 
-from jnis import numerics, paths
+from jnis import paths
+from jnis.core import numerics
 
 
 def test_log_and_normal_score_are_accurate_to_rounding():

@@ -40,8 +40,8 @@ class Method:
             return learned
         # The polynomials belong to one integrand. They are made anew if half of the budget buys that.
         steps, cost = refine.renewal_steps(cells)
-        short = _shortened(budget, budget.final.total // 2)
-        fits = steps * cost <= REPLICATES * (budget.final.length - short)
+        short = _shortened(budget, budget.spare // 2)
+        fits = steps * cost <= budget.spare - REPLICATES * short
         fits &= proposal.is_first if isinstance(proposal, Either) else True
         if not is_traced(fits) and not fits:
             return learned
@@ -101,11 +101,15 @@ class ProductMethod(Method):
         )
 
 
-def as_method(method: Any, automatic: Method = Method()) -> Method:  # noqa: B008
+NAMED = {"auto": Method(), "product": ProductMethod()}
+
+
+def as_method(name: Any) -> Method:
     """The method that the option names."""
-    if not isinstance(method, str) or method not in ("auto", "product"):
-        raise ValueError(f'`method` must be "auto" or "product", got {method!r}.')
-    return automatic if method == "auto" else ProductMethod()
+    if not isinstance(name, str) or name not in NAMED:
+        known = " or ".join(f'"{own}"' for own in NAMED)
+        raise ValueError(f"`method` must be {known}, got {name!r}.")
+    return NAMED[name]
 
 
 def in_units(pilot: Pilot, straight: bool) -> tuple[Pilot, Ledger]:
@@ -138,6 +142,6 @@ def by_cells(pilot: Pilot, look: Round, wanted: Any) -> Learned:
     length = _shortened(
         budget, max(int(spare * (1 - settings.CELL_SHARE)) + REPLICATES, spare - most)
     )
-    cells, ledger, needle = refine.refine(pilot, look, spare - REPLICATES * length, wanted)
+    cells, ledger, needle, pole = refine.refine(pilot, look, spare - REPLICATES * length, wanted)
     shorter = length if length < budget.final.length else None
-    return Learned(objective.base, cells, ledger, needle=needle, length=shorter)
+    return Learned(objective.base, cells, ledger, needle=needle, status=pole, length=shorter)

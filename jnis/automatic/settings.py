@@ -29,7 +29,7 @@ PENALTY = -1e9
 # NaN is excused at points whose share of the result would be below this.
 NEGLIGIBLE = 1e-6
 # Under a flat prior it is excused where the proposal's log density is this far below its usual.
-REMOTE = 12.0
+REMOTE = 8.0
 
 # The search for modes
 
@@ -67,9 +67,9 @@ ELITE = 0.1
 # its noise. The others get the least step, and so are averaged over the last few rounds.
 CLEAR = 3.0
 LEAST_STEP = 0.35
-# The longest step on one axis, as the root of a chi-square distance. It keeps one heavy point from
-# undoing the fit.
-TRUST = 0.3
+# The longest step on one axis, as the root of a chi-square distance: of the clear part, and of the
+# rest. The second keeps one heavy point from undoing the fit.
+TRUST = (0.8, 0.2)
 # Tail points count up to this many times their weight, so that shifts and stretches hold there too.
 EMPHASIS = 20.0
 # The floor's share on each axis, times the root of the dimension: in rounds, and at least and at
@@ -176,5 +176,8 @@ CHECK_FIND = 6.0
 COARSE = 0.1
 # A Pareto index that bounded weights stay below.
 BOUNDED_TAIL = 0.3
+# A cell with less volume than this, whose polynomial is still wrong by `WEIGHTY` of the whole, holds
+# a pole that is not integrable, or barely so.
+POLE = 1e-6
 # A region is a needle if this many rounds of plain points would meet it less than once.
 NEEDLE_ROUNDS = 3

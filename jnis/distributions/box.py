@@ -82,8 +82,8 @@ class Box(Family):
             )
             log_stretch = total(self.log_stretch(lower, upper, z).T, 0)
         near = at_ends(low, high, jnp.where(below | above, self.unit, high - low), lower, upper)
-        blurred = _any(near | (jnp.minimum(lower, upper) <= 1e3 * self._reach(lower)))
-        return self._carry(Placed(x.T, log_stretch, self.orientation(), quiet, blurred))
+        blurred = _any(near | (jnp.minimum(lower, upper) <= 30 * self._reach(lower)))
+        return Placed(x.T, log_stretch, self.orientation(), quiet, blurred)
 
     def at_offsets(self, offsets: Array) -> Array:
         """Points `(d, m)` this far along each infinite axis. On a finite one they are scores."""
@@ -92,16 +92,11 @@ class Box(Family):
         eps = np.finfo(offsets.dtype).eps
         away = jnp.where(below & above, offsets, jnp.maximum(abs(offsets), eps * abs(anchor)))
         finite = between(low, high, *normal_tails(offsets))
-        x = jnp.where(below | above, anchor + jnp.where(above, away, -away), finite).T
-        return self._carry(Placed(x, x[0], x[0], x[0], x[0])).x
+        return jnp.where(below | above, anchor + jnp.where(above, away, -away), finite).T
 
     def box(self) -> "Box":
         """Without any limits that are functions."""
         return self
-
-    def _carry(self, placed: Placed) -> Placed:
-        """From the box to the domain, if that is another."""
-        return placed
 
     def holds(self, x: Array) -> Array:
         """Whether points `(..., d)` lie inside."""

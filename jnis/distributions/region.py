@@ -101,7 +101,11 @@ class Region(Box):
             sign = jnp.where(jnp.isnan(x[:, axis]), jnp.nan, sign)
         return settle(x), log_stretch, sign
 
-    def _carry(self, placed: Placed) -> Placed:
+    def at_offsets(self, offsets: Array) -> Array:
+        return self._carried(self.box().at_offsets(offsets).T)[0].T
+
+    def at_levels(self, lower: Array, upper: Array, finite: bool = False, z: Any = None) -> Placed:
+        placed = self.box().at_levels(lower, upper, finite, z)
         x, log_stretch, flips = self._carried(placed.x.T)
         return placed._replace(
             x=x.T, log_density=placed.log_density + log_stretch, sign=placed.sign * flips

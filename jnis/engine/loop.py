@@ -64,7 +64,7 @@ def _by_replicate(batch: Batch, rows: int, capacity: int) -> Batch:
         if not leaf.ndim:
             return jnp.broadcast_to(leaf, rows)
         parts = leaf.reshape(*leaf.shape[:-1], leaf.shape[-1] // (rows * capacity), rows, capacity)
-        return jnp.moveaxis(parts, -2, 0).reshape(rows, *leaf.shape[:-1], -1)
+        return jnp.moveaxis(parts, -2, 0).reshape(rows, *leaf.shape[:-1], leaf.shape[-1] // rows)
 
     batch = jax.tree.map(split, batch._replace(points=batch.points.T))
     return batch._replace(points=batch.points.mT)

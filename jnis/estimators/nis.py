@@ -1,24 +1,18 @@
 """Nonparametric importance sampling: Neddermeyer's Algorithm 1, and NIS+/-."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jnis.core.pytree import Static, take
 from jnis.core.weights import joint_weights, relative_terms
 from jnis.distributions.adapters import as_distribution
-from jnis.distributions.base import Distribution
-from jnis.distributions.mixture import Mixture
-from jnis.engine.entry import estimator, run
+from jnis.engine.entry import estimator
 from jnis.engine.estimate import Estimate
-from jnis.engine.options import Options, parse_options
-from jnis.engine.pilot import usable
-from jnis.estimators.positivized import draw_parts
-from jnis.estimators.target import Problem, as_target
-from jnis.estimators.two_stage import TwoStage, checked_settings
+from jnis.engine.options import parse_options
+from jnis.estimators.target import as_target
+from jnis.estimators.two_stage import Algorithm, checked_settings, run_two_stages
 
 
 @estimator()
@@ -46,30 +40,16 @@ def nis(
         split_signs: give the positive and negative parts of `f` a polygon each (NIS+/-).
     """
     trial = as_distribution(trial, "trial")
-    settings = checked_settings(pilot_fraction, bin_width, trial.dim)
-    target, split = as_target(target, trial.dim), Static(bool(split_signs))
-    return run(_nis, trial, f, target, trial, *settings, split, parse_options(key, options))
+    fraction, bin_width = checked_settings(pilot_fraction, bin_width, trial.dim)
+    algorithm = Algorithm(_by_sign, parts=2) if split_signs else Algorithm(_by_size)
+    given = f, as_target(target, trial.dim), trial, fraction or 4 / (trial.dim + 8), bin_width
+    return run_two_stages(algorithm, *given, parse_options(key, options))
 
 
-def _nis(
-    f: Any,
-    target: Any,
-    trial: Distribution,
-    fraction: float | None,
-    bin_width: Any,
-    split: bool,
-    options: Options,
-) -> Estimate:
-    problem = Problem(f, target, trial.dim, options)
-    stages = TwoStage.start(problem, trial, fraction or 4 / (trial.dim + 8), options, 1 + split)
-    terms, _ = relative_terms(*usable(stages.pilot))
-    if not split:
-        proposal = stages.learn(joint_weights(terms), bin_width)
-        return stages.finish(functools.partial(problem.draw, proposal), proposal)
+def _by_size(values: Array, log_weights: Array) -> Array:
+    return joint_weights(relative_terms(values, log_weights)[0])[None]
 
-    def learn(sign: Array) -> Mixture:
-        return stages.learn(joint_weights(jnp.maximum(sign * terms, 0)), bin_width)
 
-    both = lax.map(learn, jnp.array([1.0, -1.0]))
-    parts = [take(both, 0), take(both, 1)]
-    return stages.finish(functools.partial(draw_parts, problem, parts), Mixture(parts))
+def _by_sign(values: Array, log_weights: Array) -> Array:
+    terms = relative_terms(values, log_weights)[0]
+    return jnp.stack([joint_weights(jnp.maximum(sign * terms, 0)) for sign in (1, -1)])

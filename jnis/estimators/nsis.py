@@ -1,18 +1,17 @@
 """Nonparametric self-normalized importance sampling: Neddermeyer's Algorithm 2."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
+from jax import Array
+
 from jnis.core.weights import deviation_weights
 from jnis.distributions.adapters import as_distribution
-from jnis.distributions.base import Distribution
-from jnis.engine.entry import estimator, run
+from jnis.engine.entry import estimator
 from jnis.engine.estimate import Estimate
-from jnis.engine.options import Options, parse_options
-from jnis.engine.pilot import usable
-from jnis.estimators.target import Problem, as_target
-from jnis.estimators.two_stage import TwoStage, checked_settings
+from jnis.engine.options import parse_options
+from jnis.estimators.target import as_target
+from jnis.estimators.two_stage import Algorithm, checked_settings, run_two_stages
 
 
 @estimator()
@@ -32,20 +31,12 @@ def nsis(
     `nis`, and `pilot_fraction` is 0.2 by default.
     """
     trial = as_distribution(trial, "trial")
-    settings = checked_settings(pilot_fraction, bin_width, trial.dim)
-    target = as_target(target, trial.dim)
-    return run(_nsis, trial, f, target, trial, *settings, parse_options(key, options))
+    fraction, bin_width = checked_settings(pilot_fraction, bin_width, trial.dim)
+    given = f, as_target(target, trial.dim), trial, fraction or 0.2, bin_width
+    return run_two_stages(
+        Algorithm(_by_deviation, self_normalized=True), *given, parse_options(key, options)
+    )
 
 
-def _nsis(
-    f: Any,
-    target: Any,
-    trial: Distribution,
-    fraction: float | None,
-    bin_width: Any,
-    options: Options,
-) -> Estimate:
-    problem = Problem(f, target, trial.dim, options)
-    stages = TwoStage.start(problem, trial, fraction or 0.2, options)
-    proposal = stages.learn(deviation_weights(*usable(stages.pilot)), bin_width)
-    return stages.finish(functools.partial(problem.draw, proposal), proposal, self_normalized=True)
+def _by_deviation(values: Array, log_weights: Array) -> Array:
+    return deviation_weights(values, log_weights)[None]

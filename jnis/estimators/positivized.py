@@ -1,7 +1,6 @@
 """Positivization (Owen and Zhou): a proposal each for the positive and negative parts."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +9,6 @@ from jax import Array
 
 from jnis.core.inputs import as_real, require
 from jnis.distributions.adapters import as_distribution
-from jnis.distributions.base import Distribution
 from jnis.distributions.mixture import Mixture
 from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
@@ -62,18 +60,19 @@ def _part(z: Array, sign: Any, smoothing: Array | None) -> Array:
     return z / 2 + sign * jnp.sqrt(smoothing + z**2 / 4)
 
 
-def draw_parts(
+def weigh_parts(
     problem: Problem,
-    proposals: Sequence[Distribution],
-    u: Array,
+    x: Array,
+    log_proposal: Array,
     control: Integrand | None = None,
     smoothing: Array | None = None,
 ) -> Batch:
-    """Send each uniform through both proposals, and keep one part of `f - control` at each."""
-    drawn = zip(*(proposal._held()._draw(u) for proposal in proposals), strict=True)
-    batch = problem.weigh(*map(jnp.concatenate, drawn))
+    """Keep the positive part of `f - control` at the first half of `x`, and the negative at the rest."""
+    batch = problem.weigh(x, log_proposal)
     z = batch.values if control is None else batch.values - control(batch.points)
-    return batch._replace(values=_part(z, jnp.repeat(jnp.array([1.0, -1.0]), len(u)), smoothing))
+    return batch._replace(
+        values=_part(z, jnp.repeat(jnp.array([1.0, -1.0]), len(x) // 2), smoothing)
+    )
 
 
 def _sample(f: Any, target: Any, parts: Any, smoothing: Any, options: Options) -> Estimate:
@@ -87,7 +86,13 @@ def _sample(f: Any, target: Any, parts: Any, smoothing: Any, options: Options) -
     probes = [probe_count(problem, part, options.n) for part in parts]
     require_budget(options.n, 4 + spent_on_probes())
     plan = make_plan(options, (options.n - sum(probes) - spent_on_probes()) // 2, 2 * problem.width)
-    kernel = functools.partial(draw_parts, problem, parts, control=control, smoothing=smoothing)
+
+    def kernel(u: Array) -> Batch:
+        x, log_proposal = map(
+            jnp.concatenate, zip(*(part._held()._draw(u) for part in parts), strict=True)
+        )
+        return weigh_parts(problem, x, log_proposal, control, smoothing)
+
     stage = Stage(kernel, problem.dim, layout, Mixture(parts), cost=2, offset=offset)
     estimate = measure(stage, plan, options.replace(control=None))
 

@@ -1,5 +1,10 @@
-"""The pilot stage that NIS and NSIS share: draw from the trial density, and fit a polygon."""
+"""What NIS and NSIS share: draw a pilot from the trial density, fit polygons, and measure.
 
+Only the pilot and the final stage call the user's functions. The steps between are compiled once
+for a pilot's size.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.core.pytree import Static, stacked
+from jnis.core.compiling import compiled, step
+from jnis.core.pytree import Static, stacked, take
 from jnis.core.weights import joint_weights
 from jnis.distributions.base import Distribution
 from jnis.distributions.mixture import Mixture
-from jnis.engine.estimate import Estimate
-from jnis.engine.loop import Kernel
+from jnis.engine.entry import entered
+from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import Options, require_budget
 from jnis.engine.pilot import error_terms, review, usable, with_pilot
 from jnis.engine.plan import Plan, make_plan
@@ -20,12 +26,14 @@ from jnis.engine.stage import Stage, measure
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch
 from jnis.estimators.overhang import overhang
+from jnis.estimators.positivized import weigh_parts
 from jnis.estimators.support import check_support, probe_count
 from jnis.estimators.target import Problem
 from jnis.functions.host import spent_on_probes
+from jnis.functions.integrand import Layout
 from jnis.points.sets import generate
 from jnis.polygon import layout
-from jnis.polygon.lbfp import fit_on_grid
+from jnis.polygon.lbfp import LBFP, fit_on_grid
 from jnis.polygon.rules import RULES, as_widths
 from jnis.polygon.tuning import FAINT, defensive_share, pilot_sample, pilot_shape, quick_width
 
@@ -34,89 +42,151 @@ _LEAST_HITS = 5
 _PILOT_NUMBERS = 2**21  # the pilot is in memory at once, with each point's corners and outputs
 
 
-def checked_settings(pilot_fraction: Any, bin_width: Any, dim: int) -> tuple[Static, Any]:
-    """`pilot_fraction` as a static value, and `bin_width` as a rule's name or an array."""
+class Algorithm(NamedTuple):
+    """What differs between the two-stage estimators."""
+
+    # From the pilot's values and log weights to the weights `(parts, m)` that polygons are fitted to.
+    aim: Callable[[Array, Array], Array]
+    parts: int = 1  # two polygons stand for the positive and the negative part of `f`
+    self_normalized: bool = False
+
+
+class _Pilot(NamedTuple):
+    batch: Batch
+    trial_density: Array
+    supports: Array  # (2, 2, d): the corners of the trial density's, and of the target's
+    key: Array  # for the final stage
+    facts: Any  # a `Static` of that stage's plan, the support's probes and the outputs' layout
+
+
+def checked_settings(pilot_fraction: Any, bin_width: Any, dim: int) -> tuple[float | None, Any]:
+    """`pilot_fraction` as a number, and `bin_width` as a rule's name or an array."""
     layout.check_dim(dim)
     if pilot_fraction is not None and not 0 < float(pilot_fraction) < 1:
         raise ValueError(f"`pilot_fraction` must lie between 0 and 1, got {pilot_fraction}.")
     fraction = None if pilot_fraction is None else float(pilot_fraction)
-    return Static(fraction), as_widths(bin_width, dim, ("tuned", *RULES))
+    return fraction, as_widths(bin_width, dim, ("tuned", *RULES))
 
 
-class TwoStage(NamedTuple):
-    """An evaluated pilot, and the plan for the rest of the budget."""
-
-    problem: Problem
-    trial: Distribution
-    pilot: Batch
-    plan: Plan
-    probes: int
-    cost: int
-    options: Options
-
-    @classmethod
-    def start(
-        cls, problem: Problem, trial: Distribution, fraction: float, options: Options, cost: int = 1
-    ) -> "TwoStage":
-        """Run the pilot. The final stage will evaluate `f` at `cost` points per uniform."""
-        require_budget(options.n, LEAST_N)
-        probes = 0 if problem.distribution else probe_count(problem, trial, options.n)
-        budget = options.n - probes - spent_on_probes()
-        most = max(2**12, min(2**17, _PILOT_NUMBERS // (2**problem.dim + problem.f.layout.width)))
-        wanted = min(max(2, round(fraction * budget)), budget - 2 * cost, most)
-        plan = make_plan(options, (budget - wanted) // cost, problem.width + 2**problem.dim)
-        pilot_key, key = jax.random.split(options.key)
-        size = min(budget - cost * plan.total, max(most, wanted))
-        u = generate(options.design, pilot_key, size, problem.dim)
-        return cls(
-            problem,
-            trial,
-            problem.draw_pilot(trial, u),
-            plan,
-            probes,
-            cost,
-            options.replace(key=key),
+def run_two_stages(
+    algorithm: Algorithm,
+    f: Any,
+    target: Any,
+    trial: Distribution,
+    fraction: float,
+    bin_width: Any,
+    options: Options,
+) -> Estimate:
+    """Run a pilot on about this `fraction` of the budget, learn from it, and measure."""
+    require_budget(options.n, LEAST_N)
+    rule = bin_width if isinstance(bin_width, str) else None
+    with entered(trial):
+        pilot = _draw_pilot(f, target, trial, Static(fraction), Static(algorithm.parts), options)
+        plan, probes, outputs = pilot.facts.value
+        fitted = _fit(algorithm.aim, rule, pilot._replace(facts=None), None if rule else bin_width)
+        fixed = Static(algorithm), Static(plan), Static(probes)
+        estimate = _measure(f, target, trial, fitted, *fixed, options.replace(key=pilot.key))
+        bare = estimate.replace(proposal=None, samples=None)
+        found = _account(algorithm.self_normalized, outputs, bare, pilot, fitted[0])
+        estimate = jax.block_until_ready(
+            found.replace(proposal=estimate.proposal, samples=estimate.samples)
         )
+    return announce(estimate, stacklevel=5)
 
-    def learn(self, weights: Array, bin_width: Any) -> Mixture:
-        """A polygon for the pilot's `weights`, over a floor of the trial density and the target."""
-        floor = [self.trial, *filter(None, [self.problem.distribution])]
-        supports = [part._support() for part in lax.stop_gradient(floor)]
-        low, high = supports[0]
-        low, high = jnp.maximum(low, supports[-1][0]), jnp.minimum(high, supports[-1][1])
-        points, seen = self.pilot.points, weights.max() > 0
-        low, high = (
-            jnp.where(seen, end, own) for end, own in zip((low, high), supports[0], strict=True)
-        )
-        sample = pilot_sample(points, jnp.where(seen, weights, 1), low, high)
-        shape = pilot_shape(points)
-        if not isinstance(bin_width, str):
-            width = lax.stop_gradient(bin_width)
-        elif bin_width == "tuned":
-            width = quick_width(
-                sample, jnp.exp(lax.stop_gradient(floor[0]._log_prob(points))), shape
-            )
+
+def _floor(trial: Distribution, problem: Problem) -> list[Distribution]:
+    return [trial, *filter(None, [problem.distribution])]
+
+
+@compiled
+def _draw_pilot(
+    f: Any, target: Any, trial: Distribution, fraction: float, cost: int, options: Options
+) -> _Pilot:
+    """The final stage will evaluate `f` at `cost` points for each uniform."""
+    problem = Problem(f, target, trial.dim, options)
+    probes = 0 if problem.distribution else probe_count(problem, trial, options.n)
+    budget = options.n - probes - spent_on_probes()
+    most = max(2**12, min(2**17, _PILOT_NUMBERS // (2**problem.dim + problem.f.layout.width)))
+    wanted = min(max(2, round(fraction * budget)), budget - 2 * cost, most)
+    plan = make_plan(options, (budget - wanted) // cost, problem.width + 2**problem.dim)
+    pilot_key, key = jax.random.split(options.key)
+    size = min(budget - cost * plan.total, max(most, wanted))
+    batch = problem.draw_pilot(trial, generate(options.design, pilot_key, size, problem.dim))
+    floor = lax.stop_gradient(_floor(trial, problem))
+    supports = jnp.array([floor[0]._support(), floor[-1]._support()], batch.points.dtype)
+    density = jnp.exp(floor[0]._log_prob(batch.points))
+    return _Pilot(batch, density, supports, key, Static((plan, probes, problem.f.layout)))
+
+
+@step(0, 1)
+def _fit(aim: Any, rule: str | None, pilot: _Pilot, width: Array | None) -> tuple[LBFP, Array]:
+    """A stack of polygons, and the share that each leaves to its floor."""
+    points, (own, other) = pilot.batch.points, pilot.supports
+    common, shape = (
+        jnp.stack([jnp.maximum(own[0], other[0]), jnp.minimum(own[1], other[1])]),
+        pilot_shape(points),
+    )
+
+    def fit(weights: Array) -> tuple[LBFP, Array]:
+        seen = weights.max() > 0
+        sample = pilot_sample(points, jnp.where(seen, weights, 1), *jnp.where(seen, common, own))
+        if rule == "tuned":
+            chosen = quick_width(sample, pilot.trial_density, shape)
         else:
-            width = RULES[bin_width](sample)
-        share = jnp.where(seen, defensive_share(sample), 1)
-        parts = np.array([1.0] if len(floor) == 1 else [0.8, 0.2], points.dtype)
-        polygon = lax.stop_gradient(fit_on_grid(sample, width, shape))
+            chosen = width if rule is None else RULES[rule](sample)
+        return fit_on_grid(sample, lax.stop_gradient(chosen), shape), jnp.where(
+            seen, defensive_share(sample), 1
+        )
+
+    return lax.stop_gradient(lax.map(fit, aim(*usable(pilot.batch))))
+
+
+@compiled
+def _measure(
+    f: Any,
+    target: Any,
+    trial: Distribution,
+    fitted: tuple[LBFP, Array],
+    algorithm: Algorithm,
+    plan: Plan,
+    probes: int,
+    options: Options,
+) -> Estimate:
+    problem = Problem(f, target, trial.dim, options)
+    floor = _floor(trial, problem)
+
+    def floored(polygon: LBFP, share: Array) -> Mixture:
+        """Over the trial density and the target."""
+        parts = np.array([1.0] if len(floor) == 1 else [0.8, 0.2], share.dtype)
         return Mixture([polygon, *floor], jnp.append(1 - share, share * parts))
 
-    def finish(self, kernel: Kernel, proposal: Mixture, self_normalized: bool = False) -> Estimate:
-        """Run the final stage, and account for the pilot."""
-        problem = self.problem
-        stage = Stage(
-            kernel, problem.dim, problem.f.layout, proposal, self_normalized, cost=self.cost
-        )
-        estimate = measure(stage, self.plan, self.options)
-        estimate = check_support(estimate, problem, self.trial, self.options.key, self.probes)
-        summary = review(self.pilot, self_normalized)
-        terms, log_unit = error_terms(*usable(self.pilot), self_normalized)
-        weights = joint_weights(terms)
-        live = weights > FAINT * weights.mean()
-        missed = overhang(self.pilot.points, terms, live, lax.stop_gradient(proposal))
-        missed = problem.f.layout.restore(missed * jnp.exp(log_unit), is_error=True)
-        estimate = estimate.replace(stderr=jax.tree.map(jnp.hypot, estimate.stderr, missed))
-        estimate = estimate.flagged(live.any() & (live.sum() < _LEAST_HITS), Status.NEEDLE)
-        return with_pilot(estimate, (stacked(summary),), problem.f.layout)
+    parts = [floored(*take(fitted, part)) for part in range(algorithm.parts)]
+
+    def kernel(u: Array) -> Batch:
+        if len(parts) == 1:
+            return problem.draw(parts[0], u)
+        x, log_proposal = lax.map(lambda own: floored(*own)._held()._draw(u), fitted)
+        return weigh_parts(problem, x.reshape(-1, trial.dim), log_proposal.ravel())
+
+    proposal = parts[0] if len(parts) == 1 else Mixture(parts)
+    stage = Stage(
+        kernel, trial.dim, problem.f.layout, proposal, algorithm.self_normalized, cost=len(parts)
+    )
+    return check_support(measure(stage, plan, options), problem, trial, options.key, probes)
+
+
+@step(0, once=True)
+def _account(
+    normalized: bool, outputs: Layout, estimate: Estimate, pilot: _Pilot, polygons: LBFP
+) -> Estimate:
+    """`estimate` with the pilot's cost and faults, and with what lies beyond the polygons' ends."""
+    batch, (lows, highs) = pilot.batch, jax.vmap(LBFP._support)(polygons)
+    terms, log_unit = error_terms(*usable(batch), normalized)
+    weights = joint_weights(terms)
+    live = weights > FAINT * weights.mean()
+    reach = pilot.supports[:, 0].min(0), pilot.supports[:, 1].max(0)
+    missed = overhang(batch.points, terms, live, (lows.min(0), highs.max(0)), reach)
+    missed = outputs.restore(missed * jnp.exp(log_unit), is_error=True)
+    estimate = estimate.replace(stderr=jax.tree.map(jnp.hypot, estimate.stderr, missed))
+    estimate = estimate.flagged(live.any() & (live.sum() < _LEAST_HITS), Status.NEEDLE)
+    return with_pilot(estimate, (stacked(review(batch, normalized)),), outputs)

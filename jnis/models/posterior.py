@@ -65,7 +65,9 @@ def posterior(
     else:
         automatic, (base, traced) = Method(), _of_log_density(model, data, f, start)
     with entered(base):
-        estimate = solve(as_method(method, automatic), traced(), proposal, settings)
+        estimate = solve(
+            automatic if method == "auto" else as_method(method), traced(), proposal, settings
+        )
     estimate = estimate.replace(named=True)
     if not (is_traced(estimate) or _saw_mass(estimate)):
         raise ValueError(

@@ -8,13 +8,16 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jnis.core.inversion import cumulative, hat_areas, invert_cell, locate
-from jnis.core.numerics import settle
+from jnis.core.numerics import dot, fold, settle
 from jnis.core.tables import IN_RANGE, lookup, search
+
+_SHORT = 16  # knots on an axis
 
 
 class Corners(NamedTuple):
@@ -44,22 +47,13 @@ def _deepen(corners: Corners, size: int) -> Corners:
 def _extend(rows: Corners, cell: Array, fraction: Array) -> Corners:
     """The corners on one more axis, from the starts of its rows."""
     sides = jnp.where(np.array([False, True])[:, None, None], fraction, 1 - fraction)
-    blend = settle(rows.blend * sides).reshape(-1, len(cell))
-    return Corners(
-        settle(rows.first + cell), np.concatenate([rows.offsets, rows.offsets + 1]), blend
-    )
+    blend = (rows.blend * sides).reshape(-1, len(cell))
+    return Corners(rows.first + cell, np.concatenate([rows.offsets, rows.offsets + 1]), blend)
 
 
 def interpolate(table: Array, corners: Corners, step: Array | int = 0) -> Array:
     """The linear blend of `table` over `corners`, each moved `step` along the last axis."""
-    flat, first = table.ravel(), corners.first + step
-    if len(corners.offsets) > 16:
-        return (lookup(flat, corners.nodes + step) * corners.blend).sum(0)
-    # XLA fuses a short chain of additions with its gathers, but not a reduction.
-    terms = [
-        lookup(flat, first + offset) * corners.blend[i] for i, offset in enumerate(corners.offsets)
-    ]
-    return sum(terms[1:], terms[0])
+    return fold(jnp.add, lookup(table.ravel(), corners.nodes + step) * corners.blend)
 
 
 def tables(knots: Sequence[Array], heights: Array) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
@@ -71,29 +65,60 @@ def tables(knots: Sequence[Array], heights: Array) -> tuple[tuple[Array, ...], t
     return tuple(marginals[-2::-1]), tuple(areas[::-1])
 
 
+def _by_search(heights: Array, area: Array, rows: Corners, target: Array) -> tuple[Array, ...]:
+    """The cell in which a conditional's area reaches `target`, the area before it, and its heights."""
+    cell = search(functools.partial(interpolate, area, rows), target, area.shape[-1] - 1)
+    left, right = (settle(interpolate(heights, rows, cell + side)) for side in (0, 1))
+    return cell, interpolate(area, rows, cell), left, right
+
+
+def _by_rows(heights: Array, ends: Array, corners: Corners, target: Array) -> tuple[Array, ...]:
+    """The same from the whole conditional, which for a short axis takes fewer and larger steps."""
+    rows = lookup(heights.reshape(-1, len(ends)), corners.nodes.T)
+    own = dot(corners.blend.T[:, None], rows)[:, 0].T
+    masses = jnp.diff(ends)[:, None] * (own[1:] + own[:-1]) / 2
+    before = dot(np.tri(len(masses), k=-1, dtype=own.dtype), masses)
+    # Rounding must not leave a point in a cell with no mass.
+    reached = (before <= target) & (masses > 0)
+    cell = jnp.where(reached, np.arange(len(masses), dtype=np.int32)[:, None], 0).max(0)
+    chosen = np.arange(len(masses))[:, None] == cell
+    return cell, *jnp.where(chosen, jnp.stack([before, own[:-1], own[1:]]), 0).sum(1)
+
+
 def draw(
     knots: Sequence[Array], marginals: Sequence[Array], areas: Sequence[Array], u: Array
 ) -> tuple[Array, Array]:
     """Invert the conditional distributions one axis after another: points `(m, d)`, densities."""
     info = np.finfo(u.dtype)
-    corners, density, columns = _origin(u), areas[0][-1], []
+    corners, density, cells, fractions = _origin(u), areas[0][-1], [], []
     # Staying off 0 and 1 keeps every point where the next conditional is defined.
     u = jnp.clip(u, info.eps**2, 1 - 2 * info.eps)
     for axis, (ends, heights, area) in enumerate(zip(knots, marginals, areas, strict=True)):
-        rows = _deepen(corners, len(ends))
-        at = functools.partial(interpolate, area, rows)
-        target = settle(u[:, axis] * density)
-        cell = search(at, target, len(ends) - 1)
-        left, right = (settle(interpolate(heights, rows, cell + side)) for side in (0, 1))
-        start, end = lookup(ends, cell), lookup(ends, cell + 1)
-        mass = (target - at(cell)) / jnp.maximum(end - start, info.tiny)
-        fraction = settle(jnp.clip(invert_cell(left, right, mass), info.eps**2, 1 - info.epsneg))
-        gap = jnp.minimum(info.eps * jnp.maximum(abs(start), abs(end)), (end - start) / 2)
-        near = jnp.where(start == 0, 0, gap)
-        columns.append(settle(jnp.clip(start + fraction * (end - start), start + near, end - gap)))
+        rows, target = _deepen(corners, len(ends)), u[:, axis] * density
+        if len(ends) <= _SHORT:
+            cell, before, left, right = _by_rows(heights, ends, corners, target)
+        else:
+            cell, before, left, right = _by_search(heights, area, rows, settle(target))
+        mass = (target - before) / jnp.maximum(lookup(jnp.diff(ends), cell), info.tiny)
+        fraction = jnp.clip(invert_cell(left, right, mass), info.eps**2, 1 - info.epsneg)
         density = (1 - fraction) * left + fraction * right
         corners = _extend(rows, cell, fraction)
-    return jnp.stack(columns, axis=1), density
+        cells.append(cell)
+        fractions.append(fraction)
+    table, cell = _stacked(knots), jnp.stack(cells)
+    cell += table.shape[1] * np.arange(len(table), dtype=np.int32)[:, None]
+    start, end = (lookup(table.ravel()[side:], cell) for side in (0, 1))
+    gap = jnp.minimum(info.eps * jnp.maximum(abs(start), abs(end)), (end - start) / 2)
+    x = start + jnp.stack(fractions) * (end - start)
+    return jnp.clip(x, start + jnp.where(start == 0, 0, gap), end - gap).T, density
+
+
+def _stacked(knots: Sequence[Array]) -> Array:
+    """Every axis's knots `(d, K)`, padded with its last."""
+    most = max(map(len, knots))
+    return jnp.stack(
+        [own if len(own) == most else jnp.pad(own, (0, most - len(own)), "edge") for own in knots]
+    )
 
 
 def corners_at(shape: tuple[int, ...], cells: Array, fractions: Array, inside: Array) -> Corners:
@@ -118,13 +143,9 @@ def corners_at(shape: tuple[int, ...], cells: Array, fractions: Array, inside: A
 
 def surround(knots: Sequence[Array], x: Array) -> Corners:
     """The corners around points `(m, d)`. Points off the grid get no weight."""
-    cells, fractions, outside = [], [], jnp.zeros(len(x), bool)
-    for ends, at in zip(knots, x.T, strict=True):
-        cell, fraction = locate(ends, at)
-        cells.append(cell)
-        fractions.append(fraction)
-        outside |= (at < ends[0]) | (at > ends[-1])
-    return corners_at(tuple(map(len, knots)), jnp.stack(cells), jnp.stack(fractions), ~outside)
+    table, x = _stacked(knots), x.T
+    outside = ((x < table[:, :1]) | (x > table[:, -1:])).any(0)
+    return corners_at(tuple(map(len, knots)), *jax.vmap(locate)(table, x), ~outside)
 
 
 def hat_volumes(knots: Sequence[Array]) -> Array:

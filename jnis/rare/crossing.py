@@ -1,6 +1,7 @@
 """The final proposal for an event: lines across its boundary, or else points."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,26 +18,29 @@ from jnis.points.bits import inside
 from jnis.rare.event import Event, boundary_shift
 from jnis.rare.lines import COST, Lines
 
+Result = TypeVar("Result")
+
 
 class Crossing(Proposal):
     """Either way, a uniform costs as many evaluations as a line does."""
 
-    points: Proposal
+    points: Proposal | None  # one that is known not to be used is left out
     lines: Lines | None
     lined: Array  # whether the lines are used
 
-    def _either(self, on_lines: Any, on_points: Any) -> Any:
-        return (
-            on_points()
-            if self.lines is None
-            else control.cond(self.lined, lambda: on_lines(self.lines), on_points)
-        )
+    def _either(
+        self, on_lines: Callable[[Lines], Result], on_points: Callable[[Proposal], Result]
+    ) -> Result:
+        lines, points = self.lines, self.points
+        if lines is None or points is None:
+            return on_points(points) if lines is None else on_lines(lines)  # type: ignore[arg-type]
+        return control.cond(self.lined, lambda: on_lines(lines), lambda: on_points(points))
 
     def draw(self, u: Array) -> Array:
-        return self._either(lambda lines: lines.draw(u), lambda: self.points.draw(u))
+        return self._either(lambda lines: lines.draw(u), lambda points: points.draw(u))
 
     def log_prob(self, z: Array) -> Array:
-        return self._either(lambda lines: lines.log_prob(z), lambda: self.points.log_prob(z))
+        return self._either(lambda lines: lines.log_prob(z), lambda points: points.log_prob(z))
 
     def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
         event, given = evaluator.objective, (u, size, rows, group)
@@ -49,20 +53,23 @@ class Crossing(Proposal):
             else evaluator
         )
         return self._either(
-            lambda lines: lines.run(moving, *given)[0], lambda: self._by_points(evaluator, *given)
+            lambda lines: lines.run(moving, *given)[0],
+            lambda points: self._by_points(points, evaluator, *given),
         )
 
-    def _by_points(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+    def _by_points(
+        self, points: Proposal, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int
+    ) -> Batch:
         def one_copy(number: Any, earlier: tuple[Batch, Array]) -> tuple[Batch, Array]:
             number = control.whole(number)
-            z, log_proposal, own, _ = self.points.ask(_shifted(u, number))
+            z, log_proposal, own, _ = points.ask(_shifted(u, number))
             seen = evaluator.evaluate(z, size, rows, group)
             batch = evaluator.weigh(seen, log_proposal, size, rows)
             return _entered(earlier, number, batch._replace(controls=own), seen.values)
 
         zeros = np.zeros((COST, u.shape[1]), real_dtype())
-        points = np.zeros((*zeros.shape, len(u)), zeros.dtype)
-        empty = Batch._make([points, zeros, zeros[:, None], zeros, zeros, None, zeros > 0])
+        x = np.zeros((*zeros.shape, len(u)), zeros.dtype)
+        empty = Batch._make([x, zeros, zeros[:, None], zeros, zeros, None, zeros > 0])
         return _joined(*control.repeat(COST, one_copy, (empty, zeros)))
 
 

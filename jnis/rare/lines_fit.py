@@ -33,9 +33,14 @@ class LineFit(NamedTuple):
     more: Array
 
     @property
+    def roughness(self) -> Array:
+        """The scatter, with an allowance for the rare and heavy finds of the checks."""
+        return self.scatter + settings.CHECK_PENALTY * self.wrong
+
+    @property
     def good(self) -> Array:
         """Whether no proposal of points could match them."""
-        return self.scatter + settings.CHECK_PENALTY * self.wrong < settings.GOOD_LINES
+        return self.roughness < settings.GOOD_LINES
 
     @property
     def safe(self) -> Array:

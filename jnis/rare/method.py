@@ -101,6 +101,10 @@ class EventMethod(Method):
             state = rounds.learn(pilot, state, None, _aim)
             maps = rounds.final_maps(True, state)
         learned, plan = _concluded(found, fit, usable, state, maps), budget.final
+        crossing = learned.proposal
+        if not is_traced(crossing):
+            unused = "points" if crossing.lined else "lines"  # type: ignore[attr-defined]
+            learned = learned._replace(proposal=crossing.replace(**{unused: None}))
         chunks = (budget.spare - control.read(learned.ledger.spent)) // (
             COST * REPLICATES * plan.size
         )
@@ -127,7 +131,7 @@ def _first_lines(
 def _outlook(found: Found, fit: LineFit, small: Array, allowed: Array) -> tuple[Array, Array]:
     """Whether the lines can be used, and whether points could do better."""
     usable = allowed & found.sloped & fit.safe
-    return usable, ~(usable & (small | fit.met | fit.good))
+    return usable, ~(usable & (small | (fit.met | fit.good) & ~found.incomplete))
 
 
 @step(once=True)
@@ -201,17 +205,14 @@ def _concluded(
     lined, status, ledger, incomplete = usable, np.int32(0), fit.ledger, found.incomplete
     of_points: Proposal = Wide.of()
     if state is not None and maps is not None:
+        (radial, rounder, seen), ledger = state.notes, state.ledger
         # Lines are smooth, which makes up for their three evaluations.
-        lined, ledger = (
-            usable & ~(state.misfit < fit.scatter + settings.CHECK_PENALTY * fit.wrong),
-            state.ledger,
-        )
+        lined = usable & ~(state.misfit < fit.roughness) & ~(incomplete & rounder)
         rounds_ran = state.ledger.rounds > fit.ledger.rounds
         status = flag(
             ~lined & (state.level > 0) & (rounds_ran & state.informed | ~found.failed),
             Status.LEVEL_NOT_REACHED,
         )
-        radial, rounder, seen = state.notes
         of_points = Either(radial, maps, rounder)
         # A proposal that looks in every direction misses no mode.
         incomplete &= lined | ~rounder

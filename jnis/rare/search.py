@@ -165,7 +165,7 @@ def _conclude(state: Search, look: Look) -> Found:
     unexplained = (strays > 1) & (
         mass > 2 * settings.WEIGHTY * number * jnp.exp(points.log_masses()).sum()
     )
-    incomplete = state.crowded | sound & (finding | unexplained)
+    incomplete = state.crowded | sound & (finding | unexplained & (least[0] > 0))
     return Found(
         points,
         state.spent + REPLICATES * look.size,

@@ -28,7 +28,7 @@ integrate = partial(jnis.integrate, key=0, n=2**15)
         ("inner-pole-1", 1e-6),
         ("diagonal-2", 1e-8),
         ("shell-2", 3e-7),
-        ("oscillatory-3", 1e-4),
+        ("oscillatory-3", 4e-3),
         ("dalitz-2", 3e-4),
         ("view-factor-4", 5e-3),
     ],

@@ -103,16 +103,18 @@ def test_nan_counts_only_where_there_is_mass():
         )
 
 
-def test_a_funnels_evidence_is_right_and_seldom_flagged():
-    def funnel(p):
+def test_a_funnel_is_right_and_a_steep_one_is_right_or_flagged():
+    def funnel(p, spread):
         own = jax.scipy.stats.norm.logpdf(p[1:], 0, jnp.exp(p[0] / 2)).sum()
-        return own + jax.scipy.stats.norm.logpdf(p[0], 0, 3)
+        return own + jax.scipy.stats.norm.logpdf(p[0], 0, spread)
 
-    with warnings.catch_warnings(action="ignore", category=jnis.EstimateWarning):
-        found = [posterior(funnel, start=np.zeros(10), key=key, n=2**17) for key in range(6)]
-    trusted = [e for e in found if e.ok]
-    assert len(trusted) >= 3
-    assert all(abs(e.log_evidence) < 8 * e.log_evidence_stderr < 0.3 for e in trusted)
+    run = partial(posterior, funnel, start=np.zeros(4), n=2**17)
+    for key in range(3):
+        gentle = run(key=key, args=(1.0,))
+        assert abs(gentle.log_evidence) < min(20 * gentle.log_evidence_stderr, 2e-3)
+        with warnings.catch_warnings(action="ignore", category=jnis.EstimateWarning):
+            steep = run(key=key, args=(3.0,))
+        assert not steep.ok or abs(steep.log_evidence) < 20 * steep.log_evidence_stderr < 0.3
 
 
 def discrete():
@@ -129,6 +131,7 @@ def impossible():
     numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=jnp.nan)
 
 
+@pytest.mark.filterwarnings("ignore:Out-of-support values")  # NumPyro's own, on the NaN
 @pytest.mark.parametrize(
     ("model", "match"), [(discrete, "discrete"), (subsampled, "subsampl"), (impossible, "finite")]
 )

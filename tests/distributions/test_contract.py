@@ -83,7 +83,7 @@ def test_quantiles_are_differentiable_in_their_shapes():
 @pytest.mark.parametrize("name", EVERY)
 def test_density_is_that_of_the_draws(name, tmp_path):
     q = EVERY[name]()
-    u = jnis.points.sobol(0, 2**13, q.dim).at[0].set(0).at[1].set(1)
+    u = jnis.points.sobol(0, 2**15, q.dim).at[0].set(0).at[1].set(1)
     x, log_density = draw(q, u)
     assert x.shape == u.shape and np.isfinite(x).all() and (log_density > -np.inf).all()
     # The mean of 1/q over the draws in a box is the box's volume.

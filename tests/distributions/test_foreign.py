@@ -68,7 +68,7 @@ def test_own_families_invert_their_cdf_for_any_shapes(precision, a, b):
         low, high = exact.support()
         assert ((low < x) & (x < high)).all() and np.isfinite(log_density).all()
         # Beyond these, floats or SciPy's own functions give out.
-        free = (abs(x) < min(info.max / 2, 1e150)) & (abs(x) > 2 * info.tiny)
+        free = (abs(x) < min(float(info.max) / 2, 1e150)) & (abs(x) > 2 * info.tiny)
         step = (
             30
             * info.eps

@@ -41,11 +41,15 @@ def _evened(product: Product, mass: Array, floor: Array) -> Array:
     levels = np.linspace(0, 1, count + 1, dtype=mass.dtype)[:, None]
     passed = jnp.diff(jnp.clip((levels - before[:, None]) / mass[:, None], 0, 1), axis=1)
     old = product.slopes[:, 1:] + product.slopes[:, :-1]
-    widths = jnp.pad(dot(passed, old[..., None])[..., 0], ((0, 0), (1, 1)), mode="edge")
-    slopes = jnp.sqrt(widths[:, 1:] * widths[:, :-1])
-    # The outer cells take up what is left, so that a peak stays where it was found.
-    outer = jnp.maximum(2 * widths[:, [0, -1]] - slopes[:, [1, -2]], slopes[:, [0, -1]])
-    slopes = jnp.hstack([outer[:, :1], slopes[:, 1:-1], outer[:, 1:]])
+    widths = dot(passed, old[..., None])[..., 0]
+    inner = jnp.sqrt(widths[:, 1:] * widths[:, :-1])
+    ends, halves = widths[:, [0, -1]], np.eye(2, dtype=mass.dtype).repeat(count // 2, 0)
+    outer = jnp.maximum(2 * ends - inner[:, [0, -1]], ends / 50)
+    slopes = jnp.hstack([outer[:, :1], inner, outer[:, 1:]])
+    # A wide outer cell takes up what its half lacks, so that a peak stays where it was found.
+    wanted, made = dot(jnp.stack([widths, (slopes[:, 1:] + slopes[:, :-1]) / 2]), halves)
+    outer = jnp.maximum(outer + 2 * (wanted - made) * jnp.minimum(2 * ends / wanted, 1), ends / 50)
+    slopes = jnp.hstack([outer[:, :1], inner, outer[:, 1:]])
     return slopes / product.replace(slopes=slopes).edges()[:, -1:]
 
 

@@ -24,9 +24,10 @@ from jnis.automatic.proposals.maps import (
 )
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, fold, log, total
-from jnis.core.tables import IN_RANGE
+from jnis.core.tables import IN_RANGE, lookup
 
-_POWERS = 0.5 ** np.arange(20)  # of tempering
+# Of tempering: close together where the choice matters, and then down to a millionth.
+_POWERS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 11, 15, 20])
 _SECOND = np.array([False, True])[:, None, None]  # of a pair of arrays `(d, m)`
 
 
@@ -63,7 +64,7 @@ def tempered(log_target: Array, log_own: Array, count: Any) -> tuple[Array, Arra
     # If few points have any weight at all, half of those have to do.
     enough = squares <= jnp.maximum(1 / wanted, 2 * squares[-2])
     best = len(_POWERS) - lax.reduce_max(jnp.where(enough, np.arange(len(powers))[::-1], 1), (0,))
-    return weights[jnp.stack([best, len(_POWERS)])], 0.5**best
+    return weights[jnp.stack([best, len(_POWERS)])], lookup(powers[:, 0], best)
 
 
 def _garrote(deviation: Array, noise: Array) -> Array:
@@ -142,10 +143,13 @@ def _denoise() -> optax.GradientTransformationExtraArgs:
     """
 
     def update(slopes: Any, state: Any, params: Any = None, *, noise: Any, crowding: Array) -> Any:
+        def within(longest: float, step: Array) -> Array:
+            return step * jnp.minimum(longest / jnp.sqrt(total(step**2)), 1)[..., None]
+
         def shortened(slope: Array, noise: Array) -> Array:
-            clear = (settings.CLEAR + 2 * jnp.log1p(crowding)) * noise
-            slope *= jnp.maximum(_garrote(slope, clear), settings.LEAST_STEP / (1 + crowding))
-            return slope * jnp.minimum(settings.TRUST * lax.rsqrt(total(slope**2)), 1)[..., None]
+            clear = slope * _garrote(slope, (settings.CLEAR + 2 * jnp.log1p(crowding)) * noise)
+            doubtful = (slope - clear) * settings.LEAST_STEP / (1 + crowding)
+            return within(settings.TRUST[0], clear) + within(settings.TRUST[1], doubtful)
 
         return jax.tree.map(shortened, slopes, noise), state
 

@@ -25,7 +25,9 @@ from jnis.core.compiling import is_staging, step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, normal_tails, total
 from jnis.distributions.box import Box
+from jnis.engine.diagnostics import flag
 from jnis.engine.plan import floor_power
+from jnis.engine.status import Status
 
 _MOST_SLOTS = 4  # cells in a row of a round: with more, the best would share it with poor ones
 
@@ -179,9 +181,12 @@ def _told(
 
 
 @step(once=True)
-def shared(cells: Cells, sizes: Array | None, looked: Array) -> tuple[Cells, Array]:
-    """With the shares of the final stage's points, and whether the integrand is a needle: 0 but
-    for a region that this many plain points would seldom meet."""
+def shared(cells: Cells, sizes: Array | None, looked: Array) -> tuple[Cells, Array, Array]:
+    """With the shares of the final stage's points.
+
+    Also returns whether the integrand is a needle, 0 but for a region that this many plain points
+    would seldom meet, and a flag if it seems to diverge.
+    """
     assert cells.series is not None
     volumes = cells.width.prod(1)
     sizes = (
@@ -205,7 +210,8 @@ def shared(cells: Cells, sizes: Array | None, looked: Array) -> tuple[Cells, Arr
     )
     # A peak that only underflows to 0 is far narrower than the region where it does not.
     needle = (occupied * looked * settings.NEEDLE_ROUNDS < 1) & (occupied * crowding < 5)
-    return cells.replace(ends=ends[1], residual_ends=ends[0]), needle
+    pole = flag((parts[0] > settings.WEIGHTY) & (volumes < settings.POLE), Status.HEAVY_TAIL)
+    return cells.replace(ends=ends[1], residual_ends=ends[0]), needle, pole
 
 
 def _rows(dim: int, budget: int, capacity: int) -> tuple[int, int, int]:
@@ -236,10 +242,12 @@ def blank(objective: Objective, most: int) -> Cells:
     return Cells(chart(objective), zeros, zeros, ends, series, ends)
 
 
-def refine(pilot: Pilot, look: Round, budget: int, wanted: Any) -> tuple[Cells, Ledger, Array]:
+def refine(
+    pilot: Pilot, look: Round, budget: int, wanted: Any
+) -> tuple[Cells, Ledger, Array, Array]:
     """Halve until `budget` is spent, or the residual is below the tolerance.
 
-    Returns the cells, the account, and whether the integrand is a needle.
+    Returns the cells, the account, and the rest of what `shared` does.
     """
     evaluator, objective = pilot.evaluator, pilot.evaluator.objective
     size, capacity, slots = _rows(objective.dim, budget, pilot.budget.capacity)
@@ -257,8 +265,8 @@ def refine(pilot: Pilot, look: Round, budget: int, wanted: Any) -> tuple[Cells, 
         return _told(state, *found, checks, limits, pilot.goal.rtol)
 
     state = control.while_loop(lambda state: state.more, one_round, state)
-    cells, needle = shared(state.cells, state.sizes, np.int32(looked))
-    return cells, look.ledger._replace(spent=state.spent), needle
+    cells, needle, pole = shared(state.cells, state.sizes, np.int32(looked))
+    return cells, look.ledger._replace(spent=state.spent), needle, pole
 
 
 @step()

@@ -209,17 +209,13 @@ def _told(
     sizes: Array,
 ) -> tuple[Learning, Fitting]:
     """Enter a round. `sizes` are those of its rows and of the pilot."""
-    maps, found, (log_weights, level, notes), (z, log_proposal, *_) = (
-        state.maps,
-        new.review,
-        aimed,
-        new.drawn,
-    )
-    count, hit = REPLICATES * sizes[0], log_weights > -np.inf
-    top = log_weights.max()
+    (log_weights, level, notes), maps, found = aimed, state.maps, new.review
+    count, hit, top = REPLICATES * sizes[0], log_weights > -np.inf, log_weights.max()
     weights = jnp.exp(log_weights - top)
     stray = jnp.where(_strays(new.drawn, log_weights) > -np.inf, weights, 0)
-    parts = [weights, stray, jnp.exp(log_standard_normal(z) - log_proposal), jnp.ones_like(stray)]
+    # A lucky plain hit would count for far more than the whole of a needle.
+    worth = jnp.minimum(jnp.exp(log_standard_normal(new.drawn.z) - new.drawn.log_proposal), 0.1)
+    parts = [weights, stray, worth, jnp.ones_like(stray)]
     mass, strays, volume, hits = total(jnp.where(hit, jnp.stack(parts), 0))
     # A proposal that meets hardly any zeros has closed in on a peak, which may be of any size.
     needle = (volume * settings.NEEDLE_ROUNDS < 1) & (hits < 0.8 * count)

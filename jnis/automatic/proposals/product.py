@@ -4,6 +4,7 @@ The knots sit at equal steps of the uniform, and the map's slope is a polygon be
 draw needs no search, and the density is continuous.
 """
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -47,10 +48,17 @@ class Product(Proposal):
     def levels(self, u: Array) -> tuple[Array, Array, Array]:
         """Points in the cube, their log density there, and a control of zeros."""
         (cell, fraction), count = self.cells(u), self.slopes.shape[1]
-        left, right = (lookup(self.slopes.ravel()[side:], cell) for side in (0, 1))
+        tables = self.slopes.ravel(), self.slopes.ravel()[1:], self.edges().ravel()
+        left, right, edge = (lookup(table, cell) for table in tables)
         slope = left + fraction * (right - left)
-        levels = lookup(self.edges().ravel(), cell) + fraction * (left + slope) / (2 * count - 2)
-        return inside(levels), -total(log(slope), 0), jnp.zeros_like(u[0])
+        levels = inside(edge + fraction * (left + slope) / (2 * count - 2))
+        # The product of four slopes stays within the range of float32, and saves three logarithms.
+        groups = (
+            [functools.reduce(jnp.multiply, slope[i : i + 4]) for i in range(0, len(u), 4)]
+            if len(u) <= 16
+            else slope
+        )
+        return levels, -total(log(jnp.asarray(groups)), 0), jnp.zeros_like(u[0])
 
     def _log_link(self, e: Array) -> Array:
         """The log density of the points of plain scores e."""
