@@ -74,7 +74,7 @@ CALLS = {
 
 
 def _in_new_process(name: str, cache: str | None = None) -> tuple[float, float, float]:
-    """The seconds of the first call, of another integrand's, and of compiling for other settings."""
+    """The seconds of the first call, of another integrand's, and of compiling for new settings."""
     jax.config.update("jax_enable_x64", True)
     if cache is not None:
         jax.config.update("jax_compilation_cache_dir", cache)

@@ -33,8 +33,8 @@ def record(name):
     """All that is stored about a posterior."""
     if not _FOLDERS or not (_FOLDERS[0] / f"{name}.json").is_file():
         raise SystemExit(
-            f"This benchmark needs posteriordb's data: pass --data FOLDER, where FOLDER holds {name}.json. "
-            "docs/benchmarks.md describes the files."
+            f"This benchmark needs posteriordb's data: pass --data FOLDER, where FOLDER holds "
+            f"{name}.json. docs/benchmarks.md describes the files."
         )
     return json.loads((_FOLDERS[0] / f"{name}.json").read_text())
 

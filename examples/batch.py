@@ -1,6 +1,8 @@
-"""Price a book of options on four assets as one compiled program, and beside it in a Python loop."""
+"""Price a book of options on four assets as one compiled program, and again in a Python loop."""
 
 import time
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +34,7 @@ def price(strike: Array) -> jnis.Estimate:
     return jnis.expectation(payoff, inputs, key=0, args=(strike,), n=2**14, method="product")
 
 
-def timed(run: object) -> tuple[object, float]:
+def timed(run: Callable[[], Any]) -> tuple[Any, float]:
     """A warm call's result and seconds."""
     jax.block_until_ready(run())
     start = time.perf_counter()
@@ -46,11 +48,9 @@ if __name__ == "__main__":
     loop, in_turn = timed(lambda: [price(strike).value for strike in STRIKES])
     exact = formula(MEAN._replace(spot=SPOT, strike=STRIKES))
     for i in range(0, len(STRIKES), 21):
-        print(
-            f"strike {STRIKES[i]:5.1f}: {batch.value[i]:8.4f} ± {batch.stderr[i]:.4f}   exact {exact[i]:8.4f}"
-        )
+        row = STRIKES[i], batch.value[i], batch.stderr[i], exact[i]
+        print("strike {:5.1f}: {:8.4f} ± {:.4f}   exact {:8.4f}".format(*row))
     print(f"{len(STRIKES)} prices, {batch.ok.sum()} unflagged")
     print(f"under jit and vmap {together:.2f} s; in a loop {in_turn:.2f} s")
-    print(
-        f"the two differ by at most {np.max(abs(batch.value - np.array(loop)) / batch.stderr):.0e} error bars"
-    )
+    gap = np.max(abs(batch.value - np.array(loop)) / batch.stderr)
+    print(f"the two differ by at most {gap:.0e} error bars")

@@ -11,7 +11,6 @@ from jnis.distributions.mixture import Mixture
 from jnis.distributions.normal import LogNormal, Normal, TruncatedNormal
 from jnis.distributions.partition import Partition
 from jnis.engine.estimate import Estimate
-from jnis.functions.host import from_numpy
 from jnis.engine.status import EstimateWarning, Status
 from jnis.estimators.biasing import scale, tilt, translate
 from jnis.estimators.efficient import efficient_sample
@@ -21,6 +20,7 @@ from jnis.estimators.nis import nis
 from jnis.estimators.nsis import nsis
 from jnis.estimators.positivized import positivized_sample
 from jnis.estimators.sequential import sequential_importance_sample
+from jnis.functions.host import from_numpy
 from jnis.models.posterior import posterior
 from jnis.polygon.lbfp import LBFP
 from jnis.polygon.tuning import bin_width_loss, tune_bin_width

@@ -90,16 +90,32 @@ def test_broken_arrays_are_refused(tmp_path):
         jnis.load(tmp_path / "huge.npz")
 
 
+def type_names(path):
+    return set(re.findall(r'"type": "(\w+)"', str(np.load(path)["jnis"])))
+
+
 def test_format_2_holds_every_type_and_still_opens(tmp_path):
     path, expected = DATA / "proposal_v2.npz", np.load(DATA / "proposal_v2_values.npz")
-    names = set(re.findall(r'"type": "(\w+)"', str(np.load(path)["jnis"])))
-    assert names >= set(jnis.storage.schema.RETIRED)
+    densities = np.load(DATA / "proposal_v2_densities.npz")
+    assert type_names(path) >= set(jnis.storage.schema.RETIRED)
     loaded = jnis.load(path)
     jnis.save(tmp_path / "again", loaded)
     assert jax.tree.all(jax.tree.map(np.array_equal, jnis.load(tmp_path / "again"), loaded))
     for i, part in enumerate(loaded.parts):
         x = jax.jit(lambda q: q.transform(np.full((2, q.dim), [[0.3], [0.8]])))(part)
         np.testing.assert_allclose(x, expected[f"x{i}"], rtol=1e-7)
+        if f"log_prob{i}" in densities:
+            np.testing.assert_allclose(part.log_prob(x), densities[f"log_prob{i}"], rtol=1e-6)
+
+
+def test_format_3_holds_every_new_type_and_opens():
+    path, expected = DATA / "proposal_v3.npz", np.load(DATA / "proposal_v3_values.npz")
+    names = type_names(path) | type_names(DATA / "proposal_v2.npz")
+    assert names == set(jnis.storage.schema.TYPES)
+    for i, part in enumerate(jnis.load(path).parts):
+        x = part.transform(np.full((2, part.dim), [[0.3], [0.8]]))
+        np.testing.assert_allclose(x, expected[f"x{i}"], rtol=1e-7)
+        np.testing.assert_allclose(part.log_prob(x), expected[f"log_prob{i}"], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jnis.automatic import settings
 from jnis.automatic.objective import Domain, Objective
@@ -223,7 +224,7 @@ def _weighed(
     return excused(batch, known)
 
 
-def excused(batch: Batch, known: Array) -> Batch:
+def excused(batch: Batch, known: ArrayLike) -> Batch:
     """Give no weight to faults where there is `known` to be no mass, or where there can be little.
 
     That is so if they would be negligible even with the largest value seen, or beside a pole, where

@@ -61,6 +61,7 @@ def _prepared(proposal: Proposal, evaluator: Evaluator, renewal: Any) -> Proposa
     if renewal is not None:
         cells = proposal.replace(series=refine.renewed(evaluator, proposal, renewal))
         ends = refine.shared(cells, None, np.int32(0))[0].residual_ends
+        assert ends is not None
         return cells.replace(residual_ends=jnp.where(renewal > 0, ends, cells.ends))
     if proposal.series is None or not is_staging():
         return proposal
@@ -83,9 +84,15 @@ def measure(
         return proposal.sample(evaluator, u, size, u.shape[1] // plan.capacity, plan.first)
 
     final = stage.Stage(
-        kernel, base.dim, objective.layout, None, objective.self_normalized, controls=proposal.controls(objective), cost=cost,
+        kernel,
+        base.dim,
+        objective.layout,
+        None,
+        objective.self_normalized,
+        controls=proposal.controls(objective),
+        cost=cost,
         length=learned.length,
-    )  # fmt: skip
+    )
     estimate = stage.measure(final, plan, options)
     rounding = (
         _rounding(detached(objective), learned.proposal) if checks_rounding(objective) else None
@@ -142,7 +149,7 @@ def _finished(
     status |= flag(
         learned.neck & normalized & (estimate.tail_index > settings.BOUNDED_TAIL), Status.FUNNEL
     )
-    if rounding is not None:
+    if rounding is not None and estimate.log_evidence_stderr is not None:
         estimate = estimate.replace(
             log_evidence_stderr=jnp.hypot(estimate.log_evidence_stderr, rounding)
         )
@@ -168,7 +175,7 @@ def _finished(
 
 
 def without_unused_rounds(estimate: Estimate) -> Estimate:
-    """Under a trace the history has a fixed length. Outside one it lists only the rounds that ran."""
+    """Under a trace the history has a fixed length. Outside one it has the rounds that ran."""
     if is_traced(estimate.history):
         return estimate
     ran = np.asarray(estimate.history.n_evals) > 0

@@ -38,7 +38,7 @@ class Method:
         cells = proposal.first if isinstance(proposal, Either) else proposal
         if not isinstance(cells, Cells) or not refine.serve(objective):
             return learned
-        # The polynomials belong to one integrand. They are made anew if half of the budget buys that.
+        # The polynomials belong to one integrand. They are made anew if half the budget buys that.
         steps, cost = refine.renewal_steps(cells)
         short = _shortened(budget, budget.spare // 2)
         fits = steps * cost <= budget.spare - REPLICATES * short
@@ -69,7 +69,7 @@ class Method:
             )
         first, second = by_cells(pilot, look, visible), self.by_maps(pilot, look.ledger, hidden)
         second = second._replace(length=first.length and budget.final.length)
-        merged = either(visible, first._replace(proposal=None), second._replace(proposal=None))
+        merged = either(visible, first, second._replace(proposal=first.proposal))
         return merged._replace(proposal=Either(first.proposal, second.proposal, visible))
 
     def by_maps(self, pilot: Pilot, ledger: Ledger, wanted: Any) -> Learned:

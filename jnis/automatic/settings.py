@@ -176,8 +176,8 @@ CHECK_FIND = 6.0
 COARSE = 0.1
 # A Pareto index that bounded weights stay below.
 BOUNDED_TAIL = 0.3
-# A cell with less volume than this, whose polynomial is still wrong by `WEIGHTY` of the whole, holds
-# a pole that is not integrable, or barely so.
+# A cell with less volume than this, whose polynomial is still wrong by `WEIGHTY` of the whole,
+# holds a pole that is not integrable, or barely so.
 POLE = 1e-6
 # A region is a needle if this many rounds of plain points would meet it less than once.
 NEEDLE_ROUNDS = 3

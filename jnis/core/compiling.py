@@ -20,7 +20,7 @@ _constant = jax.jit(lambda: 0)
 
 def on_cpu() -> bool:
     """Whether arrays go to a CPU, by the caller's `jax.default_device` or else by default."""
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"
 
 
@@ -110,7 +110,9 @@ def _known(name: str, value: Any) -> dict[str, Any]:
     return {name: value}
 
 
-def step(*static: int, once: bool = False) -> Callable[[Function], Function]:
+def step(
+    *static: int, once: bool = False
+) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Compile one of jnis's own steps, which must call no function of the user's.
 
     Called by itself on a CPU, it takes the back end that compiles in half the time. One that runs
@@ -118,7 +120,7 @@ def step(*static: int, once: bool = False) -> Callable[[Function], Function]:
     it is compiled as the rest of that is.
     """
 
-    def decorate(function: Function) -> Function:
+    def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
         nested = jax.jit(function, static_argnums=static)
 
         @functools.cache
@@ -131,7 +133,7 @@ def step(*static: int, once: bool = False) -> Callable[[Function], Function]:
         def call(*args: Any) -> Any:
             return (nested if in_any_trace() or not on_cpu() else alone())(*args)
 
-        return cast(Function, call)
+        return call
 
     return decorate
 

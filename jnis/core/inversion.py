@@ -51,10 +51,10 @@ def trapezoid_sums(heights: Array) -> Array:
 def running_sum(terms: Array) -> Array:
     """Sums along the last axis, from 0. Taken in order they never fall; parallel sums can."""
     if terms.shape[-1] <= 16:
-        sums = itertools.accumulate(
+        prefixes = itertools.accumulate(
             jnp.unstack(terms, axis=-1), initial=jnp.zeros_like(terms[..., 0])
         )
-        return jnp.stack(list(sums), -1)
+        return jnp.stack(list(prefixes), -1)
     rows = jnp.moveaxis(terms, -1, 0)
     start = jnp.zeros_like(rows[0])
     total, sums = lax.scan(lambda total, row: (total + row, total), start, rows)

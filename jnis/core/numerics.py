@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jnis.core.compiling import on_cpu
 
@@ -113,7 +114,7 @@ def _normal_score_jvp(
     return z, change * jnp.exp(z * z / 2 + LOG_ROOT_2PI)
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: ArrayLike, b: ArrayLike) -> Array:
     """A matrix product in full precision; accelerators round the factors by default."""
     return jnp.matmul(a, b, precision="highest")
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-def lookup(table: Array, index: Array | np.ndarray) -> Array:
+def lookup(table: Array | np.ndarray, index: Array | np.ndarray) -> Array:
     """`table[index]` for indices known to be in range, which saves the checks."""
     return jnp.asarray(table).at[index].get(**IN_RANGE)
 

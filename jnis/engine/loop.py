@@ -177,7 +177,7 @@ def _stepped(advance: Any, run: _Run, plan: Plan, group: int, stops: bool, lengt
         if new is not None:
             used = np.arange(new.log_weights.shape[1]) % plan.capacity < size
             kept.append([np.asarray(leaf)[:, used] for leaf in new])
-    return run, Samples(*map(np.hstack, zip(*kept, strict=True))) if kept else None
+    return run, Samples._make(map(np.hstack, zip(*kept, strict=True))) if kept else None
 
 
 def _scanned(advance: Any, run: _Run, plan: Plan, group: int, stops: bool, length: Any) -> Any:

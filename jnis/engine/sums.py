@@ -76,10 +76,11 @@ class Sums(NamedTuple):
             return np.zeros((count, *shape), dtype or real_dtype())
 
         row, whole = zeros(columns), zeros(dtype=np.int32)
+        moments = zeros(3, columns - tracked + 1) + _NO_MOMENTS if normalized else None
         return cls(
             whole, zeros(columns, dtype=np.int32), row, row, zeros(4, columns), row,
             zeros(columns, tracked), zeros(columns, PEAKS), zeros(columns, _INDEX_BITS),
-            Faults(whole, zeros(dim)), zeros(3, columns - tracked + 1) + _NO_MOMENTS if normalized else None,
+            Faults(whole, zeros(dim)), moments,
         )  # fmt: skip
 
 
@@ -105,7 +106,7 @@ def _exponent_of(size: Array) -> Array:
     )
 
 
-def summarize(batch: Batch, used: Array, tracked: int, normalized: bool, start: Array) -> Sums:
+def summarize(batch: Batch, used: Any, tracked: int, normalized: bool, start: Array) -> Sums:
     """The sums of a chunk that begins at `start`. Uniforms not `used` must have no weight."""
     size, count = len(used), used.sum(dtype=np.int32)
     batch = batch._replace(log_weights=settle(batch.log_weights), values=settle(batch.values))
@@ -180,7 +181,7 @@ def pooled_moments(parts: Array) -> Array:
 
 
 def _halves(terms: Array, start: Array) -> Array:
-    """`Sums.halves`, if the chunk is aligned: its indices are then `start` XOR 0, 1, 2 and so on."""
+    """`Sums.halves`, of an aligned chunk, whose indices are `start` XOR 0, 1, 2 and so on."""
 
     def signs(index: Any, bits: int) -> Array:
         gray = (index ^ index >> 1)[..., None]
@@ -234,7 +235,9 @@ def merge(first: Sums, second: Sums) -> Sums:
         peaks=jnp.maximum(a.peaks, b.peaks),
         halves=a.halves + b.halves,
         faults=a.faults.merge(b.faults),
-        moments=None if a.moments is None else pooled_moments(jnp.stack([a.moments, b.moments])),
+        moments=None
+        if a.moments is None or b.moments is None
+        else pooled_moments(jnp.stack([a.moments, b.moments])),
     )
 
 

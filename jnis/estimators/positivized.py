@@ -67,7 +67,7 @@ def weigh_parts(
     control: Integrand | None = None,
     smoothing: Array | None = None,
 ) -> Batch:
-    """Keep the positive part of `f - control` at the first half of `x`, and the negative at the rest."""
+    """Keep the positive part of `f - control` at the first half of `x`, and then the negative."""
     batch = problem.weigh(x, log_proposal)
     z = batch.values if control is None else batch.values - control(batch.points)
     return batch._replace(

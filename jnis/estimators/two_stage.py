@@ -45,7 +45,7 @@ _PILOT_NUMBERS = 2**21  # the pilot is in memory at once, with each point's corn
 class Algorithm(NamedTuple):
     """What differs between the two-stage estimators."""
 
-    # From the pilot's values and log weights to the weights `(parts, m)` that polygons are fitted to.
+    # From the pilot's values and log weights to the weights `(parts, m)` of the polygons.
     aim: Callable[[Array, Array], Array]
     parts: int = 1  # two polygons stand for the positive and the negative part of `f`
     self_normalized: bool = False
@@ -119,7 +119,7 @@ def _draw_pilot(
 
 
 @step(0, 1)
-def _fit(aim: Any, rule: str | None, pilot: _Pilot, width: Array | None) -> tuple[LBFP, Array]:
+def _fit(aim: Any, rule: str | None, pilot: _Pilot, width: Any) -> tuple[LBFP, Array]:
     """A stack of polygons, and the share that each leaves to its floor."""
     points, (own, other) = pilot.batch.points, pilot.supports
     common, shape = (

@@ -136,7 +136,7 @@ class Integrand(Node, static=("program",)):
     def __init__(self, f: Callable[..., Any], args: Any, dim: int, name: str = "f") -> None:
         leaves, structure = jax.tree.flatten(freeze((f, args)))
         shapes = tuple(map(jax.typeof, leaves))
-        slot = _slot(structure, shapes, dim, real_dtype(), jax.config.jax_default_matmul_precision)
+        slot = _slot(structure, shapes, dim, real_dtype(), jax.default_matmul_precision.value)
         program = slot[0] if slot else _trace(structure, shapes, dim, name)
         captured = tuple(value for value in program.jaxpr.consts if is_traced(value))
         # A traced value belongs to one trace, and a program that holds it serves no other.

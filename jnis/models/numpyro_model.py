@@ -124,12 +124,12 @@ def _find_sites(model: Callable[..., Any], structure: Any, shapes: Any) -> Sites
 
 def _depends(function: Callable[[Any], list[Array]], inputs: Any) -> list[bool]:
     """Which of the function's outputs are computed from its inputs."""
-    steps = jax.make_jaxpr(function)(inputs)
-    reached = set(map(id, steps.invars))
-    for step in steps.eqns:
-        if reached.intersection(map(id, step.invars)):
-            reached.update(map(id, step.outvars))
-    return [id(output) in reached for output in steps.outvars]
+    traced = jax.make_jaxpr(function)(inputs)
+    reached = set(map(id, traced.invars))
+    for equation in traced.eqns:
+        if reached.intersection(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return [id(output) in reached for output in traced.outvars]
 
 
 class Model(Node, static=("model", "sites")):

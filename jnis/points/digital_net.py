@@ -66,7 +66,7 @@ def _words(dim: int, start: Array, size: int) -> Array:
 def block(seed: Array, start: Array, size: int) -> Array:
     """Points `start` to `start + size` of the scramble `(d, WORDS)`, as `(size, d)`.
 
-    `size` is a power of two. Only as many points are right as the power of two that divides `start`.
+    `size` is a power of two. Only the first 2^k points are right, if 2^k divides `start`.
     """
     offset, factor, trailing = seed.T[..., None]
     words = _words(len(seed), start, size)

@@ -66,7 +66,7 @@ def tables(knots: Sequence[Array], heights: Array) -> tuple[tuple[Array, ...], t
 
 
 def _by_search(heights: Array, area: Array, rows: Corners, target: Array) -> tuple[Array, ...]:
-    """The cell in which a conditional's area reaches `target`, the area before it, and its heights."""
+    """The cell where a conditional's area reaches `target`, the area before, and its heights."""
     cell = search(functools.partial(interpolate, area, rows), target, area.shape[-1] - 1)
     left, right = (settle(interpolate(heights, rows, cell + side)) for side in (0, 1))
     return cell, interpolate(area, rows, cell), left, right

@@ -70,7 +70,8 @@ class Crossing(Proposal):
         zeros = np.zeros((COST, u.shape[1]), real_dtype())
         x = np.zeros((*zeros.shape, len(u)), zeros.dtype)
         empty = Batch._make([x, zeros, zeros[:, None], zeros, zeros, None, zeros > 0])
-        return _joined(*control.repeat(COST, one_copy, (empty, zeros)))
+        start: Any = empty, zeros
+        return _joined(*control.repeat(COST, one_copy, start))
 
 
 @step()
@@ -89,6 +90,7 @@ def _entered(earlier: Any, number: Array, batch: Batch, margins: Array) -> Any:
 def _joined(blocks: Batch, margins: Array) -> Batch:
     """Blocks of points that add up, as one batch, with the gradient of the moving boundary."""
     points, log_weights, values, controls, blurred, _, pardoned = blocks
+    assert controls is not None and blurred is not None and pardoned is not None
     log_weights = log_weights.ravel() - float(np.log(COST))
     values = values.ravel() + boundary_shift(margins.ravel(), lax.stop_gradient(log_weights))
     points = points.reshape(len(values), -1)

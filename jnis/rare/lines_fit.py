@@ -51,6 +51,7 @@ class LineFit(NamedTuple):
 @step()
 def _by_line(ledger: Ledger, batch: Batch, size: Array) -> tuple[Ledger, Batch]:
     """One term for each line, and the account with its other evaluations."""
+    assert batch.excused is not None
     values, logs, pardoned = (
         a.reshape(COST, -1) for a in (batch.values, batch.log_weights, batch.excused)
     )
@@ -68,7 +69,7 @@ def _by_line(ledger: Ledger, batch: Batch, size: Array) -> tuple[Ledger, Batch]:
 
 
 def _regressed(frame: Frame, v: Array, gaps: Array, weights: Array) -> Frame:
-    """`frame` with a quadratic added to its log density, fitted to the `gaps` in that at points `v`.
+    """`frame` with a quadratic added to its log density, fitted to its `gaps` at points `v`.
 
     A line's probability has no noise, so a few lines tell much. The regression is in its kernel
     form, whose cost does not grow with the square of the dimension. Its prior expects as much of a
@@ -136,6 +137,7 @@ def _told(
     terms = batch.values[0] * jnp.exp(batch.log_weights - found.log_units[0])
     _, tails, checks = jnp.where(jnp.isfinite(terms), terms, 0).reshape(COST, -1)
     used = in_use(sizes[0], len(tails), REPLICATES)
+    assert batch.controls is not None
     fitted = jnp.where(used, batch.controls + 1, 0)
     mass, corrected, expected = total(jnp.stack([tails, abs(checks), fitted]))
     scatter = count * total(((tails + checks) / mass - fitted / expected) ** 2)
@@ -151,7 +153,7 @@ def _told(
 
 def fit_lines(pilot: Pilot, state: LineFit, size: int, budget: int) -> LineFit:
     """Rounds with rows of this `size`, until `budget` is spent in all or the lines do badly."""
-    sizes = np.int32([size, budget])
+    sizes = np.array([size, budget], np.int32)
 
     def one_round(state: LineFit) -> LineFit:
         ran = state.lines.run(

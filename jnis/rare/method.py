@@ -86,7 +86,7 @@ class EventMethod(Method):
                 min(budget.size, budget.longest),
             )
         )
-        limits = np.int32([COST * REPLICATES * size, room, budget.round, budget.pilot])
+        limits = np.array([COST * REPLICATES * size, room, budget.round, budget.pilot], np.int32)
         fit = _first_lines(
             found, Ledger.empty(dim, 1), pilot.goal, limits, np.bool_(self.with_lines)
         )
@@ -149,7 +149,7 @@ def _first_maps(state: Learning, found: Found, limits: Array) -> Learning:
     )
     share = jnp.where(count > 0, settings.ROUND_PLAIN, state.maps.plain_share)
     more = state.more & (state.ledger.spent + limits[2] <= limits[3])
-    notes = _Notes(Radial(share, share), np.False_, centres[0] + np.nan)
+    notes = _Notes(Radial(share, share), jnp.bool_(False), centres[0] + np.nan)
     return state._replace(maps=state.maps.replace(plain_share=share), more=more, notes=notes)
 
 
@@ -202,7 +202,7 @@ def _concluded(
         jnp.where(points.used[0], direction * jnp.maximum(points.distances[nearest], 0), np.nan),
         direction,
     )
-    lined, status, ledger, incomplete = usable, np.int32(0), fit.ledger, found.incomplete
+    lined, status, ledger, incomplete = usable, jnp.int32(0), fit.ledger, found.incomplete
     of_points: Proposal = Wide.of()
     if state is not None and maps is not None:
         (radial, rounder, seen), ledger = state.notes, state.ledger

@@ -49,8 +49,8 @@ def probability(
     settings = parse_options(key, options)
     if not isinstance(method, str) or method != "auto":
         raise ValueError(
-            f'`method` must be "auto" for `probability`, got {method!r}. The product has no search, '
-            "and so cannot find a rare event."
+            f'`method` must be "auto" for `probability`, got {method!r}. The product has no '
+            "search, and so cannot find a rare event."
         )
     base = as_distribution(distribution, "distribution", atoms=True)
     with entered(base):

@@ -133,11 +133,21 @@ def _restart(state: Search, look: Look, budget: Array) -> Search:
     cost, leads = _cost(state), by_member | missed[lead]
     patience = jnp.clip(budget // (30 * cost), settings.PATIENCE, 4 * settings.PATIENCE)
     more = leads & (state.spent + 2 * cost <= budget) & (fruitless < patience) & ~crowded
-    fresh = state.descent._replace(share=jnp.ones_like(origin), steps=np.int32(0))
-    return Search(
-        point[:, None], chosen.astype(z.dtype), state.rough, fresh, more, (state.spent + budget) // 2 + cost,
-        found, state.tried | alike & ~by_member, state.spent, number, fruitless, crowded, leads, more,
-    )  # fmt: skip
+    fresh = state.descent._replace(share=jnp.ones_like(origin), steps=jnp.int32(0))
+    return state._replace(
+        point=point[:, None],
+        members=chosen.astype(z.dtype),
+        descent=fresh,
+        descending=more,
+        limit=(state.spent + budget) // 2 + cost,
+        found=found,
+        tried=state.tried | alike & ~by_member,
+        number=number,
+        fruitless=fruitless,
+        crowded=crowded,
+        leads=leads,
+        more=more,
+    )
 
 
 @step(once=True)
@@ -194,14 +204,14 @@ def _differenced(margins: Array) -> tuple[Array, Array]:
 
 @step(0, once=True)
 def _begin(most: int, look: Look, rough: Array, budget: Array) -> Search:
-    z, zero, never = look.z[:, 0], np.int32(0), np.False_
+    z, zero, never = look.z[:, 0], jnp.int32(0), jnp.bool_(False)
     plane = Plane(z, z[0], z[0], z)
     first = Descent(plane, plane, plane, z, jnp.ones_like(z[0]), z[0], zero)
     members = (np.arange(len(look.margins)) == 0).astype(z.dtype)
     more = budget > jnp.where(rough, len(z), 0)
     return Search(
         z[:, None], members, rough, first, more, budget, DesignPoints.none(len(z), most),
-        np.zeros(look.z.shape[1], bool), zero, zero, zero, never, never, more,
+        jnp.zeros(look.z.shape[1], bool), zero, zero, zero, never, never, more,
     )  # fmt: skip
 
 
@@ -209,7 +219,7 @@ def locate(pilot: Pilot, size: int, budget: int) -> Found:
     """Look with rows of this `size`, and then descend with up to `budget` more evaluations."""
     evaluator, objective = pilot.evaluator, pilot.evaluator.objective
     z = _wide(pilot.uniforms(settings.MOST_ROUNDS))
-    look = Look(z, evaluator.evaluate(z, size, REPLICATES).values, np.int32(size))
+    look = Look(z, evaluator.evaluate(z, size, REPLICATES).values, control.whole(size))
     most = int(np.clip(objective.f.layout.width + 1, *settings.FAILURE_MODES))
 
     def by_gradient(state: Search) -> tuple[Array, Array]:

@@ -2,7 +2,8 @@
 
 A file is one `.npz` with no pickles. Its entry `jnis` is JSON: the `format` number, and a `tree` in
 which an object is `{"type": name, "fields": {...}}`, a tuple is a list, and an array is
-`{"array": entry}`. `schema.py` lists the types, and `retired/format1.py` migrates those of format 1.
+`{"array": entry}`. `schema.py` lists the types, and `retired/format1.py` migrates those of
+format 1.
 """
 
 import contextlib

@@ -21,7 +21,7 @@ from tests.checks import assert_right
 posterior = partial(jnis.posterior, key=0, n=2**14)
 _RNG = np.random.default_rng(0)
 YEARS = np.arange(3952.0, 4014)
-# An uncentred predictor, which puts the coefficients on a thin ridge; and coefficients in the hundreds.
+# An uncentred predictor puts the coefficients on a thin ridge. The others are in the hundreds.
 RIDGE = np.column_stack([1 + 0 * YEARS, YEARS]), 0.02 * YEARS - 70 + _RNG.normal(size=62)
 _SIZES = np.column_stack([np.ones(46), _RNG.lognormal(0, 0.5, (46, 2))])
 LARGE = _SIZES, _SIZES @ [-700, 200, 400] + 270 * _RNG.normal(size=46)

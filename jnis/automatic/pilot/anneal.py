@@ -76,7 +76,10 @@ def _told(state: Annealing, u: Array, ledger: Ledger, found: Review, sizes: Arra
 def anneal(pilot: Pilot, ledger: Ledger) -> Annealing:
     """Rounds, until the budget is spent or the tolerance is in reach."""
     evaluator, size = pilot.evaluator, pilot.budget.size
-    sizes, normalized = np.int32([size, pilot.budget.pilot]), evaluator.objective.self_normalized
+    sizes, normalized = (
+        np.array([size, pilot.budget.pilot], np.int32),
+        evaluator.objective.self_normalized,
+    )
 
     def one_round(state: Annealing) -> Annealing:
         u = pilot.uniforms(state.ledger.rounds)

@@ -38,7 +38,7 @@ class Climbers(NamedTuple):
 
 
 def advanced(old: Climbers, z: Array, heights: Array, slopes: Array) -> Climbers:
-    """After one evaluation each: a move that is taken and learned from, or shortened for the next."""
+    """After one evaluation each: a move is taken and learned from, or shortened for the next."""
     move, change = old.steps[:, None] * old.slopes, old.slopes - slopes
     promised, length, curvature, ahead = total(move * jnp.stack([old.slopes, move, change, slopes]))
     first, gain = old.heights == -np.inf, heights - old.heights
@@ -63,7 +63,7 @@ def advanced(old: Climbers, z: Array, heights: Array, slopes: Array) -> Climbers
 
 
 def highest(heights: Array, count: int) -> Array:
-    """The indices of the highest. Those that differ by little more than rounding keep their order."""
+    """The indices of the highest. Those that hardly differ keep their order."""
     drops = jnp.round(64 * (heights.max() - heights))
     return lax.top_k(jnp.where(drops >= 0, -jnp.log1p(drops), -np.inf).astype(np.float32), count)[1]
 
@@ -75,7 +75,7 @@ def gaps_to_higher(z: Array) -> Array:
     return jnp.where(np.tri(len(z), k=-1, dtype=bool), gaps, np.inf)
 
 
-def distinct(z: Array, heights: Array, among: int, limit: Array, count: int) -> Array:
+def distinct(z: Array, heights: Array, among: int, limit: Array | int, count: int) -> Array:
     """The indices of the `count` points that are furthest from any higher one.
 
     Only the highest `limit` are considered, which is at most `among`.

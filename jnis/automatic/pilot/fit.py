@@ -50,7 +50,7 @@ def normalized(weights: Array) -> tuple[Array, Array]:
 
 
 def tempered(log_target: Array, log_own: Array, count: Any) -> tuple[Array, Array]:
-    """Both sets of weights, with w moved towards v until enough of its `count` points are effective.
+    """Both sets of weights, with w moved towards v until enough of `count` points are effective.
 
     Also returns the power that is left on the target.
     """
@@ -111,7 +111,7 @@ def refitted_frame(frame: Frame, points: Weighted, count: Any) -> tuple[Frame, A
 
 
 def ordered(frame: Frame, points: Weighted) -> Frame:
-    """`frame` made triangular, with first the axes that tell most of the others' means or scales."""
+    """`frame` made triangular, led by the axes that tell most of the others' means or scales."""
     dim, (target, _), excess = len(points.z), points.weights, points.excess
     own = (points.z - frame.mean[:, None]) * lax.rsqrt(total(frame.root**2))[:, None]
     # Each coordinate, less what all the others predict of it.
@@ -138,8 +138,8 @@ def ordered(frame: Frame, points: Weighted) -> Frame:
 def _denoise() -> optax.GradientTransformationExtraArgs:
     """Shorten each component of a natural gradient by its `noise`, and each axis's step to trust.
 
-    The `crowding` is the number of coefficients for each effective point. The greater it is, the more
-    noise a step could add.
+    The `crowding` is the number of coefficients for each effective point. The greater it is, the
+    more noise a step could add.
     """
 
     def update(slopes: Any, state: Any, params: Any = None, *, noise: Any, crowding: Array) -> Any:
@@ -208,10 +208,10 @@ def _bend_slopes(at: Residuals, points: Weighted, noise: Array) -> tuple[Array, 
 
 
 def _polygon_slopes(own: TriangularMap, at: Residuals, excess: Array, noise: Array) -> Any:
-    """For the polygons: the gradient in orthonormal terms, and the size of a unit step at each knot."""
+    """For the polygons: the gradient in orthonormal terms, and a unit step at each knot."""
     (dim, count), (cell, fraction) = own.heights.shape, own.cells(at.v)
-    binned = jnp.zeros(dim * count, excess.dtype).at[own.nodes(cell) + _SECOND]
-    binned = binned.add(jnp.where(_SECOND, fraction, 1 - fraction) * excess, **IN_RANGE)
+    knots = jnp.zeros(dim * count, excess.dtype).at[own.nodes(cell) + _SECOND]
+    binned = knots.add(jnp.where(_SECOND, fraction, 1 - fraction) * excess, **IN_RANGE)
     binned = binned.reshape(dim, count)
     masses = own.heights * (2 / (count - 1)) + jnp.maximum(binned, 0) / 2
     units = (masses + noise + 100 * np.finfo(noise.dtype).eps) ** -0.5
@@ -219,8 +219,8 @@ def _polygon_slopes(own: TriangularMap, at: Residuals, excess: Array, noise: Arr
 
 
 def improved(own: TriangularMap, at: Residuals, points: Weighted, emphasis: Array) -> TriangularMap:
-    """One natural-gradient step on the polygons, and with an `emphasis` on some points on the shifts
-    and the stretches."""
+    """One natural-gradient step on the polygons, and with an `emphasis` on some points on the
+    shifts and the stretches."""
     noise, count = total(points.excess**2), own.heights.shape[1]
     bends, noises, unmix, bend_units = _bend_slopes(
         at, points._replace(weights=normalized(points.weights * emphasis)[0]), noise

@@ -123,7 +123,7 @@ def review(
 
     faults = find_faults(batch)
     # Until the proposal is near a posterior's mass, no fault can be told to matter.
-    spoiled = faults.number > total(1.0 * batch.excused)
+    spoiled = faults.number > (0 if batch.excused is None else total(1.0 * batch.excused))
     spoiled &= (share > settings.ELITE) & (ledger.rounds > 0) if normalized else True
     row = jnp.hstack([spent.astype(share.dtype), share * count, value, stderr])
     table = ledger.table.at[jnp.minimum(ledger.rounds, settings.HISTORY - 1)].set(row)

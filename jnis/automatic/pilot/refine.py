@@ -56,7 +56,7 @@ def chart(objective: Objective) -> Wide:
 class _Boxes(NamedTuple):
     """Boxes to evaluate, slot by slot across the rows of a round."""
 
-    index: Array  # among the cells; out of range for a slot that is not in use
+    cell: Array  # its index among the cells; out of range for a slot that is not in use
     low: Array
     width: Array
 
@@ -67,7 +67,7 @@ class Refinement(NamedTuple):
     cells: Cells
     sizes: Array  # (C, k, d + 1): `interpolant.sizes`, with what each cell misses at the checks
     boxes: _Boxes
-    count: Array  # of the cells, with those boxes
+    used: Array  # how many cells there are, with those boxes
     spent: Array
     more: Array
 
@@ -132,8 +132,9 @@ def _told(
     number and the budget."""
     boxes, cells, (slots, dim) = state.boxes, state.cells, state.boxes.low.shape
     new, (u, terms), eps = _series(boxes, seen, log_chart), checks, np.finfo(log_chart.dtype).eps
+    assert cells.series is not None
     places = (u - boxes.low[..., None]) / boxes.width[..., None]
-    inside = ((places >= 0) & (places < 1)).all(1) & (boxes.index < len(cells.low))[:, None]
+    inside = ((places >= 0) & (places < 1)).all(1) & (boxes.cell < len(cells.low))[:, None]
     inside = inside.astype(u.dtype)
     box = dot(np.arange(slots, dtype=u.dtype), inside).astype(np.int32).clip(0, slots - 1)
     within = jnp.clip((u - boxes.low[box].T) / boxes.width[box].T, 0, 1)
@@ -144,7 +145,7 @@ def _told(
     )
     missed = (gaps / (limits[1] * boxes.width.prod(1, keepdims=True)))[..., None] * along[:, None]
     low, width, series, sizes = (
-        old.at[boxes.index].set(own, mode="drop")
+        old.at[boxes.cell].set(own, mode="drop")
         for old, own in zip(
             (cells.low, cells.width, cells.series, state.sizes),
             (boxes.low, boxes.width, new, interpolant.sizes(new, dim) + missed),
@@ -167,10 +168,10 @@ def _told(
     chosen = lax.top_k(rough.max(1), slots // 2)[1].repeat(2)
     along = np.arange(dim) == jnp.argmax(rough[chosen], 1)[:, None]
     upper, halves = np.arange(slots) % 2 == 1, width[chosen] / (1 + along)
-    index = jnp.where(upper, state.count + np.arange(slots, dtype=np.int32) // 2, chosen)
+    index = jnp.where(upper, state.used + np.arange(slots, dtype=np.int32) // 2, chosen)
     index = jnp.where(np.arange(slots) < limits[0], index, len(low))
     boxes = _Boxes(index, low[chosen] + upper[:, None] * along * halves, halves)
-    cost, count = limits[0] * interpolant.size(dim), state.count + limits[0] // 2
+    cost, count = limits[0] * interpolant.size(dim), state.used + limits[0] // 2
     more = (
         (state.spent + 2 * cost <= limits[2])
         & (count <= len(low))
@@ -227,7 +228,9 @@ def _start(cells: Cells, width: int, used: int, slots: int) -> Refinement:
     """With as many equal boxes as fit in the slots that are `used`."""
     (most, dim), count = cells.low.shape, floor_power(used)
     cuts = 2 ** np.bincount(np.arange(count.bit_length() - 1) % dim, minlength=dim)
-    low = np.resize(np.indices(cuts).reshape(dim, -1).T / cuts, (slots, dim)).astype(real_dtype())
+    low = np.resize(np.indices(tuple(cuts)).reshape(dim, -1).T / cuts, (slots, dim)).astype(
+        real_dtype()
+    )
     index = np.where(np.arange(slots) < count, np.arange(slots), most).astype(np.int32)
     boxes = _Boxes._make([index, low, np.ones_like(low) / cuts.astype(low.dtype)])
     sizes = np.zeros((most, width, dim + 1), low.dtype)
@@ -258,11 +261,11 @@ def refine(
     state = _start(blank(objective, settings.CELLS), objective.layout.width, used, slots)
     state = state._replace(spent=look.ledger.spent, more=wanted)
     checks = _checks(look, state.cells.chart, np.int32(pilot.budget.size))
-    limits = np.int32([used, looked, budget])
+    limits = np.array([used, looked, budget], np.int32)
 
     def one_round(state: Refinement) -> Refinement:
-        found = _evaluated(evaluator, state.cells, state.boxes, size, capacity)
-        return _told(state, *found, checks, limits, pilot.goal.rtol)
+        seen, log_chart = _evaluated(evaluator, state.cells, state.boxes, size, capacity)
+        return _told(state, seen, log_chart, checks, limits, pilot.goal.rtol)
 
     state = control.while_loop(lambda state: state.more, one_round, state)
     cells, needle, pole = shared(state.cells, state.sizes, np.int32(looked))
@@ -278,7 +281,7 @@ def _slice(cells: Cells, index: Array) -> _Boxes:
 
 @step()
 def _entered(series: Array, boxes: _Boxes, seen: Evaluated, log_chart: Array) -> Array:
-    return series.at[boxes.index].set(_series(boxes, seen, log_chart), mode="drop")
+    return series.at[boxes.cell].set(_series(boxes, seen, log_chart), mode="drop")
 
 
 def renewal_steps(cells: Cells) -> tuple[Any, int]:
@@ -304,7 +307,9 @@ def renewed(evaluator: Evaluator, cells: Cells, steps: Any) -> Array:
 
         return control.cond(number < steps, enter, lambda: series)
 
-    series = np.zeros((most, evaluator.objective.layout.width, interpolant.size(dim)), real_dtype())
+    series: Any = np.zeros(
+        (most, evaluator.objective.layout.width, interpolant.size(dim)), real_dtype()
+    )
     return control.repeat(
         -(-most // slots), jax.checkpoint(one_step) if is_staging() else one_step, series
     )

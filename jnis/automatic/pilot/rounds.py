@@ -66,11 +66,11 @@ class Round(NamedTuple):
 
 
 class Located(NamedTuple):
-    """Where the mass is. Only the first `count` frames are in use."""
+    """Where the mass is. Only the frames of the first `modes` are in use."""
 
     frames: Frame  # a stack
     log_masses: Array
-    count: Array
+    modes: Array
 
 
 class Learning(NamedTuple):
@@ -123,13 +123,13 @@ def start(dim: int, most: int, ledger: Ledger, wanted: Any) -> Learning:
 @step(once=True)
 def at_modes(state: Learning, located: Located, spent: Array, neck: Array) -> Learning:
     """With a normal for each located frame, if there is any."""
-    most, found = len(located.log_masses), located.count > 0
-    used = np.arange(most) < located.count
+    most, found = len(located.log_masses), located.modes > 0
+    used = np.arange(most) < located.modes
     masses = jnp.where(used, jnp.exp(located.log_masses - located.log_masses.max()), 0)
     maps = state.maps.replace(
         maps=state.maps.maps.replace(frame=located.frames),
         weights=jnp.where(found, masses / total(masses), state.maps.weights),
-        count=jnp.maximum(located.count, 1),
+        count=jnp.maximum(located.modes, 1),
     )
     ledger = state.ledger._replace(spent=state.ledger.spent + spent)
     return state._replace(maps=maps, ledger=ledger, informed=found, neck=neck)
@@ -148,7 +148,7 @@ def _refitted(state: Learning, drawn: Drawn, log_weights: Array, size: Array) ->
     emphasis = jnp.minimum(jnp.exp(log_maps[0] - log_maps[1]), settings.EMPHASIS)
 
     def refit(r: Array, carried: tuple[TriangularMap, Array, Array]) -> Any:
-        stack, fresh, growth = carried
+        stack, fresh, _ = carried
         old = take(stack, r)
         at = old.residuals(z)
         share = lax.cond(
@@ -267,7 +267,7 @@ def learn(pilot: Pilot, state: Learning, locate: Locate | None, aim: Aim = _targ
     If there is a way to `locate` the modes, that follows the first round.
     """
     size, proper = pilot.budget.size, is_proper(pilot.evaluator)
-    sizes = np.int32([size, pilot.budget.pilot])
+    sizes = np.array([size, pilot.budget.pilot], np.int32)
 
     def one_round(carried: tuple[Learning, Any]) -> tuple[Learning, Any]:
         old, first = carried
@@ -304,5 +304,5 @@ def final_maps(proper: bool, state: Learning) -> Maps:
 
 
 def is_proper(evaluator: Evaluator) -> bool:
-    """Whether the scores are those of a distribution or a box, so that plain points mean something."""
+    """Whether the scores are those of a distribution or a box, so that plain points have a use."""
     return not isinstance(evaluator.objective.base, Flat)

@@ -43,7 +43,7 @@ class Search(NamedTuple):
 
     phase: Array
     points: Array  # (d, K): to evaluate next
-    count: Array  # how many of them
+    size: Array  # how many of them
     rough: Array  # whether JAX's gradients are missing or NaN, so that differences stand in
     spent: Array
     number: Array  # of steps in the climb; then of the top being framed
@@ -67,7 +67,7 @@ def _asking(state: Search, points: Array, count: Any, phase: Any, limits: Limits
     count = jnp.asarray(count, np.int32)
     affordable = state.spent + count * _cost(state) <= limits.evaluations
     points = jnp.pad(points, ((0, 0), (0, state.points.shape[1] - points.shape[1])))
-    return state._replace(points=points, count=count, phase=jnp.where(affordable, phase, _DONE))
+    return state._replace(points=points, size=count, phase=jnp.where(affordable, phase, _DONE))
 
 
 def _cost(state: Search) -> Array:
@@ -93,12 +93,12 @@ def _begin(look: Round, rough: Array, limits: Limits) -> Search:
         heights.max() > -np.inf, jnp.minimum(scouts - 1, 3) + (scouts == 1), 0
     )
     climbers = Climbers.at(jnp.where(origin[:, None], 0, z.T[chosen]))
-    frame, zero = Frame.standard(dim), np.int32(0)
+    frame, zero = Frame.standard(dim), jnp.int32(0)
     newton = framing.Newton(frame, z[0, 0], frame.mean, frame.root, frame.mean, z[0, 0], zero)
-    located = Located(Frame.standard(dim, most), np.full(most, -np.inf, z.dtype), zero)
+    located = Located(Frame.standard(dim, most), jnp.full(most, -np.inf, z.dtype), zero)
     points = jnp.zeros((dim, capacity))
     state = Search(
-        _CLIMB,
+        zero,
         points,
         zero,
         rough,
@@ -109,7 +109,7 @@ def _begin(look: Round, rough: Array, limits: Limits) -> Search:
         newton,
         frame,
         located,
-        np.zeros(most, bool),
+        jnp.zeros(most, bool),
     )
     return _asking(state, climbers.z.T, scouts, jnp.where(look.review.met, _DONE, _CLIMB), limits)
 
@@ -118,9 +118,9 @@ def _begin(look: Round, rough: Array, limits: Limits) -> Search:
 def _climb(state: Search, heights: Array, found: Array, limits: Limits) -> Search:
     """Take a step. After the first few, only the most distinct climbers go on."""
     old, count = state.climbers, len(state.climbers.z)
-    state = state._replace(spent=state.spent + state.count * _cost(state))
+    state = state._replace(spent=state.spent + state.size * _cost(state))
     heights, found = heights[:count], found[:, :count]
-    live = (np.arange(count) < state.count) & (abs(heights) < np.inf)
+    live = (np.arange(count) < state.size) & (abs(heights) < np.inf)
     broken, finite = total(1.0 * jnp.stack([live & ~jnp.isfinite(total(found, 0)), live]))
     again = (state.number == 0) & ~state.rough & (4 * broken > finite)
     heights = jnp.where(live & ~again, heights, -np.inf)
@@ -161,15 +161,15 @@ def _separate(state: Search, heights: Array, found: Array, limits: Limits) -> Se
     high = climbers.heights > climbers.heights[0] - settings.FAINT - 3 * dim
     own = high & (~(heights[:count] > climbers.heights - 0.01) | (np.arange(count) == 0))
     order, tops = lax.top_k(own.astype(np.float32), count)[1], own.sum(dtype=np.int32)
-    spent = state.spent + state.count * _cost(state)
+    spent = state.spent + state.size * _cost(state)
     state = state._replace(
-        climbers=take(climbers, order), tops=tops, number=np.int32(-1), spent=spent
+        climbers=take(climbers, order), tops=tops, number=jnp.int32(-1), spent=spent
     )
     phase = jnp.where(tops > 0, _FRAME, _DONE)
     return state._replace(
-        count=np.int32(0),
+        size=jnp.int32(0),
         phase=phase,
-        newton=state.newton._replace(steps=np.int32(settings.FRAME_STEPS)),
+        newton=state.newton._replace(steps=jnp.int32(settings.FRAME_STEPS)),
     )
 
 
@@ -180,7 +180,7 @@ def _filed(state: Search, newton: framing.Newton, most: Array) -> tuple[Located,
     gaps = total(dot(frames.inverse, (frame.mean - frames.mean)[..., None])[..., 0] ** 2)
     # Frames that stall along one wall or pole are far apart, and still share a mode.
     twins = (gaps < (4 + len(frame.mean)) * jnp.where(smooth & state.smooth, 1, 4)) & (
-        slots < located.count
+        slots < located.modes
     )
     ranks = jnp.where(
         twins, np.inf, jnp.where(slots < most, jnp.minimum(-located.log_masses, 1e30), -np.inf)
@@ -206,7 +206,7 @@ def _frame(from_start: bool, state: Search, heights: Array, found: Array, limits
     count = y.shape[1]
     slopes = _slopes(state, state.trial.root, found[:, :count]).T
     newton = framing.stepped(state.newton, state.trial, heights[:count], slopes)
-    state = state._replace(spent=state.spent + state.count * _cost(state))
+    state = state._replace(spent=state.spent + state.size * _cost(state))
     broke = state.spent + count * _cost(state) > limits.evaluations
 
     def move_on() -> tuple[framing.Newton, Any, Array]:
@@ -231,7 +231,7 @@ def _frame(from_start: bool, state: Search, heights: Array, found: Array, limits
         newton=newton, trial=newton.trial(), located=located, smooth=smooth, number=number
     )
     phase = jnp.where(number < state.tops + from_start, _FRAME, _DONE)
-    return _asking(state, state.trial.place(y), count, phase, limits)
+    return _asking(state, state.trial.place(jnp.asarray(y)), count, phase, limits)
 
 
 @step()
@@ -272,7 +272,9 @@ def _limits(evaluator: Evaluator, budget: int, points: int) -> Limits:
     ]
     # A map needs several points of each round for each axis.
     modes = np.clip(points // (6 * dim), 1, most)
-    return Limits._make(np.int32(part) for part in (budget, scouts, finalists, steps, modes))
+    return Limits._make(
+        np.asarray(part, np.int32) for part in (budget, scouts, finalists, steps, modes)
+    )
 
 
 @step(once=True)
@@ -325,18 +327,18 @@ def locate(evaluator: Evaluator, look: Round, budget: int, points: int) -> tuple
     """
     objective, dim, log_units = evaluator.objective, evaluator.dim, look.review.log_units
     limits = _limits(evaluator, budget, points)
-    group = int(min(limits.finalists[0], settings.FINALISTS))
+    group = int(limits.finalists[0])
     if objective.on_host and dim > settings.MOST_DIFFERENCED:
         return nothing(dim), np.int32(0), np.False_
 
     def by_gradients(state: Search) -> tuple[Array, Array]:
-        return evaluator.slopes(state.points, state.count, group, log_units)
+        return evaluator.slopes(state.points, state.size, group, log_units)
 
     def by_differences(state: Search) -> tuple[Array, Array]:
         if dim > settings.MOST_DIFFERENCED:
             return jnp.full_like(state.points[0], -np.inf), state.points
         placed = evaluator.place(_stencil(state))
-        heights = evaluator.heights(placed.x, state.count, 2 * dim + 1, log_units)
+        heights = evaluator.heights(placed.x, state.size, 2 * dim + 1, log_units)
         return _differenced(dim, heights, placed.log_density)
 
     def frame(*given: Any) -> Search:

@@ -41,7 +41,7 @@ def _begin(box: Box, seeds: Array) -> _Ladder:
     # Half of the points have one scale on every axis, and half a scale for each.
     scales = jnp.where(np.arange(2 * _RUNGS) % 2, rungs[-1] * (2 * jitter - 1), np.repeat(rungs, 2))
     offsets = (4 * u - 2) * jnp.where(box.infinite()[:, None], jnp.exp(scales), 1)
-    return _Ladder(offsets, np.int32(-1), box.unit, box.reach, np.int32(0), box.infinite().any())
+    return _Ladder(offsets, jnp.int32(-1), box.unit, box.reach, jnp.int32(0), box.infinite().any())
 
 
 @step()
@@ -60,9 +60,8 @@ def _told(state: _Ladder, box: Box, values: Array, budget: Array) -> _Ladder:
     found = (weight > 0) & infinite & ((axes == state.axis) | (state.axis < 0))
     # Past a rung where the formula works and gives next to nothing, its overflow is no fault.
     heavy, places = squares > np.finfo(mass.dtype).eps ** 2, np.arange(_RUNGS, dtype=np.int32)
-    ends = jnp.where(heavy, np.stack([-places, places]), -_RUNGS).max(1) * np.int32(
-        [-1, 1]
-    ) + np.int32([-1, 1])
+    outwards = np.array([-1, 1], np.int32)
+    ends = (jnp.where(heavy, outwards[:, None] * places, -_RUNGS).max(1) + 1) * outwards
     broken = ~jnp.isfinite(total(values, 0)).reshape(2, -1).all(0)
     works = (ends >= 0) & (ends < _RUNGS) & ~broken[ends] & (state.axis >= 0)
     reach = jnp.where(

@@ -105,8 +105,8 @@ class Either(Proposal):
     def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
         def terms(own: Proposal) -> Batch:
             batch = own.sample(evaluator, u, size, rows, group)
-            if own.controls(evaluator.objective) > 1:
-                batch = batch._replace(controls=jnp.atleast_2d(batch.controls)[0])
+            if batch.controls is not None and batch.controls.ndim > 1:
+                batch = batch._replace(controls=batch.controls[0])
             if batch.baseline is not None or not isinstance(self.is_first, jax.core.Tracer):
                 return batch
             shape = len(batch.values), u.shape[1]

@@ -1,7 +1,7 @@
 """Mixtures of triangular maps whose polygons give each axis's normal score.
 
-In a frame's coordinates y, `t_k = (y_k - shift_k(y_<k)) exp(-stretch_k(y_<k))`, and the score is the
-area under a polygon from 0 to t_k.
+In a frame's coordinates y, `t_k = (y_k - shift_k(y_<k)) exp(-stretch_k(y_<k))`, and the score is
+the area under a polygon from 0 to t_k.
 """
 
 from collections.abc import Callable
