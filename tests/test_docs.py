@@ -34,12 +34,18 @@ def test_every_public_name_is_in_the_reference():
     ("name", "expected"),
     [
         ("regression", r"evidence +(-\d+\.\d\d)\d+ +\S+ +\1"),
-        ("bayes_factor", r"acid: (0\.\d\d)\d+ ± 0\.000\d+; exactly \1"),
+        pytest.param(
+            "bayes_factor", r"acid: (0\.\d\d)\d+ ± 0\.000\d+; exactly \1", marks=pytest.mark.slow
+        ),
         ("eight_schools", r"evidence +-31\.311\d+ ± 0\.000"),
-        ("batch", r"64 unflagged(.|\n)*at most (0e\+00|\de-(0[3-9]|1\d)) error bars"),
-        ("sizing", r"reliability index 3\.(79|80)"),
-        ("eight_schools_nsis", r"evidence +-31\.31"),
-        ("calibration", r"volatility 0\.3(10|09)"),
+        pytest.param(
+            "batch",
+            r"64 unflagged(.|\n)*at most (0e\+00|\de-(0[3-9]|1\d)) error bars",
+            marks=pytest.mark.slow,
+        ),
+        pytest.param("sizing", r"reliability index 3\.(79|80)", marks=pytest.mark.slow),
+        pytest.param("eight_schools_nsis", r"evidence +-31\.31", marks=pytest.mark.slow),
+        pytest.param("calibration", r"volatility 0\.3(10|09)", marks=pytest.mark.slow),
     ],
 )
 def test_example(name, expected, capsys):

@@ -92,6 +92,7 @@ def test_scipys_habits_get_the_form_to_write():
             jnis.integrate(jnis.from_numpy(per_point), [(0, 1)] * 2, key=0)
 
 
+@pytest.mark.slow
 def test_the_callers_own_mesh():
     mesh = jax.make_mesh((2,), ("x",), devices=jax.devices()[:2])
     spread = jax.device_put(np.arange(4.0), jax.NamedSharding(mesh, jax.P("x")))
@@ -116,6 +117,7 @@ def test_float64_as_a_context(float32):
         assert_right(jnis.expectation(first, stats.logistic(1 + 1e-9), **SMALL), 1 + 1e-9, 1e-5)
 
 
+@pytest.mark.slow
 def test_strict_modes_and_legacy_keys(float32):
     key = jax.random.PRNGKey(0, impl="rbg")
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):

@@ -1,52 +1,9 @@
-"""Accept users' own distribution classes, NumPyro's and SciPy's wherever ours go."""
+"""What callers pass as a distribution, checked and made ours."""
 
-from typing import Any, Self
+from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
-
-from jnis.core.inputs import as_count
-from jnis.core.pytree import freeze, thaw
 from jnis.distributions.base import Distribution
-from jnis.distributions.from_numpyro import from_numpyro
-from jnis.distributions.from_scipy import from_scipy, is_scipy
-
-
-class Custom(Distribution, static=("size",)):
-    """A user's object with `dim`, `transform` and `log_prob`, pytree or not."""
-
-    source: Any
-    size: int
-
-    @property
-    def dim(self) -> int:
-        return self.size
-
-    def _transform(self, u: Array) -> Array:
-        x = jnp.asarray(thaw(self.source).transform(u), u.dtype)
-        if x.shape != u.shape:
-            raise ValueError(f"`transform` must keep the shape {u.shape}, but gave {x.shape}.")
-        return x
-
-    def _log_prob(self, x: Array) -> Array:
-        log_density = jnp.asarray(thaw(self.source).log_prob(x), x.dtype)
-        if log_density.shape != x.shape[:-1]:
-            raise ValueError(
-                f"`log_prob` must map shape {x.shape} to {x.shape[:-1]}, but gave "
-                f"{log_density.shape}. Sum over the last axis."
-            )
-        return log_density
-
-    def _held(self) -> Self:
-        # Any parameter might move the support.
-        return self
-
-
-def is_distribution(value: Any) -> bool:
-    """Whether `as_distribution` should be tried on `value`."""
-    if isinstance(value, list | tuple) and not hasattr(value, "log_prob"):
-        return any(map(is_distribution, value))
-    return hasattr(value, "log_prob") or is_scipy(value)
+from jnis.distributions.independent import joined
 
 
 def as_distribution(
@@ -56,23 +13,7 @@ def as_distribution(
 
     Discrete and constant inputs, which have `atoms`, suit only callers that need no density.
     """
-    if isinstance(value, Distribution):
-        distribution = value
-    elif all(hasattr(value, member) for member in ("dim", "transform", "log_prob")):
-        distribution = Custom(freeze(value), as_count(value.dim, f"{name}.dim"))
-    elif is_scipy(value):
-        distribution = from_scipy(value, name)
-    elif hasattr(value, "icdf") and hasattr(value, "batch_shape"):
-        distribution = from_numpyro(value, name)
-    elif isinstance(value, list | tuple) and is_distribution(value):
-        from jnis.distributions.independent import Independent
-
-        distribution = Independent(value)
-    else:
-        raise TypeError(
-            f"`{name}` must be a distribution, with `dim`, `transform` and `log_prob`; "
-            f"got {type(value).__name__}."
-        )
+    distribution = joined(value, name)
     if not atoms and distribution._has("atoms"):
         raise TypeError(
             f"`{name}` must be continuous here. Discrete and constant inputs go to expectation, "

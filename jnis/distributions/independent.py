@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.family import parameters
+from jnis.distributions.foreign import adapted, is_distribution
 
 
 class Constant(Distribution):
@@ -45,7 +45,13 @@ class Constant(Distribution):
 def _as_part(part: Any, name: str) -> Distribution:
     if isinstance(part, int | float | np.number) or getattr(part, "ndim", None) == 0:
         return Constant(parameters(**{name: part})[name])
-    return as_distribution(part, name, atoms=True)
+    return joined(part, name)
+
+
+def joined(value: Any, name: str) -> Distribution:
+    """A distribution of any make, or a list of independent ones, as ours."""
+    listed = isinstance(value, list | tuple) and not hasattr(value, "log_prob")
+    return Independent(value) if listed and is_distribution(value) else adapted(value, name)
 
 
 class Independent(Distribution):

@@ -8,9 +8,10 @@ from jax import Array
 
 from jnis.core.inputs import as_bounds, as_real, is_traced
 from jnis.core.pytree import Node, freeze, thaw
-from jnis.distributions.adapters import as_distribution, is_distribution
+from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Flat
+from jnis.distributions.foreign import is_distribution
 
 
 class _WithPriors(Node):

@@ -62,7 +62,7 @@ def _control_values(control: Any, args: Any, centres: Array, cost: int, x: Array
 
 def measure(stage: Stage, plan: Plan, options: Options) -> Estimate:
     """Run a final stage, with columns added for self-normalization and the user's controls."""
-    dims = stage.dim, stage.point_dim or stage.dim
+    dims = stage.dim, stage.dim if stage.point_dim is None else stage.point_dim
     count, control, expected = stage.controls, None, None
     if options.control is not None:
         means = _control_means(*options.control, options.args, Static(dims[1]))

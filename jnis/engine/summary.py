@@ -1,12 +1,9 @@
 """An estimate as a table."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
-
-if TYPE_CHECKING:
-    from jnis.engine.estimate import Estimate
 
 _QUANTILES = (0.05, 0.5, 0.95)
 
@@ -51,7 +48,7 @@ def _table(names: list[str], columns: dict[str, Any]) -> list[str]:
     ]
 
 
-def summary(estimate: "Estimate") -> str:
+def summary(estimate: Any) -> str:
     """See `Estimate.summary`."""
     if np.ndim(estimate.status):
         raise ValueError("This is a batch of estimates. Take one: jax.tree.map(lambda a: a[i], e).")

@@ -5,9 +5,10 @@ from typing import Any
 from jax import Array, lax
 
 from jnis.core.numerics import settle
-from jnis.distributions.adapters import as_distribution, is_distribution
+from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.ends import stuck_shares
+from jnis.distributions.foreign import is_distribution
 from jnis.engine.options import Options
 from jnis.engine.sums import Batch
 from jnis.functions.integrand import Integrand, Scalar

@@ -46,7 +46,8 @@ def branch(key: Array, number: Any) -> Array:
 
 def random_words(key: Array, shape: tuple[int, ...]) -> Array:
     """A hash of the key and each index. It compiles far faster than `jax.random.bits`."""
-    words = jnp.arange(math.prod(shape), dtype=np.uint32)
+    # The indices start from 1: with the key 0, an index of 0 would hash to 0.
+    words = jnp.arange(1, math.prod(shape) + 1, dtype=np.uint32)
     for word in [*key_words(key)] * 2:
         words = mix(words * np.uint32(0x9E3779B9) + word)
     return words.reshape(shape)

@@ -130,7 +130,8 @@ def _estimate(
         clocks, history = lax.scan(improve, clocks, jnp.arange(_ROUNDS))
         n -= _ROUNDS * size
     options = options.replace(key=key, design=Random(), chunk_size=options.chunk_size or 2**15)
-    estimate = measure(Stage(kernel, 1, SCALAR, None), make_plan(options, n, 1, 4), options)
+    stage = Stage(kernel, 1, SCALAR, None, point_dim=0)
+    estimate = measure(stage, make_plan(options, n, 1, 4), options)
     if history is not None:
         estimate = with_pilot(estimate, (history,), SCALAR)
     cut = estimate.faults.number > 0

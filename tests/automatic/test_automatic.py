@@ -129,11 +129,13 @@ def test_a_mesh_changes_only_rounding():
     assert run(mesh=mesh).value == pytest.approx(float(run().value), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_hundred_axes_with_few_active():
     estimate = integrate(lambda x: bell(jnp, x[jnp.array([3, 50, 97])], 0.4, 0.05), [(0, 1)] * 100)
     assert_right(estimate, 1, 3e-3)
 
 
+@pytest.mark.slow
 def test_eight_schools():
     estimate = jnis.posterior_expectation(
         eight_schools.quantities, eight_schools.log_likelihood, eight_schools.prior(), key=0

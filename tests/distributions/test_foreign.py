@@ -34,6 +34,7 @@ def squares(x):
     return jnp.append(x, jnp.outer(x, x))
 
 
+@pytest.mark.slow
 def test_a_seeded_part_of_the_sweep(float32):
     families = dict([*sweep.scipy_families(), *sweep.numpyro_families()])
     names = [
@@ -73,7 +74,7 @@ def test_own_families_invert_their_cdf_for_any_shapes(precision, a, b):
             30
             * info.eps
             * (
-                abs(x) * (1 + abs(np.log(abs(x) + info.tiny)))
+                np.minimum(abs(x), 1e150) * (1 + abs(np.log(abs(x) + info.tiny)))
                 + (low < 0) * (Z == 0) / min(a, 1) ** 0.5
             )
         )
@@ -105,6 +106,7 @@ def test_very_large_and_very_small_shapes(float32):
 
 
 @pytest.mark.parametrize("precision", [np.float32, np.float64])
+@pytest.mark.slow
 def test_mass_beyond_the_last_float_is_flagged_where_it_matters(precision):
     with jax.enable_x64(precision == np.float64):
         piled = jnis.Beta(2, 0.1)

@@ -130,6 +130,7 @@ def test_repeated_calls_do_not_trace():
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_float32_sums_of_many_terms(float32):
     cube = jnis.Uniform()
     estimate = jnis.importance_sample(lambda x: 0.1 + x[0], cube, cube, key=0, n=2**26)

@@ -12,6 +12,7 @@ from tests.checks import assert_portable, assert_right, coverage, over_keys
 NORMAL = jnis.Normal()
 
 
+@pytest.mark.slow
 def test_split_signs_beats_the_published_efficiency():
     run = partial(jnis.nis, odd_on_cube, NORMAL, jnis.Uniform(-1, 1), split_signs=True)
     runs = over_keys(lambda key: run(key=key, n=10_000, points="iid", bin_width="plugin"), 200)
@@ -19,6 +20,7 @@ def test_split_signs_beats_the_published_efficiency():
     assert coverage(runs, 0) > 0.9 and (runs.n_evals <= 10_000).all()
 
 
+@pytest.mark.slow
 def test_nsis_beats_the_published_efficiency():
     problem = lambda x: x[1], partial(bent_density, 3.5), jnis.Uniform([-4, -4], [7, 8])
     runs = over_keys(lambda key: jnis.nsis(*problem, key=key, n=10_000, points="iid"), 150)
@@ -30,6 +32,7 @@ def test_nsis_beats_the_published_efficiency():
     )
 
 
+@pytest.mark.slow
 def test_tuned_nis_reaches_past_the_trial_and_has_gradients():
     def price(strike):
         estimate = jnis.nis(call_payoff, NORMAL, jnis.Uniform(-5, 5), key=0, args=(strike,))

@@ -23,6 +23,7 @@ def variance(estimate):
 iid = partial(jnis.importance_sample, key=0, points="iid", n=2**18)
 
 
+@pytest.mark.slow
 def test_thesis_example_1_12():
     assert_right(
         jnis.importance_sample(lambda x: x[0] ** 6, EXPONENTIAL, jnis.Exponential(0.3), key=0),
@@ -38,6 +39,7 @@ def test_thesis_example_1_12():
     assert 0.97 * 1.18603 < variance(normalized) < 1.1 * 1.18603
 
 
+@pytest.mark.slow
 def test_partition_heads_heavy_tails_and_distant_peaks():
     def log_density(x):
         return -x[0] - jnp.log(np.pi * x[0]) / 2
@@ -52,6 +54,7 @@ def test_partition_heads_heavy_tails_and_distant_peaks():
         assert (target.log_prob(x) - proposal.log_prob(x)).max() < 1.5
 
 
+@pytest.mark.slow
 def test_thesis_example_3_8():
     def log_density(x):
         constant = 384 * 2**0.5 / (4 + 3 * np.pi**0.5) / np.pi

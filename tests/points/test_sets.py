@@ -56,3 +56,14 @@ def test_refusals():
         points.iid(0, 2**31, 1)
     with pytest.raises(TypeError, match="`key`"):
         points.iid(0.5, 4, 1)
+
+
+@pytest.mark.parametrize("function", SETS)
+def test_the_key_0_puts_no_point_on_a_face(function):
+    u = np.asarray(function(0, 64, 3))
+    assert min(u.min(), 1 - u.max()) > 1e-7
+
+
+def test_the_key_0_hashes_to_no_zero_word():
+    words = points.bits.random_words(jax.random.key(0), (8,))
+    assert np.all(words) and np.all(points.bits.branch(jax.random.key(0), 0))

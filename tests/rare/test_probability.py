@@ -101,6 +101,7 @@ def test_dependent_and_discrete_inputs():
     assert_right(probability(lambda x: 15 - x[0], stats.poisson(3)), stats.poisson(3).sf(14), 3e-3)
 
 
+@pytest.mark.slow
 def test_gradients_are_right_or_refused():
     run = partial(probability, margin)
     slope = jax.grad(lambda mean: run(jnis.Normal(mean), args=(5.0, 0)).value)(jnp.zeros(2))

@@ -26,7 +26,7 @@ from jnis.storage.retired.maps import TriangularMap
 _FURTHEST = 37.0
 _PADDING = 1 / 4  # of the lines: from a wide normal
 _WIDENING = 0.25
-_SHARES = np.array([0.25, 0.625, 0.125])  # next to the boundary, beyond it, and anywhere on a line
+_SHARES = (0.25, 0.625, 0.125)  # next to the boundary, beyond it, and anywhere on a line
 _BLUR = 0.25  # the scale of the first part, over the tail's own length
 
 
