@@ -32,7 +32,7 @@ def test_a_likelihood_lost_to_rounding(float32):
     with pytest.warns(jnis.EstimateWarning, match="rounding"):
         run(args=(4e6,))
     for trials in (40.0, 4e4):
-        estimate = run(args=(trials,))
+        estimate = run(args=(trials,), n=2**15)
         assert abs(estimate.log_evidence + np.log1p(trials)) < 4 * estimate.log_evidence_stderr
         assert estimate.log_evidence_stderr < 3e-6 * trials + 1e-4
 

@@ -57,6 +57,8 @@ MOST_DIFFERENCED = 64
 
 # With this `Box.bend`, the real line is straight out to three of its units.
 LINE_BEND = 0.003
+# Its unit is this many times the integrand's width along the axis, as a tilted ridge goes further.
+LINE_ROOM = 5.0
 # Knots of each polygon. More follow a normal and a jump more closely, and need more points.
 KNOTS = 33
 # Leaders times axes, so that a round holds several points for each coefficient.

@@ -80,7 +80,10 @@ CALLS = {
         partial(jnis.integrate, lambda x, r: 1.0 * (x @ x < r), [(0, 1)] * 2),
         0.7,
     ),
-    "integrate by the product": (partial(jnis.integrate, peak, CUBE, method="product"), 0.45),
+    "integrate by the product": (
+        partial(jnis.integrate, lambda x, c: bell(jnp, x, c, 0.1), CUBE, method="product"),
+        0.45,
+    ),
     "expectation": (
         partial(jnis.expectation, lambda z, k: jnp.maximum(z[0] - k, 0), jnis.Normal(), rtol=1e-4),
         1.0,

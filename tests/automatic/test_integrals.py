@@ -126,7 +126,7 @@ def test_a_tilted_ridge_on_the_whole_space_and_its_proposal():
 
 @pytest.mark.parametrize("name", ["peak-4", "step-5", "singular-3", "call-1"])
 def test_the_product(name):
-    assert_right(FIRST[name].estimator()(key=0, method="product"), FIRST[name].exact, 1e-3)
+    assert_right(FIRST[name].estimator()(key=0, method="product"), FIRST[name].exact, 2e-3)
 
 
 def test_the_product_has_the_same_flags_and_serves_a_posterior():

@@ -81,8 +81,8 @@ def test_own_families_invert_their_cdf_for_any_shapes(precision, a, b):
         tails = [np.where(Z < 0, exact.cdf(x + s * step), exact.sf(x - s * step)) for s in (-1, 1)]
         p, slack = stats.norm.sf(abs(Z)), 1e-5 + 1e3 * info.eps
         assert ((tails[0] < p * (1 + slack)) & (tails[1] > p * (1 - slack)))[free].all(), exact.dist
-        near = np.array([exact.logpdf(x + s * step) for s in (-1, 0, 1)])
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
+            near = np.array([exact.logpdf(x + s * step) for s in (-1, 0, 1)])
             allowed = np.ptp(near, axis=0) + slack * (1 + abs(near[1]))
             assert not (abs(log_density - near[1]) > allowed)[free].any(), exact.dist
 

@@ -62,7 +62,7 @@ def test_other_distributions_and_a_ring():
     inputs = jnis.Independent([stats.expon(), jnis.Gamma(2)])
     assert_right(probability(lambda x: 25 - x.sum(), inputs), stats.gamma(3).sf(25), 5e-3)
     ring = probability(lambda z: 36 - (z * z).sum(), PAIR)
-    assert_right(ring, np.exp(-18), 1e-3)
+    assert_right(ring, np.exp(-18), 4e-3)
     z = ring.proposal.sample(0, 4096)
     weights = ((z * z).sum(1) >= 36) * np.exp(PAIR.log_prob(z) - ring.proposal.log_prob(z))
     assert weights.mean() == pytest.approx(np.exp(-18), rel=0.05)

@@ -14,7 +14,6 @@ from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluator
 from jnis.core import control
 from jnis.core.compiling import step
-from jnis.core.inputs import real_dtype
 from jnis.core.numerics import log, log_sum_exp, total
 from jnis.distributions.box import Box
 from jnis.points.bits import mix, random_words, to_uniform
@@ -83,6 +82,14 @@ def _told(state: _Ladder, box: Box, values: Array, budget: Array) -> _Ladder:
     )
 
 
+@step(once=True)
+def _straightened(box: Box, unit: Array) -> tuple[Array, Array]:
+    """The units and the bend with which the real line suits the maps."""
+    whole = jnp.isinf(box.start) & jnp.isinf(box.end)
+    bend = jnp.asarray(settings.LINE_BEND, unit.dtype)
+    return jnp.where(whole, settings.LINE_ROOM * unit, unit), bend
+
+
 def with_units(
     evaluator: Evaluator, seeds: Array, budget: int, straight: bool
 ) -> tuple[Evaluator, Any]:
@@ -105,7 +112,6 @@ def with_units(
         return _told(state, box, values, np.int32(budget))
 
     state = control.while_loop(lambda state: state.more, one_step, _begin(box, seeds))
-    bend = np.asarray(settings.LINE_BEND, real_dtype()) if straight else None
-    return Evaluator(
-        objective.on(base.replace(unit=state.unit, reach=state.reach, bend=bend))
-    ), state.spent
+    unit, bend = _straightened(box, state.unit) if straight else (state.unit, None)
+    found = base.replace(unit=unit, reach=state.reach, bend=bend)
+    return Evaluator(objective.on(found)), state.spent
