@@ -1,6 +1,6 @@
 """How the evaluations are divided between the pilot and the final stage."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,29 @@ class Budget(NamedTuple):
     def rounds(self) -> Plan:
         """The pilot's uniforms. Each round carries on along the same Sobol sequences."""
         return Plan(Sobol(), REPLICATES, 0, self.size, self.capacity)
+
+    @property
+    def _quarter(self) -> int:
+        """The steps by which a replicate can be shortened, or 0 if it cannot."""
+        plan = self.final
+        unit = max(floor_power(plan.length) // 4, plan.size)
+        return unit if isinstance(plan.design, Sobol) and plan.length >= 2 * unit else 0
+
+    @property
+    def reserve(self) -> int:
+        """The most that a pilot in trouble spends, at the cost of a shorter final stage."""
+        if not self._quarter:
+            return self.pilot
+        least = -(-int(self.final.length * (1 - settings.RESERVE)) // self._quarter) * self._quarter
+        longest = settings.LONGER * settings.MOST_ROUNDS * self.round
+        return min(self.spare - REPLICATES * least, longest)
+
+    def length_after(self, spent: Any) -> Any:
+        """Of a replicate, once the pilot has `spent` this much. None stands for the planned one."""
+        if self.reserve <= self.spare - self.final.total:
+            return None
+        left = (self.spare - spent) // (REPLICATES * self._quarter) * self._quarter
+        return left - (left - self.final.length) * (left > self.final.length)
 
     def tight(self) -> "Budget":
         """With no padding. That suits a trace, which is compiled for its own `n` in any case."""

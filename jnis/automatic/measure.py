@@ -39,6 +39,7 @@ class Learned(NamedTuple):
     renewal: Any = None  # the steps in which cells that were kept get their polynomials
     needle: Any = np.False_
     neck: Any = np.False_  # whether the target is a funnel
+    missing: Any = np.float32(0)  # the share of the mass in modes that may not have been found
     status: Any = np.int32(0)
     unseen: Any = np.float32(0)  # mean terms that the replicates may all have missed
     design: Any = None  # of an event: the scores of its design point, and the direction to it
@@ -145,6 +146,7 @@ def _finished(
             lax.stop_gradient(value),
             stderr,
         )
+    status |= flag(learned.missing > settings.WEIGHTY, Status.MORE_MODES)
     status |= learned.status | flag(ledger.spoiled, Status.NONFINITE)
     status |= flag(
         learned.neck & normalized & (estimate.tail_index > settings.BOUNDED_TAIL), Status.FUNNEL

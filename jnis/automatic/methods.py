@@ -13,12 +13,14 @@ from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import refine, rounds, search
 from jnis.automatic.pilot.anneal import anneal
 from jnis.automatic.pilot.ledger import Ledger, Review, spend
-from jnis.automatic.pilot.rounds import Located, Pilot, Round
+from jnis.automatic.pilot.rounds import Pilot, Round
 from jnis.automatic.pilot.units import with_units
+from jnis.automatic.pilot.waves import FIRST
 from jnis.automatic.proposals import interpolant
 from jnis.automatic.proposals.base import Either, Proposal
 from jnis.automatic.proposals.cells import Cells
 from jnis.automatic.settings import REPLICATES
+from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import is_traced
 from jnis.core.pytree import either
@@ -68,22 +70,25 @@ class Method:
                 else self.by_maps(pilot, look.ledger, hidden)
             )
         first, second = by_cells(pilot, look, visible), self.by_maps(pilot, look.ledger, hidden)
-        second = second._replace(length=first.length and budget.final.length)
+        first, second = (own._replace(length=own.length if own.length is not None else budget.final.length) for own in (first, second))
         merged = either(visible, first, second._replace(proposal=first.proposal))
         return merged._replace(proposal=Either(first.proposal, second.proposal, visible))
 
     def by_maps(self, pilot: Pilot, ledger: Ledger, wanted: Any) -> Learned:
         """Look with plain points, search for the modes, and fit maps."""
         evaluator, budget = pilot.evaluator, pilot.budget
-
-        def locate(look: Round) -> tuple[Located, Any, Any]:
-            return search.locate(evaluator, look, budget.pilot // 2 - budget.round, budget.round)
-
-        state = rounds.start(evaluator.dim, search.capacities(evaluator.dim)[2], ledger, wanted)
-        state = rounds.learn(pilot, state, locate)
+        searcher = search.searcher(pilot, budget.pilot // 2 - budget.round, budget.reserve)
+        most = search.most_maps(evaluator.objective)
+        state = rounds.learn(pilot, rounds.start(evaluator.dim, most, ledger, wanted, FIRST), searcher)
         maps = rounds.final_maps(rounds.is_proper(evaluator), state)
         return Learned(
-            evaluator.objective.base, maps, state.ledger, needle=state.needle, neck=state.neck
+            evaluator.objective.base,
+            maps,
+            state.ledger,
+            length=budget.length_after(control.read(state.ledger.spent)),
+            needle=state.needle,
+            neck=state.waves.neck,
+            missing=state.waves.missing,
         )
 
 

@@ -37,7 +37,7 @@ REMOTE = 8.0
 SCOUTS = 64
 # BFGS steps that tell their basins apart.
 SCOUT_STEPS = 10
-# The most distinct scouts climb on. This is also the most maps in a mixture.
+# The most distinct scouts climb on. This is also the most maps that a wave adds.
 FINALISTS = 16
 # The most steps of an integrand's climb, which often chases a jump or a pole. A likelihood gets
 # ten times as many, which a badly scaled regression needs.
@@ -52,6 +52,32 @@ EXPLAINED = 0.6
 TOWERING = 5.0
 # With more axes, a gradient by differences costs more than the rounds that it would save.
 MOST_DIFFERENCED = 64
+
+# Further waves of the search
+
+# The most maps in a mixture, for an integral and for a posterior. Every step carries their room.
+MOST_MAPS = (32, 256)
+# A top is explained if its log density is less than this above the mixture's.
+EXPLAINS = 3.0
+# A first wave with this many modes has probably not met them all.
+MANY_MODES = 8
+# A wave is fruitful if its new modes hold this share of the mass. Exploring ends after this many
+# waves in a row that are not.
+FRUITFUL = 1e-3
+FRUITLESS_WAVES = 2
+# Each start of a wave is the best of this many random points: after a fruitful wave, and otherwise.
+SCREENED = (4, 16)
+# A weight is heavy if it is this many times the usual one. Tiles follow if such weights hold this
+# share of a round, once the maps have had this many rounds to adapt.
+HEAVY = 12.0
+HEAVY_SHARE = 0.05
+CALM_ROUNDS = 2
+# Newton steps for a tile. With more it would slide along its ridge, to the mode.
+TILE_STEPS = 4
+# While modes or heavy weights keep turning up, the pilot may take up to this share of the final
+# stage's points, and this many times `MOST_ROUNDS`.
+RESERVE = 1 / 2
+LONGER = 8
 
 # The maps
 

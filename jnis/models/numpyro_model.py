@@ -22,8 +22,9 @@ from jnis.automatic.methods import Method
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot.framing import probes
 from jnis.automatic.pilot.ledger import Ledger, spend
-from jnis.automatic.pilot.rounds import Located, Pilot
-from jnis.automatic.pilot.search import capacities, locate
+from jnis.automatic.pilot.rounds import Pilot
+from jnis.automatic.pilot.search import capacities, most_maps, searcher
+from jnis.automatic.pilot.waves import FIRST, Known, Located
 from jnis.automatic.proposals.base import Wide
 from jnis.core.compiling import compiled, step
 from jnis.core.inputs import as_real
@@ -253,9 +254,9 @@ class Hierarchical(Method):
             return super().by_maps(pilot, ledger, wanted)
         assert isinstance(objective, ModelObjective)
         look = pilot.run(ledger, Wide.of(), budget.size)
-        located, spent, _ = locate(
-            evaluator, look, budget.pilot // 4 - budget.round - count, budget.round
-        )
+        search = searcher(pilot, budget.pilot // 4 - budget.round - count, budget.pilot)
+        known = Known.nothing(evaluator.dim, most_maps(objective))
+        located, spent, *_ = search.run(look, known, FIRST, look.ledger.spent)
         z = _around(capacities(evaluator.dim)[1], located)
         gradients = evaluator.slopes(z, count, 1, look.review.log_units)[1]
         hints = _hints(objective.model, objective.data, located, gradients)

@@ -15,8 +15,9 @@ from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import rounds
 from jnis.automatic.pilot.fit import normalized
 from jnis.automatic.pilot.ledger import Goal, Ledger
-from jnis.automatic.pilot.rounds import Learning, Located, Pilot, Round
+from jnis.automatic.pilot.rounds import Learning, Pilot, Round
 from jnis.automatic.pilot.search import capacities
+from jnis.automatic.pilot.waves import Located
 from jnis.automatic.proposals.base import Either, Proposal, Wide
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
@@ -144,9 +145,8 @@ def _first_maps(state: Learning, found: Found, limits: Array) -> Learning:
     frames = Frame.standard(dim, most).replace(
         mean=jnp.where(np.arange(most)[:, None] < count, centres, 0)
     )
-    state = rounds.at_modes(
-        state, Located(frames, points.log_masses()[:most], count), np.int32(0), np.False_
-    )
+    log_masses = points.log_masses()[:most]
+    state = rounds.at_modes(state, Located(frames, log_masses - log_masses.max(), count), most)
     share = jnp.where(count > 0, settings.ROUND_PLAIN, state.maps.plain_share)
     more = state.more & (state.ledger.spent + limits[2] <= limits[3])
     notes = _Notes(Radial(share, share), jnp.bool_(False), centres[0] + np.nan)

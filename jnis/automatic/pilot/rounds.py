@@ -10,8 +10,9 @@ from jax import Array, lax
 from jnis.automatic import settings
 from jnis.automatic.budget import Budget
 from jnis.automatic.evaluator import Evaluated, Evaluator, in_use
-from jnis.automatic.pilot import fit
+from jnis.automatic.pilot import fit, waves
 from jnis.automatic.pilot.ledger import Goal, Ledger, Review, review
+from jnis.automatic.pilot.waves import EXPLORE, FIRST, NONE, TILE, Found, Known, Located, Waves
 from jnis.automatic.proposals.base import Drawn, Proposal, Wide
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps, TriangularMap
@@ -65,14 +66,6 @@ class Round(NamedTuple):
     review: Review
 
 
-class Located(NamedTuple):
-    """Where the mass is. Only the frames of the first `modes` are in use."""
-
-    frames: Frame  # a stack
-    log_masses: Array
-    modes: Array
-
-
 class Learning(NamedTuple):
     """The state of the rounds."""
 
@@ -85,7 +78,7 @@ class Learning(NamedTuple):
     misfit: Array  # the relative variance of the newest weights under the fitted density
     needle: Array  # whether the target is 0 but for a region that plain points seldom meet
     level: Array  # that an event's rounds have come down to
-    neck: Array  # whether the search found a funnel
+    waves: Waves
     notes: Any = None  # of the aim
 
 
@@ -94,16 +87,25 @@ class Fitting(NamedTuple):
 
     usable: Array  # whether any point has weight
     stray: Array  # whether a heavy point is one that no map reaches
+    wave: Array  # the kind of search that is to follow
+    known: Known
+
+
+class Searcher(NamedTuple):
+    """How the rounds may search."""
+
+    run: Callable[[Round, Known, Any, Any], Found]  # from the kind of wave, and what is spent
+    cost: int  # the most that a wave after the first spends
+    reserve: int  # the most that the pilot spends, while it has trouble
+    room: int  # for maps
 
 
 # From a round to its log weights for the target and their level.
 # It may keep notes of its own in the state.
 Aim = Callable[[Round, "Learning"], tuple[Array, Array, Any]]
-# From the first round to the modes, the evaluations that they cost, and whether there is a neck.
-Locate = Callable[[Round], tuple[Located, Any, Any]]
 
 
-def start(dim: int, most: int, ledger: Ledger, wanted: Any) -> Learning:
+def start(dim: int, most: int, ledger: Ledger, wanted: Any, due: np.int32 = NONE) -> Learning:
     """With plain points, and room for `most` maps."""
     zero = np.zeros((), real_dtype())
     stack, weights = (
@@ -115,24 +117,32 @@ def start(dim: int, most: int, ledger: Ledger, wanted: Any) -> Learning:
     )
     fresh, never = np.full(most, settings.LEAST_ROUNDS // 2, np.int32), np.False_
     unknown = np.full(2, np.inf, zero.dtype)
-    return Learning._make(
-        [maps, fresh, ledger, wanted, never, unknown, unknown[0], never, unknown[0], never, None]
-    )
+    rest = never, unknown, unknown[0], never, unknown[0], Waves.start(dim, due), None
+    return Learning._make([maps, fresh, ledger, wanted, *rest])
 
 
-@step(once=True)
-def at_modes(state: Learning, located: Located, spent: Array, neck: Array) -> Learning:
-    """With a normal for each located frame, if there is any."""
-    most, found = len(located.log_masses), located.modes > 0
-    used = np.arange(most) < located.modes
-    masses = jnp.where(used, jnp.exp(located.log_masses - located.log_masses.max()), 0)
-    maps = state.maps.replace(
-        maps=state.maps.maps.replace(frame=located.frames),
-        weights=jnp.where(found, masses / total(masses), state.maps.weights),
-        count=jnp.maximum(located.modes, 1),
+def at_modes(state: Learning, located: Located, room: Any) -> Learning:
+    """With a normal for each located frame. The first to be found replace the plain points."""
+    found, old = located.modes > 0, state.maps
+    kept = state.informed | ~found
+    old = old.replace(count=old.count * kept, weights=old.weights * kept)
+    return state._replace(maps=waves.grown(old, located, room)[0], informed=state.informed | found)
+
+
+@step(0, 1)
+def _searched(
+    proper: bool, thorough: bool, state: Learning, kind: Array, found: Found, sizes: Array
+) -> Learning:
+    """Enter a wave. `sizes` are those of `_told`."""
+    state, spent = at_modes(state, found.located, sizes[4]), state.ledger.spent + found.spent
+    share = jnp.where(state.informed, settings.ROUND_PLAIN * proper, 1).astype(found.height.dtype)
+    spread = jnp.where(state.informed, 1, state.maps.plain.spread)
+    return state._replace(
+        maps=state.maps.replace(plain=Wide(spread), plain_share=share),
+        ledger=state.ledger._replace(spent=spent),
+        more=state.more & (spent + REPLICATES * sizes[0] <= sizes[2]),
+        waves=waves.after(state.waves, kind, found, thorough),
     )
-    ledger = state.ledger._replace(spent=state.ledger.spent + spent)
-    return state._replace(maps=maps, ledger=ledger, informed=found, neck=neck)
 
 
 @step()
@@ -205,28 +215,39 @@ def _told(
     state: Learning,
     new: Round,
     aimed: tuple[Array, Array, Any],
-    looked: Array,
     sizes: Array,
 ) -> tuple[Learning, Fitting]:
-    """Enter a round. `sizes` are those of its rows and of the pilot."""
+    """Enter a round. `sizes` are those of its rows, of the pilot without and with its reserve, of a
+    wave, and of the mixture."""
+    schedule, spent = state.waves, state.ledger.spent
+    looked = schedule.due == FIRST
     (log_weights, level, notes), maps, found = aimed, state.maps, new.review
     count, hit, top = REPLICATES * sizes[0], log_weights > -np.inf, log_weights.max()
     weights = jnp.exp(log_weights - top)
     stray = jnp.where(_strays(new.drawn, log_weights) > -np.inf, weights, 0)
     # A lucky plain hit would count for far more than the whole of a needle.
     worth = jnp.minimum(jnp.exp(log_standard_normal(new.drawn.z) - new.drawn.log_proposal), 0.1)
-    parts = [weights, stray, worth, jnp.ones_like(stray)]
-    mass, strays, volume, hits = total(jnp.where(hit, jnp.stack(parts), 0))
+    log_mass, heavy = waves.heavy_points(log_weights, count)
+    parts = [weights, stray, weights * heavy, worth, jnp.ones_like(stray)]
+    mass, strays, heavies, volume, hits = total(jnp.where(hit, jnp.stack(parts), 0))
     # A proposal that meets hardly any zeros has closed in on a peak, which may be of any size.
     needle = (volume * settings.NEEDLE_ROUNDS < 1) & (hits < 0.8 * count)
-    # The first round's points are plain, and say little of frames that have just been located.
-    usable = (top > -np.inf) & ~(looked & state.informed)
+    # The first round's points are plain, and only show the search where to start.
+    usable = (top > -np.inf) & ~looked
     informed = state.informed | usable
     # Until something is seen, the rounds are plain points, spread ever more widely.
     spread = jnp.where(informed, 1, lookup(_SPREADS, state.ledger.rounds % len(_SPREADS)))
     share = jnp.where(informed, settings.ROUND_PLAIN * proper, 1).astype(top.dtype)
     maps = maps.replace(plain=Wide(spread.astype(top.dtype)), plain_share=share)
-    more = (state.ledger.spent + count <= sizes[1]) & ~(found.met & (level <= 0))
+    lonely = (strays > settings.WEIGHTY * mass) & state.informed & (maps.count < sizes[4])
+    uneven = (heavies > settings.HEAVY_SHARE * mass) & state.informed
+    exploring = (schedule.due == EXPLORE) & (spent + sizes[3] + count <= sizes[2])
+    troubled = exploring | uneven | (schedule.calm < 1)
+    more = spent + count <= jnp.where(troubled, sizes[2], sizes[1])
+    more &= ~(found.met & (level <= 0)) | exploring
+    tiling = more & (lonely | uneven & (schedule.calm >= settings.CALM_ROUNDS))
+    tiling &= (maps.count < sizes[4]) & (spent + sizes[3] + 2 * count <= sizes[2])
+    wave = jnp.where(looked, FIRST, jnp.where(exploring, EXPLORE, jnp.where(tiling, TILE, NONE)))
     earlier = jnp.where(state.variances[1] < np.inf, state.variances[1], found.variance)
     # Plain points stay in the running if they are even, and Sobol points gain much on them.
     smooth = (found.share > 2 * settings.ELITE) & (
@@ -238,13 +259,6 @@ def _told(
         jnp.where(looked, plain, jnp.sqrt(earlier * found.variance)),
         state.variances,
     )
-    lonely = (
-        (strays > settings.WEIGHTY * mass)
-        & more
-        & state.informed
-        & ~looked
-        & (maps.count < len(maps.weights))
-    )
     state = state._replace(
         maps=maps,
         more=more,
@@ -252,42 +266,44 @@ def _told(
         variances=variances,
         needle=needle,
         level=level,
+        waves=schedule._replace(calm=schedule.calm + 1),
         notes=notes,
     )
-    return state, Fitting(usable, lonely)
+    log_shares = jnp.where(state.informed & ~looked, jnp.log(maps.weights), -np.inf)
+    known = Known(maps.maps.frame, log_shares, log_mass)
+    return state, Fitting(usable, lonely & more, wave, known)
 
 
 def _target(new: Round, state: Learning) -> tuple[Array, Any, None]:
     return new.review.log_weights, np.zeros((), real_dtype()), None
 
 
-def learn(pilot: Pilot, state: Learning, locate: Locate | None, aim: Aim = _target) -> Learning:
-    """Draw and refit in turn, until the budget is spent or the tolerance is in reach.
+def learn(pilot: Pilot, state: Learning, search: Searcher | None, aim: Aim = _target) -> Learning:
+    """Draw and refit in turn, until the budget is spent or the tolerance is in reach."""
+    size, most, proper = pilot.budget.size, pilot.budget.pilot, is_proper(pilot.evaluator)
+    limits = (most, 0, len(state.fresh)) if search is None else (search.reserve, search.cost, search.room)
+    sizes = np.array([size, most, *limits], np.int32)
+    thorough = pilot.evaluator.objective.self_normalized
 
-    If there is a way to `locate` the modes, that follows the first round.
-    """
-    size, proper = pilot.budget.size, is_proper(pilot.evaluator)
-    sizes = np.array([size, pilot.budget.pilot], np.int32)
-
-    def one_round(carried: tuple[Learning, Any]) -> tuple[Learning, Any]:
-        old, first = carried
+    def one_round(old: Learning) -> Learning:
         new = pilot.run(old.ledger, old.maps, size)
-        seen = old._replace(ledger=new.ledger)
-        if locate is not None:
-            seen = control.cond(first, lambda: at_modes(seen, *locate(new)), lambda: seen)
         aimed = aim(new, old)
-        told, asked = _told(proper, seen, new, aimed, first, sizes)
+        told, asked = _told(proper, old._replace(ledger=new.ledger), new, aimed, sizes)
         fitted = control.cond(
             asked.usable, lambda: _refitted(told, new.drawn, aimed[0], sizes[0]), lambda: told
         )
-        grown = control.cond(
-            asked.stray, lambda: _with_new_map(fitted, new.drawn, aimed[0]), lambda: fitted
-        )
-        return grown, np.False_
+        if search is None:
+            return control.cond(
+                asked.stray, lambda: _with_new_map(fitted, new.drawn, aimed[0]), lambda: fitted
+            )
 
-    return control.while_loop(
-        lambda carried: carried[0].more, one_round, (state, np.bool_(locate is not None))
-    )[0]
+        def with_wave() -> Learning:
+            found = search.run(new, asked.known, asked.wave, new.ledger.spent)
+            return _searched(proper, thorough, fitted, asked.wave, found, sizes)
+
+        return control.cond(control.read(asked.wave) != NONE, with_wave, lambda: fitted)
+
+    return control.while_loop(lambda state: state.more, one_round, state)
 
 
 @step(0, once=True)

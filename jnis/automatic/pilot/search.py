@@ -1,7 +1,7 @@
-"""Locate the modes of an integrand or a posterior, and a frame for each.
+"""One wave of the search: locate modes of an integrand or a posterior, and a frame for each.
 
 One loop evaluates heights and slopes at the points that the state asks for, and tells them to the
-phase that the state is in: climb, tell the tops apart, or frame each top.
+phase that the state is in: screen starts, climb, tell the tops apart, or frame each top.
 """
 
 from typing import Any, NamedTuple
@@ -13,18 +13,22 @@ from jax import Array, lax
 
 from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluator
-from jnis.automatic.pilot import climb, framing
+from jnis.automatic.objective import Objective
+from jnis.automatic.pilot import climb, fit, framing, starts
 from jnis.automatic.pilot.climb import Climbers
-from jnis.automatic.pilot.rounds import Located, Round
+from jnis.automatic.pilot.rounds import Pilot, Round, Searcher, is_proper
+from jnis.automatic.pilot.waves import EXPLORE, FIRST, TILE, Found, Known, Located
 from jnis.automatic.proposals.frames import Frame
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import LOG_ROOT_2PI, dot, total
 from jnis.core.pytree import either, stacked, take
+from jnis.core.tables import lookup
 from jnis.engine.plan import floor_power
+from jnis.points.bits import branch
 
-_CLIMB, _SEPARATE, _FRAME, _DONE = map(np.int32, range(4))
+_SCREEN, _CLIMB, _SEPARATE, _FRAME, _DONE = map(np.int32, range(5))
 _ON_THE_WAY = (3 - 5**0.5) / 2  # irrational, so as not to land on one of evenly spaced peaks
 
 
@@ -38,6 +42,16 @@ class Limits(NamedTuple):
     modes: Array
 
 
+class Wave(NamedTuple):
+    """What holds throughout one."""
+
+    kind: Array
+    known: Known
+    limits: Limits
+    seed: Array
+    proper: Array  # whether plain points are the prior's
+
+
 class Search(NamedTuple):
     """The state of the search."""
 
@@ -46,7 +60,7 @@ class Search(NamedTuple):
     size: Array  # how many of them
     rough: Array  # whether JAX's gradients are missing or NaN, so that differences stand in
     spent: Array
-    number: Array  # of steps in the climb; then of the top being framed
+    number: Array  # of steps in this phase; then of the top being framed
     climbers: Climbers
     tops: Array  # how many of the climbers, from the first on, are on a mode of their own
     newton: framing.Newton
@@ -81,10 +95,15 @@ def _slopes(state: Search, roots: Array, found: Array) -> Array:
 
 
 @step()
-def _begin(look: Round, rough: Array, limits: Limits) -> Search:
-    z, heights = look.drawn.z, look.review.log_weights + look.drawn.log_proposal
-    dim, scouts = len(z), limits.scouts[1 * rough]
+def _begin(look: Round, rough: Array, wave: Wave) -> Search:
+    """Start from a round's highest points, or for tiles from its heaviest."""
+    z, log_weights, (kind, known, limits, *_) = look.drawn.z, look.review.log_weights, wave
+    dim, scouts, tiling = len(z), limits.scouts[1 * rough], kind == TILE
     count, capacity, most = capacities(dim)
+    heavy = log_weights > known.log_mass + float(np.log(settings.HEAVY))
+    heights = jnp.where(
+        tiling, jnp.where(heavy, log_weights, -np.inf), log_weights + look.drawn.log_proposal
+    )
     among = 4 * count
     heights = jnp.pad(heights, (0, max(among - len(heights), 0)), constant_values=-np.inf)
     chosen = climb.distinct(z.T, heights, among, 4 * limits.scouts[0], count)
@@ -92,32 +111,57 @@ def _begin(look: Round, rough: Array, limits: Limits) -> Search:
     origin = np.arange(count) == jnp.where(
         heights.max() > -np.inf, jnp.minimum(scouts - 1, 3) + (scouts == 1), 0
     )
-    climbers = Climbers.at(jnp.where(origin[:, None], 0, z.T[chosen]))
+    climbers = Climbers.at(jnp.where((origin & ~tiling)[:, None], 0, z.T[chosen]))
+    # A tile starts with the shape of the nearest map.
+    nearest = jnp.argmax(known.log_densities(climbers.z.T), 0)
+    roots = jnp.where(tiling, 4 * lookup(known.frames.root, nearest), climbers.roots)
+    tiles = jnp.minimum(heavy.sum(dtype=np.int32), limits.finalists[1 * rough])
     frame, zero = Frame.standard(dim), jnp.int32(0)
-    newton = framing.Newton(frame, z[0, 0], frame.mean, frame.root, frame.mean, z[0, 0], zero)
-    located = Located(Frame.standard(dim, most), jnp.full(most, -np.inf, z.dtype), zero)
-    points = jnp.zeros((dim, capacity))
+    settled = jnp.int32(settings.FRAME_STEPS)
     state = Search(
         zero,
-        points,
+        jnp.zeros((dim, capacity)),
         zero,
         rough,
         zero,
-        zero,
-        climbers,
-        zero,
-        newton,
+        jnp.where(tiling, -1, zero),
+        climbers._replace(roots=roots),
+        tiles,
+        framing.Newton(frame, z[0, 0], frame.mean, frame.root, frame.mean, z[0, 0], settled),
         frame,
-        located,
+        Located(Frame.standard(dim, most), jnp.full(most, -np.inf, z.dtype), zero),
         jnp.zeros(most, bool),
     )
-    return _asking(state, climbers.z.T, scouts, jnp.where(look.review.met, _DONE, _CLIMB), limits)
+    first = jnp.where(look.review.met, _DONE, _CLIMB)
+    phase = jnp.where(tiling, _FRAME, jnp.where(kind == EXPLORE, _SCREEN, first))
+    return _asking(state, climbers.z.T, scouts * (kind == FIRST), phase, limits)
 
 
 @step()
-def _climb(state: Search, heights: Array, found: Array, limits: Limits) -> Search:
+def _screen(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
+    """Keep the more promising start of each climber. Their `heights` hold that promise."""
+    old, count, limits = state.climbers, len(state.climbers.z), wave.limits
+    z, spent = state.points[:, :count], state.spent + state.size * _cost(state)
+    scores = starts.promise(wave.known, z, heights[:count], found[:, :count])
+    better = (np.arange(count) < state.size) & (scores > old.heights)
+    kept, scores = either(better, (z.T, scores), (old.z, old.heights))
+    scouts = limits.scouts[1 * state.rough]
+    going = 2 * (spent + scouts * _cost(state)) <= limits.evaluations
+    going &= state.number < settings.SCREENED[1]
+    fresh = starts.at_random(wave.known, wave.seed, state.number, count, wave.proper)
+    state = state._replace(
+        climbers=old._replace(z=kept, heights=jnp.where(going, scores, -np.inf)),
+        spent=spent,
+        number=(state.number + 1) * going,
+    )
+    phase = jnp.where(going, _SCREEN, _CLIMB)
+    return _asking(state, jnp.where(going, fresh, kept.T), scouts, phase, limits)
+
+
+@step()
+def _climb(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     """Take a step. After the first few, only the most distinct climbers go on."""
-    old, count = state.climbers, len(state.climbers.z)
+    old, count, limits = state.climbers, len(state.climbers.z), wave.limits
     state = state._replace(spent=state.spent + state.size * _cost(state))
     heights, found = heights[:count], found[:, :count]
     live = (np.arange(count) < state.size) & (abs(heights) < np.inf)
@@ -137,7 +181,9 @@ def _climb(state: Search, heights: Array, found: Array, limits: Limits) -> Searc
     going = again | room & ~new.arrived.all()
 
     def culled() -> Climbers:
-        kept = take(new, climb.distinct(new.z, new.heights, count, count, count))
+        heights = jnp.where(wave.known.explains(new.z.T, new.heights), -np.inf, new.heights)
+        order = climb.distinct(new.z, heights, count, count, count)
+        kept = take(new._replace(heights=heights), order)
         return kept._replace(heights=jnp.where(np.arange(count) < finalists, kept.heights, -np.inf))
 
     new = lax.cond(scouted | ~going, culled, lambda: new)
@@ -154,11 +200,13 @@ def _between(state: Search, finalists: Array, limits: Limits) -> Search:
 
 
 @step(once=True)
-def _separate(state: Search, heights: Array, found: Array, limits: Limits) -> Search:
+def _separate(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     """Keep the highest climber, and each that has a valley between it and the next higher."""
     climbers, (count, dim) = state.climbers, state.climbers.z.shape
     # A mode that is up to 20 times wider on every axis can be this much lower and still count.
-    high = climbers.heights > climbers.heights[0] - settings.FAINT - 3 * dim
+    known = wave.known
+    peak = (known.log_weights - known.frames.log_det).max() + known.log_mass - dim * LOG_ROOT_2PI
+    high = climbers.heights > jnp.fmax(climbers.heights[0], peak) - settings.FAINT - 3 * dim
     own = high & (~(heights[:count] > climbers.heights - 0.01) | (np.arange(count) == 0))
     order, tops = lax.top_k(own.astype(np.float32), count)[1], own.sum(dtype=np.int32)
     spent = state.spent + state.size * _cost(state)
@@ -166,11 +214,7 @@ def _separate(state: Search, heights: Array, found: Array, limits: Limits) -> Se
         climbers=take(climbers, order), tops=tops, number=jnp.int32(-1), spent=spent
     )
     phase = jnp.where(tops > 0, _FRAME, _DONE)
-    return state._replace(
-        size=jnp.int32(0),
-        phase=phase,
-        newton=state.newton._replace(steps=jnp.int32(settings.FRAME_STEPS)),
-    )
+    return state._replace(size=jnp.int32(0), phase=phase)
 
 
 def _filed(state: Search, newton: framing.Newton, most: Array) -> tuple[Located, Array]:
@@ -197,12 +241,12 @@ def _filed(state: Search, newton: framing.Newton, most: Array) -> tuple[Located,
 
 
 @step(0)
-def _frame(from_start: bool, state: Search, heights: Array, found: Array, limits: Limits) -> Search:
+def _frame(from_start: bool, state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     """Take a Newton step. When a frame has settled, file it and start on the next top.
 
     A funnel has no top, and climbers run down its neck. A last frame `from_start` fits it.
     """
-    y, climbers = framing.probes(len(found)), state.climbers
+    y, climbers, limits = framing.probes(len(found)), state.climbers, wave.limits
     count = y.shape[1]
     slopes = _slopes(state, state.trial.root, found[:, :count]).T
     newton = framing.stepped(state.newton, state.trial, heights[:count], slopes)
@@ -223,14 +267,14 @@ def _frame(from_start: bool, state: Search, heights: Array, found: Array, limits
         return framing.Newton.at(z, root), _filed(state, done, limits.modes), number
 
     newton, (located, smooth), number = lax.cond(
-        newton.settled() | broke,
+        newton.settled() | broke | (wave.kind == TILE) & (newton.steps >= settings.TILE_STEPS),
         move_on,
         lambda: (newton, (state.located, state.smooth), state.number),
     )
     state = state._replace(
         newton=newton, trial=newton.trial(), located=located, smooth=smooth, number=number
     )
-    phase = jnp.where(number < state.tops + from_start, _FRAME, _DONE)
+    phase = jnp.where(number < state.tops + (from_start & (wave.kind == FIRST)), _FRAME, _DONE)
     return _asking(state, state.trial.place(jnp.asarray(y)), count, phase, limits)
 
 
@@ -277,79 +321,102 @@ def _limits(evaluator: Evaluator, budget: int, points: int) -> Limits:
     )
 
 
-@step(once=True)
-def _conclude(state: Search, look: Round, points: Array) -> tuple[Located, Array]:
+def _envelope(frames: Frame, masses: Array) -> Frame:
+    """A stack of one frame, about as wide on each axis as all these together."""
+    weights = fit.normalized(1.0 * (masses > 0))[0]
+    mean = dot(weights, frames.mean)
+    std = jnp.sqrt(dot(weights, (frames.mean - mean) ** 2 + total(frames.root**2)))
+    eye = np.eye(len(mean), dtype=mean.dtype)
+    return stacked(Frame(mean, eye * std, eye / std, total(jnp.log(std))))
+
+
+@step()
+def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
     """The frames worth a map, and whether the density rises far above their peak, as in a neck.
 
     Climbers chase poles and walls. If their frames hold little of the mass that the look saw, the
-    standard frame stands for the rest, and the rounds find its shape.
+    standard frame stands for the rest, and the rounds find its shape. Many tops may be places on
+    one curved ridge, and so get a frame around them all.
     """
-    (frames, log_masses, _), (most, dim) = state.located, state.located.frames.mean.shape
-    heaviest = log_masses.max()
-    peak = jnp.where(log_masses == heaviest, log_masses - frames.log_det, -np.inf).max() + dim / 2
-    neck = (heaviest > -np.inf) & (state.climbers.heights[0] > peak + settings.TOWERING)
-    top = look.review.log_weights.max()
+    (frames, elbos, _), (most, dim) = state.located, state.located.frames.mean.shape
+    first, known, climbers = wave.kind == FIRST, wave.known, state.climbers
+    heaviest, peaks = elbos.max(), elbos - frames.log_det + dim / 2
+    peak = jnp.where(elbos == heaviest, peaks, -np.inf).max()
+    neck = (heaviest > -np.inf) & (climbers.heights[0] > peak + settings.TOWERING)
+    top, log_masses = look.review.log_weights.max(), elbos + dim * (LOG_ROOT_2PI + 0.5)
     # The heaviest point of the look may be luck, and is left out.
     seen = top + jnp.log((total(jnp.exp(look.review.log_weights - top)) - 1) / points)
-    masses = jnp.exp(
-        log_masses
-        + dim * (LOG_ROOT_2PI + 0.5)
-        - jnp.fmax(seen, heaviest + dim * (LOG_ROOT_2PI + 0.5))
-    )
+    unit = jnp.where(first, jnp.fmax(seen, log_masses.max()), known.log_mass)
+    masses = jnp.exp(jnp.minimum(log_masses - unit, settings.FAINT))
     # A smooth peak with long tails holds several times the mass of its frame.
-    short = (total(jnp.where(state.smooth, 6 * masses, masses)) < settings.EXPLAINED) & (
-        heaviest > -np.inf
+    short = total(jnp.where(state.smooth, 6 * masses, masses)) < settings.EXPLAINED
+    short &= first & (heaviest > -np.inf)
+    least = jnp.where(state.smooth, np.exp(-settings.FAINT), jnp.where(short, 1, settings.WEIGHTY))
+    weighty = (masses > least) & ~((wave.kind == EXPLORE) & known.explains(frames.mean.T, peaks))
+    masses = jnp.where(jnp.where(wave.kind == TILE, masses > 0, weighty), masses, 0)
+    many = first & ~short & (weighty.sum() >= settings.MANY_MODES)
+    rest = either(many, _envelope(frames, masses), Frame.standard(dim, 1))
+    masses = jnp.append(masses, (short | many) * weighty.any()).astype(np.float32)
+    # Modes that are alike differ by rounding alone, and must keep their order.
+    masses, order = lax.top_k(lax.reduce_precision(masses, 8, 8), most)
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), frames, rest)
+    located = Located(
+        take(both, jnp.where(masses > 0, order, most)),
+        jnp.log(masses.astype(top.dtype)),
+        (masses > 0).sum(dtype=np.int32),
     )
-    weighty = masses > jnp.where(
-        state.smooth, np.exp(-settings.FAINT), jnp.where(short, 1, settings.WEIGHTY)
-    )
-    masses = jnp.where(weighty, masses, 0)
-    masses, order = lax.top_k(jnp.append(masses, short * weighty.any()).astype(np.float32), most)
-    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), frames, Frame.standard(dim, 1))
-    frames = take(both, jnp.where(masses > 0, order, most))
-    return Located(
-        frames, jnp.log(masses.astype(top.dtype)), (masses > 0).sum(dtype=np.int32)
-    ), neck
+    return Found(located, state.spent, state.tops, neck, climbers.z[0], climbers.heights[0])
 
 
-def nothing(dim: int) -> Located:
-    """Before any search."""
-    most = capacities(dim)[2]
-    return Located._make(
-        [Frame.standard(dim, most), np.full(most, -np.inf, real_dtype()), np.int32(0)]
-    )
+@step()
+def _wave(kind: Array, known: Known, limits: Limits, given: Any, spent: Array) -> Wave:
+    seeds, proper, later = given
+    limits = limits._replace(evaluations=jnp.where(kind == FIRST, limits.evaluations, later))
+    return Wave(kind, known, limits, branch(seeds[0, 0], spent), proper)
 
 
-def locate(evaluator: Evaluator, look: Round, budget: int, points: int) -> tuple[Located, Any, Any]:
-    """Search from the points of the first `look`, for rounds of this many `points`.
-
-    Returns the frames, the evaluations spent, and whether the target has a neck.
-    """
-    objective, dim, log_units = evaluator.objective, evaluator.dim, look.review.log_units
+def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
+    """Waves of which the first has this `budget`, in a pilot that may spend up to `reserve`."""
+    evaluator, points = pilot.evaluator, pilot.budget.round
+    objective, dim = evaluator.objective, evaluator.dim
     limits = _limits(evaluator, budget, points)
-    group = int(limits.finalists[0])
-    if objective.on_host and dim > settings.MOST_DIFFERENCED:
-        return nothing(dim), np.int32(0), np.False_
-
-    def by_gradients(state: Search) -> tuple[Array, Array]:
-        return evaluator.slopes(state.points, state.size, group, log_units)
-
-    def by_differences(state: Search) -> tuple[Array, Array]:
-        if dim > settings.MOST_DIFFERENCED:
-            return jnp.full_like(state.points[0], -np.inf), state.points
-        placed = evaluator.place(_stencil(state))
-        heights = evaluator.heights(placed.x, state.size, 2 * dim + 1, log_units)
-        return _differenced(dim, heights, placed.log_density)
+    group, probes = int(limits.finalists[0]), framing.probes(dim).shape[1]
+    each = settings.SCOUTS * (settings.SCREENED[1] + 2 * settings.SCOUT_STEPS)
+    each += settings.FINALISTS * settings.TILE_STEPS * probes
+    cost = min(budget, each * (2 * dim + 1 if objective.on_host else 1))
+    given = pilot.seeds, np.bool_(is_proper(evaluator)), np.int32(cost)
 
     def frame(*given: Any) -> Search:
         return _frame(objective.self_normalized, *given)
 
-    def one_step(state: Search) -> Search:
-        rough = objective.on_host or state.rough
-        found = control.cond(rough, lambda: by_differences(state), lambda: by_gradients(state))
-        return control.switch(state.phase, [_climb, _separate, frame], state, *found, limits)
+    def run(look: Round, known: Known, kind: Any, spent: Any) -> Found:
+        wave, log_units = _wave(kind, known, limits, given, spent), look.review.log_units
 
-    state = _begin(look, np.bool_(objective.on_host), limits)
-    state = control.while_loop(lambda state: control.read(state.phase) != _DONE, one_step, state)
-    located, neck = _conclude(state, look, np.int32(points))
-    return located, state.spent, neck
+        def by_gradients(state: Search) -> tuple[Array, Array]:
+            return evaluator.slopes(state.points, state.size, group, log_units)
+
+        def by_differences(state: Search) -> tuple[Array, Array]:
+            if dim > settings.MOST_DIFFERENCED:
+                return jnp.full_like(state.points[0], -np.inf), state.points
+            placed = evaluator.place(_stencil(state))
+            heights = evaluator.heights(placed.x, state.size, 2 * dim + 1, log_units)
+            return _differenced(dim, heights, placed.log_density)
+
+        def one_step(state: Search) -> Search:
+            rough = objective.on_host or state.rough
+            found = control.cond(rough, lambda: by_differences(state), lambda: by_gradients(state))
+            phases = [_screen, _climb, _separate, frame]
+            return control.switch(state.phase, phases, state, *found, wave)
+
+        state = _begin(look, np.bool_(objective.on_host), wave)
+        if not objective.on_host or dim <= settings.MOST_DIFFERENCED:
+            state = control.while_loop(lambda s: control.read(s.phase) != _DONE, one_step, state)
+        return _conclude(state, look, wave, np.int32(points))
+
+    return Searcher(run, cost, reserve, min(most_maps(objective), max(points // 6, 1)))
+
+
+def most_maps(objective: Objective) -> int:
+    """The room in a mixture, which takes about as much memory in any dimension."""
+    most = min(settings.MOST_MAPS[objective.self_normalized], floor_power(1024 // objective.dim))
+    return max(most, capacities(objective.dim)[2])
