@@ -12,7 +12,7 @@ from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import refine
-from jnis.automatic.pilot.ledger import Ledger
+from jnis.automatic.pilot.ledger import Goal, Ledger
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.proposals.base import Either, Proposal
 from jnis.automatic.proposals.cells import Cells
@@ -40,6 +40,7 @@ class Learned(NamedTuple):
     needle: Any = np.False_
     neck: Any = np.False_  # whether the target is a funnel
     missing: Any = np.float32(0)  # the share of the mass in modes that may not have been found
+    unsettled: Any = np.False_  # whether tiles were still being laid when the budget ran out
     status: Any = np.int32(0)
     unseen: Any = np.float32(0)  # mean terms that the replicates may all have missed
     design: Any = None  # of an event: the scores of its design point, and the direction to it
@@ -101,7 +102,8 @@ def measure(
     box = (base.start, base.end) if isinstance(base, Box) else None
     hints = learned._replace(base=None, length=None, renewal=None, design=None)
     bare = estimate.replace(samples=None, dof=0)
-    found = _finished(objective.self_normalized, objective.layout, bare, hints, box, rounding)
+    kind = objective.self_normalized, objective.layout
+    found = _finished(*kind, bare, hints, box, rounding, Goal.of(options))
     if learned.design is not None:
         point, factors = detached(in_user_units(evaluator, *learned.design))
         found = found.replace(design_point=point, importance_factors=factors)
@@ -120,11 +122,39 @@ def _rounding(objective: Objective, proposal: Proposal) -> Array:
     return objective.log_likelihood.rounding(objective.domain.place(z).x[:, 0])
 
 
+def _unsettled(estimate: Estimate, unsettled: Array, goal: Goal) -> tuple[Estimate, Array]:
+    """If the tiles are `unsettled`, some mass lies where the replicates may all have missed it.
+
+    The error bar is then no less than that of as many independent draws as are effective. If many
+    are, that also covers the few heavy weights, and they raise no flag: the second result says so.
+    """
+    least = unsettled * lax.rsqrt(jnp.maximum(estimate.ess, 1))
+    value = lax.stop_gradient(estimate.value)
+    stderr = jax.tree.map(
+        lambda size, error: jnp.hypot(error, least * abs(size)).astype(error.dtype),
+        value if estimate.std is None else estimate.std,
+        estimate.stderr,
+    )
+    wide = jax.tree.map(
+        lambda own, error: (settings.QUANTILE * error > goal.atol + goal.rtol * abs(own)).any(),
+        value,
+        stderr,
+    )
+    unmet = jnp.stack(jax.tree.leaves(wide)) & unsettled & (goal.rtol >= 0)
+    excused = unsettled & (estimate.ess > settings.AMPLE * estimate.n_evals)
+    status = estimate.status & ~flag(excused, Status.HEAVY_TAIL)
+    status |= flag(unmet, Status.TOLERANCE_NOT_MET)
+    own = estimate.log_evidence_stderr
+    own = None if own is None else jnp.hypot(own, least)
+    return estimate.replace(stderr=stderr, status=status, log_evidence_stderr=own), excused
+
+
 @step(0, once=True)
 def _finished(
-    normalized: bool, layout: Layout, estimate: Estimate, learned: Learned, box: Any, rounding: Any
+    normalized: bool, layout: Layout, estimate: Estimate, learned: Learned, box: Any, rounding: Any, goal: Goal
 ) -> Estimate:
     """`estimate` with what only the pilot can tell."""
+    estimate, excused = _unsettled(estimate, learned.unsettled, goal)
     ledger, status, value, stderr = learned.ledger, estimate.status, estimate.value, estimate.stderr
     rounds = np.arange(settings.HISTORY) < ledger.rounds
     # What was spent outside the rounds counts with the next one, or else with the last.
@@ -149,7 +179,7 @@ def _finished(
     status |= flag(learned.missing > settings.WEIGHTY, Status.MORE_MODES)
     status |= learned.status | flag(ledger.spoiled, Status.NONFINITE)
     status |= flag(
-        learned.neck & normalized & (estimate.tail_index > settings.BOUNDED_TAIL), Status.FUNNEL
+        learned.neck & ~excused & (estimate.tail_index > settings.BOUNDED_TAIL), Status.FUNNEL
     )
     if rounding is not None and estimate.log_evidence_stderr is not None:
         estimate = estimate.replace(

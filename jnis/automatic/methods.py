@@ -1,6 +1,7 @@
 """The pilots of integrals and posteriors. A method says how to divide the budget, and learns."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,15 +11,16 @@ from jnis.automatic import settings
 from jnis.automatic.budget import Budget, Terms, net_length
 from jnis.automatic.measure import Learned
 from jnis.automatic.objective import Objective
-from jnis.automatic.pilot import refine, rounds, search
+from jnis.automatic.pilot import lattice, refine, rounds, search
 from jnis.automatic.pilot.anneal import anneal
 from jnis.automatic.pilot.ledger import Ledger, Review, spend
 from jnis.automatic.pilot.rounds import Pilot, Round
 from jnis.automatic.pilot.units import with_units
-from jnis.automatic.pilot.waves import FIRST
+from jnis.automatic.pilot.waves import FIRST, Waves
 from jnis.automatic.proposals import interpolant
 from jnis.automatic.proposals.base import Either, Proposal
 from jnis.automatic.proposals.cells import Cells
+from jnis.automatic.proposals.maps import Maps
 from jnis.automatic.settings import REPLICATES
 from jnis.core import control
 from jnis.core.compiling import step
@@ -78,17 +80,26 @@ class Method:
         """Look with plain points, search for the modes, and fit maps."""
         evaluator, budget = pilot.evaluator, pilot.budget
         searcher = search.searcher(pilot, budget.pilot // 2 - budget.round, budget.reserve)
-        most = search.most_maps(evaluator.objective)
-        state = rounds.learn(pilot, rounds.start(evaluator.dim, most, ledger, wanted, FIRST), searcher)
-        maps = rounds.final_maps(rounds.is_proper(evaluator), state)
+        objective, proper = evaluator.objective, rounds.is_proper(evaluator)
+        state = rounds.start(evaluator.dim, search.most_maps(objective), ledger, wanted, FIRST)
+        if objective.self_normalized:
+            searcher = searcher._replace(if_crowded=functools.partial(lattice.tried, pilot))
+            state = state._replace(notes=lattice.blank(evaluator.dim, proper))
+        state = rounds.learn(pilot, state, searcher)
+        maps = proposal = rounds.final_maps(proper, state._replace(notes=None))
+        neck = np.False_
+        if objective.self_normalized:
+            neck, (polygons, _, taken) = _unreached(maps, state.waves), state.notes
+            proposal = Either(polygons, maps, taken) if is_traced(taken) or taken else maps
         return Learned(
-            evaluator.objective.base,
-            maps,
+            objective.base,
+            proposal,
             state.ledger,
             length=budget.length_after(control.read(state.ledger.spent)),
             needle=state.needle,
-            neck=state.waves.neck,
+            neck=neck,
             missing=state.waves.missing,
+            unsettled=state.waves.unsettled,
         )
 
 
@@ -129,6 +140,13 @@ def _visible(dim: int, look: Review) -> tuple[Array, Array]:
     """Whether plain points see the integrand well enough for cells to find their way, or not."""
     visible = (look.share > 0) & (look.largest <= settings.CELL_PEAK[dim - 1])
     return visible, ~visible
+
+
+@step(once=True)
+def _unreached(maps: Maps, waves: Waves) -> Array:
+    """Whether a climb went down a funnel, and further than the maps reach."""
+    log_weight = waves.height - maps.log_prob(waves.top[:, None])[0] - waves.log_mass
+    return waves.neck & ~(log_weight < settings.TOWERING)
 
 
 def _shortened(budget: Budget, evaluations: int) -> int:

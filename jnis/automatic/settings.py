@@ -69,15 +69,30 @@ FRUITLESS_WAVES = 2
 SCREENED = (4, 16)
 # A weight is heavy if it is this many times the usual one. Tiles follow if such weights hold this
 # share of a round, once the maps have had this many rounds to adapt.
-HEAVY = 12.0
-HEAVY_SHARE = 0.05
+HEAVY = 8.0
+HEAVY_SHARE = 0.02
+PATIENT = 6
+FAVOUR = 2.0
+EVENNESS = 0.5
+REACH=0.5
+TWIN=0.5
 CALM_ROUNDS = 2
 # Newton steps for a tile. With more it would slide along its ridge, to the mode.
-TILE_STEPS = 4
+TILE_STEPS = 5
 # While modes or heavy weights keep turning up, the pilot may take up to this share of the final
 # stage's points, and this many times `MOST_ROUNDS`.
 RESERVE = 1 / 2
 LONGER = 8
+
+# The lattice
+
+# It is tried if this many waves have explored, and the last still added this share of the mass.
+CROWDED = (3, 0.1)
+# Its knots on each axis: enough for some dozens of narrow modes.
+LATTICE_KNOTS = 1025
+# Its rounds, and the share of the last that must be effective. With less, more waves do better.
+LATTICE_ROUNDS = 6
+LATTICE_SHARE = 0.03
 
 # The maps
 
@@ -202,6 +217,10 @@ SEAM = 2.5
 CHECK_FIND = 6.0
 # Rounding that moves a log likelihood by this much distorts the posterior too.
 COARSE = 0.1
+# With this share of the final points effective, no tail holds enough of the mass to be flagged.
+AMPLE = 1 / 8
+# Student's 95% quantile for the replicates.
+QUANTILE = 2.57
 # A Pareto index that bounded weights stay below.
 BOUNDED_TAIL = 0.3
 # A cell with less volume than this, whose polynomial is still wrong by `WEIGHTY` of the whole,

@@ -67,7 +67,7 @@ TYPES = {
     "Wide": Stored(base.Wide, "spread"),
     "Either": Stored(base.Either, "first second is_first"),
     "PolygonMap": Stored(maps.TriangularMap, "frame coefficients heights"),
-    "PolygonMaps": Stored(maps.Maps, "maps weights count floor plain plain_share"),
+    "PolygonMaps": Stored(maps.Maps, "maps weights count floor plain plain_share evenness"),
     "CellList": Stored(cells.Cells, "chart low width ends series residual_ends"),
     "Product": Stored(product.Product, "slopes widening"),
     "NormalLines": Stored(lines.Lines, "directions distances slopes log_masses frames"),

@@ -207,15 +207,20 @@ def _bend_slopes(at: Residuals, points: Weighted, noise: Array) -> tuple[Array, 
     )
 
 
+def binned(own: TriangularMap, at: Residuals, weights: Array) -> Array:
+    """The points' weights, shared between the two nearest knots of each axis."""
+    cell, fraction = own.cells(at.v)
+    knots = jnp.zeros(own.heights.size, weights.dtype).at[own.nodes(cell) + _SECOND]
+    shared = jnp.where(_SECOND, fraction, 1 - fraction) * weights
+    return knots.add(shared, **IN_RANGE).reshape(own.heights.shape)
+
+
 def _polygon_slopes(own: TriangularMap, at: Residuals, excess: Array, noise: Array) -> Any:
     """For the polygons: the gradient in orthonormal terms, and a unit step at each knot."""
-    (dim, count), (cell, fraction) = own.heights.shape, own.cells(at.v)
-    knots = jnp.zeros(dim * count, excess.dtype).at[own.nodes(cell) + _SECOND]
-    binned = knots.add(jnp.where(_SECOND, fraction, 1 - fraction) * excess, **IN_RANGE)
-    binned = binned.reshape(dim, count)
-    masses = own.heights * (2 / (count - 1)) + jnp.maximum(binned, 0) / 2
+    count, excess = own.heights.shape[1], binned(own, at, excess)
+    masses = own.heights * (2 / (count - 1)) + jnp.maximum(excess, 0) / 2
     units = (masses + noise + 100 * np.finfo(noise.dtype).eps) ** -0.5
-    return dot(binned * units, _smooth_basis(count).T), units
+    return dot(excess * units, _smooth_basis(count).T), units
 
 
 def improved(own: TriangularMap, at: Residuals, points: Weighted, emphasis: Array) -> TriangularMap:

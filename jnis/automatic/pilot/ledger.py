@@ -102,8 +102,7 @@ def review(
         else jnp.where(shares.max() > 0, jnp.where(shares > 0, shares, 1).min(), 0)
     )
     spent, allowed = ledger.spent + count, jnp.maximum(goal.atol + goal.rtol * abs(value), 0)
-    # 2.6 is Student's quantile for the replicates.
-    met = (count * (2.6 * stderr / allowed) ** 2 <= 2 * spent).all() & (share * count > _TRUSTED)
+    met = (count * (settings.QUANTILE * stderr / allowed) ** 2 <= 2 * spent).all() & (share * count > _TRUSTED)
 
     log_units = tops + jnp.log(scale)
     relative = total((sizes[:width] / scale[:width, None]) ** 2, 0)

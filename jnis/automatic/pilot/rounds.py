@@ -95,9 +95,10 @@ class Searcher(NamedTuple):
     """How the rounds may search."""
 
     run: Callable[[Round, Known, Any, Any], Found]  # from the kind of wave, and what is spent
-    cost: int  # the most that a wave after the first spends
+    cost: int  # what a wave after the first needs
     reserve: int  # the most that the pilot spends, while it has trouble
     room: int  # for maps
+    if_crowded: Callable[[Learning], Learning] | None = None  # when new modes show no end
 
 
 # From a round to its log weights for the target and their level.
@@ -112,9 +113,8 @@ def start(dim: int, most: int, ledger: Ledger, wanted: Any, due: np.int32 = NONE
         TriangularMap.normal(Frame.standard(dim, most)),
         np.eye(most, dtype=zero.dtype)[0],
     )
-    maps = Maps(
-        stack, weights, np.int32(1), zero + settings.ROUND_FLOOR / dim**0.5, Wide.of(), zero + 1
-    )
+    floor = zero + settings.ROUND_FLOOR / dim**0.5
+    maps = Maps(stack, weights, np.int32(1), floor, Wide.of(), zero + 1, zero)
     fresh, never = np.full(most, settings.LEAST_ROUNDS // 2, np.int32), np.False_
     unknown = np.full(2, np.inf, zero.dtype)
     rest = never, unknown, unknown[0], never, unknown[0], Waves.start(dim, due), None
@@ -132,17 +132,22 @@ def at_modes(state: Learning, located: Located, room: Any) -> Learning:
 @step(0, 1)
 def _searched(
     proper: bool, thorough: bool, state: Learning, kind: Array, found: Found, sizes: Array
-) -> Learning:
-    """Enter a wave. `sizes` are those of `_told`."""
+) -> tuple[Learning, Array]:
+    """Enter a wave, and say whether to try a lattice. `sizes` are those of `_told`."""
     state, spent = at_modes(state, found.located, sizes[4]), state.ledger.spent + found.spent
     share = jnp.where(state.informed, settings.ROUND_PLAIN * proper, 1).astype(found.height.dtype)
     spread = jnp.where(state.informed, 1, state.maps.plain.spread)
-    return state._replace(
+    schedule, count = waves.after(state.waves, kind, found, thorough), REPLICATES * sizes[0]
+    crowded = (schedule.fruitful == settings.CROWDED[0]) & (schedule.fruitful > state.waves.fruitful)
+    crowded &= schedule.missing > settings.CROWDED[1]
+    crowded &= spent + (settings.LATTICE_ROUNDS + 1) * count <= sizes[2]
+    state = state._replace(
         maps=state.maps.replace(plain=Wide(spread), plain_share=share),
         ledger=state.ledger._replace(spent=spent),
-        more=state.more & (spent + REPLICATES * sizes[0] <= sizes[2]),
-        waves=waves.after(state.waves, kind, found, thorough),
+        more=state.more & (spent + count <= sizes[2]),
+        waves=schedule,
     )
+    return state, crowded
 
 
 @step()
@@ -240,14 +245,25 @@ def _told(
     share = jnp.where(informed, settings.ROUND_PLAIN * proper, 1).astype(top.dtype)
     maps = maps.replace(plain=Wide(spread.astype(top.dtype)), plain_share=share)
     lonely = (strays > settings.WEIGHTY * mass) & state.informed & (maps.count < sizes[4])
-    uneven = (heavies > settings.HEAVY_SHARE * mass) & state.informed
+    # Weights count only once the first frames have had time to find their place.
+    settled = state.informed & (schedule.calm >= 0) & (top > -np.inf)
+    # A point that was drawn more often than the fit would have it is the heavier in the fit.
+    assert new.drawn.log_maps is not None
+    favour = jnp.clip(new.drawn.log_maps[0] - new.drawn.log_maps[1], 0, settings.FAVOUR)
+    heaviest = schedule.heaviest.joined(
+        new.drawn.z, jnp.where(settled | lonely, log_weights - log_mass + favour, -np.inf)
+    )
+    patience = sizes[2] // (settings.PATIENT * count)
+    least = jnp.where(schedule.even < patience, 0, settings.HEAVY_SHARE)
+    even = jnp.where(settled & (heavies > least * mass), 0, schedule.even + 1)
+    uneven = even < patience
     exploring = (schedule.due == EXPLORE) & (spent + sizes[3] + count <= sizes[2])
     troubled = exploring | uneven | (schedule.calm < 1)
     more = spent + count <= jnp.where(troubled, sizes[2], sizes[1])
     more &= ~(found.met & (level <= 0)) | exploring
-    tiling = more & (lonely | uneven & (schedule.calm >= settings.CALM_ROUNDS))
+    tiling = more & (lonely | uneven & (schedule.calm >= settings.CALM_ROUNDS)) & (heaviest.count > 0)
     tiling &= (maps.count < sizes[4]) & (spent + sizes[3] + 2 * count <= sizes[2])
-    wave = jnp.where(looked, FIRST, jnp.where(exploring, EXPLORE, jnp.where(tiling, TILE, NONE)))
+    wave = jnp.where(looked, FIRST, jnp.where(tiling, TILE, jnp.where(exploring, EXPLORE, NONE)))
     earlier = jnp.where(state.variances[1] < np.inf, state.variances[1], found.variance)
     # Plain points stay in the running if they are even, and Sobol points gain much on them.
     smooth = (found.share > 2 * settings.ELITE) & (
@@ -260,17 +276,17 @@ def _told(
         state.variances,
     )
     state = state._replace(
-        maps=maps,
+        maps=maps.replace(evenness=jnp.where(uneven, settings.EVENNESS, maps.evenness)),
         more=more,
         informed=informed,
         variances=variances,
         needle=needle,
         level=level,
-        waves=schedule._replace(calm=schedule.calm + 1),
-        notes=notes,
+        waves=schedule._replace(calm=schedule.calm + 1, heaviest=heaviest, even=even, unsettled=uneven & ~found.met, log_mass=log_mass),
+        notes=state.notes if notes is None else notes,
     )
     log_shares = jnp.where(state.informed & ~looked, jnp.log(maps.weights), -np.inf)
-    known = Known(maps.maps.frame, log_shares, log_mass)
+    known = Known(maps.maps.frame, log_shares, log_mass, heaviest)
     return state, Fitting(usable, lonely & more, wave, known)
 
 
@@ -299,7 +315,10 @@ def learn(pilot: Pilot, state: Learning, search: Searcher | None, aim: Aim = _ta
 
         def with_wave() -> Learning:
             found = search.run(new, asked.known, asked.wave, new.ledger.spent)
-            return _searched(proper, thorough, fitted, asked.wave, found, sizes)
+            grown, crowded = _searched(proper, thorough, fitted, asked.wave, found, sizes)
+            if (instead := search.if_crowded) is None:
+                return grown
+            return control.cond(crowded, lambda: instead(grown), lambda: grown)
 
         return control.cond(control.read(asked.wave) != NONE, with_wave, lambda: fitted)
 

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.objective import Objective
-from jnis.automatic.pilot import climb, fit, framing, starts
+from jnis.automatic.pilot import climb, framing, starts
 from jnis.automatic.pilot.climb import Climbers
 from jnis.automatic.pilot.rounds import Pilot, Round, Searcher, is_proper
-from jnis.automatic.pilot.waves import EXPLORE, FIRST, TILE, Found, Known, Located
+from jnis.automatic.pilot.waves import EXPLORE, FIRST, TILE, Found, Known, Located, envelope
 from jnis.automatic.proposals.frames import Frame
 from jnis.core import control
 from jnis.core.compiling import step
@@ -100,10 +100,7 @@ def _begin(look: Round, rough: Array, wave: Wave) -> Search:
     z, log_weights, (kind, known, limits, *_) = look.drawn.z, look.review.log_weights, wave
     dim, scouts, tiling = len(z), limits.scouts[1 * rough], kind == TILE
     count, capacity, most = capacities(dim)
-    heavy = log_weights > known.log_mass + float(np.log(settings.HEAVY))
-    heights = jnp.where(
-        tiling, jnp.where(heavy, log_weights, -np.inf), log_weights + look.drawn.log_proposal
-    )
+    heights = log_weights + look.drawn.log_proposal
     among = 4 * count
     heights = jnp.pad(heights, (0, max(among - len(heights), 0)), constant_values=-np.inf)
     chosen = climb.distinct(z.T, heights, among, 4 * limits.scouts[0], count)
@@ -111,11 +108,12 @@ def _begin(look: Round, rough: Array, wave: Wave) -> Search:
     origin = np.arange(count) == jnp.where(
         heights.max() > -np.inf, jnp.minimum(scouts - 1, 3) + (scouts == 1), 0
     )
-    climbers = Climbers.at(jnp.where((origin & ~tiling)[:, None], 0, z.T[chosen]))
+    heaviest = jnp.resize(known.heaviest.z.T, (count, dim))
+    climbers = Climbers.at(jnp.where(tiling, heaviest, jnp.where(origin[:, None], 0, z.T[chosen])))
     # A tile starts with the shape of the nearest map.
     nearest = jnp.argmax(known.log_densities(climbers.z.T), 0)
     roots = jnp.where(tiling, 4 * lookup(known.frames.root, nearest), climbers.roots)
-    tiles = jnp.minimum(heavy.sum(dtype=np.int32), limits.finalists[1 * rough])
+    tiles = jnp.minimum(known.heaviest.count, limits.finalists[1 * rough])
     frame, zero = Frame.standard(dim), jnp.int32(0)
     settled = jnp.int32(settings.FRAME_STEPS)
     state = Search(
@@ -171,7 +169,9 @@ def _climb(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     new = climb.advanced(old, state.points.T[:count], heights, _slopes(state, old.roots, found))
     state = state._replace(rough=state.rough | again, number=state.number + ~again)
 
-    scouted = state.number == settings.SCOUT_STEPS
+    scouted = (state.number == settings.SCOUT_STEPS) | (wave.kind == EXPLORE) & (
+        (state.number % settings.SCOUT_STEPS == 0) & ~again
+    )
     finalists = limits.finalists[1 * state.rough]
     size = jnp.where(state.number < settings.SCOUT_STEPS, limits.scouts[1 * state.rough], finalists)
     # A third of the budget is kept for the frames.
@@ -181,7 +181,9 @@ def _climb(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     going = again | room & ~new.arrived.all()
 
     def culled() -> Climbers:
-        heights = jnp.where(wave.known.explains(new.z.T, new.heights), -np.inf, new.heights)
+        # One that is still climbing may yet rise far above the mixture.
+        ahead = new.heights + jnp.where(going, jnp.minimum(total(new.slopes**2), settings.FAINT), 0)
+        heights = jnp.where(wave.known.explains(new.z.T, ahead), -np.inf, new.heights)
         order = climb.distinct(new.z, heights, count, count, count)
         kept = take(new._replace(heights=heights), order)
         return kept._replace(heights=jnp.where(np.arange(count) < finalists, kept.heights, -np.inf))
@@ -217,15 +219,14 @@ def _separate(state: Search, heights: Array, found: Array, wave: Wave) -> Search
     return state._replace(size=jnp.int32(0), phase=phase)
 
 
-def _filed(state: Search, newton: framing.Newton, most: Array) -> tuple[Located, Array]:
+def _filed(state: Search, newton: framing.Newton, wave: Wave) -> tuple[Located, Array]:
     """The frames, with a new one in place of its twin or else of the lightest, if it is heavier."""
     located, frame, slots = state.located, newton.best, np.arange(len(state.smooth))
     frames, smooth = located.frames, newton.share > 0.5
     gaps = total(dot(frames.inverse, (frame.mean - frames.mean)[..., None])[..., 0] ** 2)
     # Frames that stall along one wall or pole are far apart, and still share a mode.
-    twins = (gaps < (4 + len(frame.mean)) * jnp.where(smooth & state.smooth, 1, 4)) & (
-        slots < located.modes
-    )
+    apart = jnp.where(wave.kind == TILE, settings.TWIN, jnp.where(smooth & state.smooth, 1, 4))
+    twins, most = (gaps < (4 + len(frame.mean)) * apart) & (slots < located.modes), wave.limits.modes
     ranks = jnp.where(
         twins, np.inf, jnp.where(slots < most, jnp.minimum(-located.log_masses, 1e30), -np.inf)
     )
@@ -264,16 +265,20 @@ def _frame(from_start: bool, state: Search, heights: Array, found: Array, wave: 
             (np.zeros_like(y[:, 0]), 8 * np.eye(len(y), dtype=y.dtype)),
             take((climbers.z, climbers.roots), number),
         )
-        return framing.Newton.at(z, root), _filed(state, done, limits.modes), number
+        return framing.Newton.at(z, root), _filed(state, done, wave), number
 
     newton, (located, smooth), number = lax.cond(
         newton.settled() | broke | (wave.kind == TILE) & (newton.steps >= settings.TILE_STEPS),
         move_on,
         lambda: (newton, (state.located, state.smooth), state.number),
     )
-    state = state._replace(
-        newton=newton, trial=newton.trial(), located=located, smooth=smooth, number=number
-    )
+    trial = newton.trial()
+    # A tile stays within reach of its heavy point, or it would slide along the ridge to the mode.
+    anchor = lookup(climbers.z, number)
+    away = jnp.sqrt(total(trial.whiten(anchor[:, None])[:, 0] ** 2)) / (len(y) ** 0.5 + settings.REACH)
+    held = anchor + (trial.mean - anchor) / away
+    trial = trial.replace(mean=jnp.where((wave.kind == TILE) & (away > 1), held, trial.mean))
+    state = state._replace(newton=newton, trial=trial, located=located, smooth=smooth, number=number)
     phase = jnp.where(number < state.tops + (from_start & (wave.kind == FIRST)), _FRAME, _DONE)
     return _asking(state, state.trial.place(jnp.asarray(y)), count, phase, limits)
 
@@ -321,15 +326,6 @@ def _limits(evaluator: Evaluator, budget: int, points: int) -> Limits:
     )
 
 
-def _envelope(frames: Frame, masses: Array) -> Frame:
-    """A stack of one frame, about as wide on each axis as all these together."""
-    weights = fit.normalized(1.0 * (masses > 0))[0]
-    mean = dot(weights, frames.mean)
-    std = jnp.sqrt(dot(weights, (frames.mean - mean) ** 2 + total(frames.root**2)))
-    eye = np.eye(len(mean), dtype=mean.dtype)
-    return stacked(Frame(mean, eye * std, eye / std, total(jnp.log(std))))
-
-
 @step()
 def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
     """The frames worth a map, and whether the density rises far above their peak, as in a neck.
@@ -351,12 +347,15 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
     # A smooth peak with long tails holds several times the mass of its frame.
     short = total(jnp.where(state.smooth, 6 * masses, masses)) < settings.EXPLAINED
     short &= first & (heaviest > -np.inf)
-    least = jnp.where(state.smooth, np.exp(-settings.FAINT), jnp.where(short, 1, settings.WEIGHTY))
+    least = jnp.where(first, jnp.where(short, 1, settings.WEIGHTY), settings.FRUITFUL / 4)
+    least = jnp.where(state.smooth, np.exp(-settings.FAINT), least)
     weighty = (masses > least) & ~((wave.kind == EXPLORE) & known.explains(frames.mean.T, peaks))
     masses = jnp.where(jnp.where(wave.kind == TILE, masses > 0, weighty), masses, 0)
-    many = first & ~short & (weighty.sum() >= settings.MANY_MODES)
-    rest = either(many, _envelope(frames, masses), Frame.standard(dim, 1))
-    masses = jnp.append(masses, (short | many) * weighty.any()).astype(np.float32)
+    used = jnp.append(known.log_weights > -np.inf, masses > 0)
+    many = ~short & (used[:-most].sum() < settings.MANY_MODES) & (used.sum() >= settings.MANY_MODES)
+    every = jax.tree.map(lambda *parts: jnp.concatenate(parts), known.frames, frames)
+    rest = either(many, envelope(every, used), Frame.standard(dim, 1))
+    masses = jnp.append(masses, (short | many) * (masses > 0).any()).astype(np.float32)
     # Modes that are alike differ by rounding alone, and must keep their order.
     masses, order = lax.top_k(lax.reduce_precision(masses, 8, 8), most)
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts), frames, rest)
@@ -370,7 +369,8 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
 
 @step()
 def _wave(kind: Array, known: Known, limits: Limits, given: Any, spent: Array) -> Wave:
-    seeds, proper, later = given
+    seeds, proper, reserve = given
+    later = jnp.minimum(limits.evaluations, reserve - spent)
     limits = limits._replace(evaluations=jnp.where(kind == FIRST, limits.evaluations, later))
     return Wave(kind, known, limits, branch(seeds[0, 0], spent), proper)
 
@@ -384,7 +384,7 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
     each = settings.SCOUTS * (settings.SCREENED[1] + 2 * settings.SCOUT_STEPS)
     each += settings.FINALISTS * settings.TILE_STEPS * probes
     cost = min(budget, each * (2 * dim + 1 if objective.on_host else 1))
-    given = pilot.seeds, np.bool_(is_proper(evaluator)), np.int32(cost)
+    given = pilot.seeds, np.bool_(is_proper(evaluator)), np.int32(reserve - points)
 
     def frame(*given: Any) -> Search:
         return _frame(objective.self_normalized, *given)

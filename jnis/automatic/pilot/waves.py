@@ -9,16 +9,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jnis.automatic import settings
+from jnis.automatic.pilot import fit
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import log_sum_exp, total
-from jnis.core.pytree import either, take
+from jnis.core.numerics import dot, log_sum_exp, total
+from jnis.core.pytree import either, stacked, take
+from jnis.core.tables import lookup
 
 NONE, FIRST, EXPLORE, TILE = map(np.int32, range(4))
+_NEVER = np.int32(2**30)
 
 
 class Located(NamedTuple):
@@ -29,18 +32,44 @@ class Located(NamedTuple):
     modes: Array
 
 
+class Heaviest(NamedTuple):
+    """The points with the largest weights since tiles were last laid, in order."""
+
+    z: Array  # (d, K)
+    log_weights: Array  # over the usual weight
+
+    @classmethod
+    def none(cls, dim: int) -> "Heaviest":
+        """Before any round."""
+        zeros = np.zeros((dim, settings.FINALISTS), real_dtype())
+        return cls._make([zeros, zeros[0] - np.inf])
+
+    @property
+    def count(self) -> Array:
+        """Of those that are heavy."""
+        return (self.log_weights > float(np.log(settings.HEAVY))).sum(dtype=np.int32)
+
+    def joined(self, z: Array, log_weights: Array) -> "Heaviest":
+        """With those of a round."""
+        logs = jnp.append(self.log_weights, log_weights)
+        order = lax.top_k(jnp.fmax(logs, -np.inf).astype(np.float32), settings.FINALISTS)[1]
+        return Heaviest(lookup(jnp.hstack([self.z, z]).T, order).T, lookup(logs, order))
+
+
 class Known(NamedTuple):
     """The mixture so far, as a normal for each map."""
 
     frames: Frame  # a stack
     log_weights: Array  # -inf for those not in use
     log_mass: Array  # of the target, as far as the maps reach
+    heaviest: Heaviest
 
     @classmethod
     def nothing(cls, dim: int, most: int) -> "Known":
         """Before any search."""
         log_weights = np.full(most, -np.inf, real_dtype())
-        return cls._make([Frame.standard(dim, most), log_weights, np.zeros((), real_dtype())])
+        frames, zero = Frame.standard(dim, most), np.zeros((), real_dtype())
+        return cls._make([frames, log_weights, zero, Heaviest.none(dim)])
 
     def log_densities(self, z: Array) -> Array:
         """Of each normal times its mass, at points `(d, m)`: `(R, m)`."""
@@ -55,10 +84,15 @@ class Known(NamedTuple):
 class Waves(NamedTuple):
     """The schedule, and what the waves have shown."""
 
-    due: Array  # the kind that follows the next round
-    calm: Array  # rounds since the last wave
+    due: Array  # the kind of wave that is waiting for its turn
+    calm: Array  # rounds since tiles were last laid
+    heaviest: Heaviest
+    even: Array  # rounds since tiles were called for. It is large if they never were
+    unsettled: Array  # whether that is recent
+    fruitful: Array  # waves that explored and found more modes
     fruitless: Array  # waves in a row that explored and found nothing
     missing: Array  # the share of the mass that the last of them found, which estimates the rest
+    log_mass: Array  # of the target, by the last round
     neck: Array  # whether a climb went down a funnel
     top: Array  # (d,): where it ended
     height: Array
@@ -67,7 +101,8 @@ class Waves(NamedTuple):
     def start(cls, dim: int, due: np.int32) -> "Waves":
         """Before any."""
         zero, count = np.zeros((), real_dtype()), np.int32(0)
-        return cls._make([due, count, count, zero, np.False_, np.zeros(dim, zero.dtype), zero])
+        neck = np.False_, np.zeros(dim, zero.dtype), zero
+        return cls._make([due, count, Heaviest.none(dim), _NEVER, np.False_, count, count, zero, zero, *neck])
 
 
 class Found(NamedTuple):
@@ -91,6 +126,15 @@ def heavy_points(log_weights: Array, count: Array) -> tuple[Array, Array]:
     return top + jnp.log(usual), weights > settings.HEAVY * usual
 
 
+def envelope(frames: Frame, used: Array) -> Frame:
+    """A stack of one frame, about as wide on each axis as those in use together."""
+    weights = fit.normalized(used.astype(frames.mean.dtype))[0]
+    mean = dot(weights, frames.mean)
+    std = jnp.sqrt(dot(weights, (frames.mean - mean) ** 2 + total(frames.root**2)))
+    eye = np.eye(len(mean), dtype=mean.dtype)
+    return stacked(Frame(mean, eye * std, eye / std, total(jnp.log(std))))
+
+
 def grown(maps: Maps, located: Located, room: Array) -> tuple[Maps, Array]:
     """With a map for each new frame, in up to `room` slots. Also returns which slots those are."""
     slots = np.arange(len(maps.weights), dtype=np.int32)
@@ -108,13 +152,20 @@ def after(waves: Waves, kind: Array, found: Found, thorough: bool) -> Waves:
     mass = total(jnp.exp(found.located.log_masses))
     share = jnp.where(first, modes >= settings.MANY_MODES, mass / (1 + mass))
     several = jnp.where(thorough, found.tops, modes) > 1
-    fruitless = jnp.where(share > settings.FRUITFUL, 0, waves.fruitless + explored)
+    fruitless = jnp.where(explored & (share > settings.FRUITFUL), 0, waves.fruitless + explored)
     again = jnp.where(first, several & (modes > 0), fruitless < settings.FRUITLESS_WAVES)
     neck = either(first, (found.neck, found.top, found.height), waves[-3:])
-    return Waves(
-        jnp.where(again & (kind != TILE), EXPLORE, NONE),
-        jnp.where(first, -settings.CALM_ROUNDS, 0).astype(np.int32),
-        fruitless,
-        jnp.where(kind == TILE, waves.missing, share),
-        *neck,
+    heaviest = waves.heaviest._replace(
+        log_weights=jnp.where(explored, waves.heaviest.log_weights, -np.inf)
+    )
+    return waves._replace(
+        due=jnp.where((kind == TILE) & (not thorough), waves.due, jnp.where(again, EXPLORE, NONE)),
+        calm=jnp.where(explored, waves.calm, -settings.CALM_ROUNDS * first).astype(np.int32),
+        heaviest=heaviest,
+        fruitful=waves.fruitful + (explored & (fruitless == 0)),
+        fruitless=fruitless,
+        missing=jnp.where(kind == TILE, waves.missing, share),
+        neck=neck[0],
+        top=neck[1],
+        height=neck[2],
     )

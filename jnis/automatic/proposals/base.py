@@ -96,13 +96,20 @@ class Either(Proposal):
     def log_prob(self, z: Array) -> Array:
         return self._call("log_prob", z)
 
+    def controls(self, objective: Objective) -> int:
+        return min(self.first.controls(objective), self.second.controls(objective))
+
     def ask(self, u: Array, controls: int = 1) -> Drawn:
         first, second = (
-            lambda own=own: own.ask(u)._replace(log_maps=None) for own in (self.first, self.second)
+            lambda own=own: own.ask(u, controls)._replace(log_maps=None)
+            for own in (self.first, self.second)
         )
         return cond(self.is_first, first, second)
 
     def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+        if type(self.first) is type(self.second):
+            return super().sample(evaluator, u, size, rows, group)
+
         def terms(own: Proposal) -> Batch:
             batch = own.sample(evaluator, u, size, rows, group)
             if batch.controls is not None and batch.controls.ndim > 1:

@@ -203,11 +203,13 @@ class Maps(Proposal):
     floor: Array  # the share of a wide polygon on each axis of each map
     plain: Wide
     plain_share: Array  # it bounds the weights
+    evenness: Array  # the share of the points that all maps have alike, if more than the floor
 
     def shares(self) -> Array:
         """The weights that the maps are drawn with, in which light ones get more than their own."""
         even = (np.arange(len(self.weights)) < self.count) / jnp.maximum(self.count, 1)
-        return (1 - self.floor) * self.weights + self.floor * even.astype(self.weights.dtype)
+        share = jnp.maximum(self.floor, self.evenness)
+        return (1 - share) * self.weights + share * even.astype(self.weights.dtype)
 
     def _log_weights(self) -> Array:
         """As they are drawn, and as they were fitted: `(R, 2, 1)`."""
