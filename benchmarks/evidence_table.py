@@ -25,7 +25,9 @@ class Evidence(NamedTuple):
     def estimator(self) -> Callable[..., jnis.Estimate]:
         """jnis on this problem, waiting for `key` and options."""
         prior = jnis.Uniform(*np.array(self.bounds, float).T)
-        return partial(jnis.posterior_expectation, _itself, partial(self.log_likelihood, jnp), prior)
+        return partial(
+            jnis.posterior_expectation, _itself, partial(self.log_likelihood, jnp), prior
+        )
 
 
 def _itself(x: Any) -> Any:

@@ -104,6 +104,19 @@ def _slopes(objective: Objective, x: Array, log_units: Array) -> tuple[Array, Ar
         return heights(x), jnp.full_like(x, jnp.nan)
 
 
+def _values_and_slopes(objective: Objective, x: Array) -> tuple[Array, Array, Array]:
+    """The values, the log likelihood, and its gradient or else NaN."""
+
+    def with_gradients(x: Array) -> tuple[Array, Array, Array]:
+        own, pull_back, values = jax.vjp(lambda x: objective.call(x)[::-1], x, has_aux=True)
+        return values, own, pull_back(jnp.ones_like(own))[0]
+
+    try:
+        return jax.jit(with_gradients)(x)
+    except _NO_GRADIENT:
+        return *objective.call(x), jnp.full_like(x, jnp.nan)
+
+
 def _heights(objective: Objective, x: Array, log_units: Array) -> Array:
     return objective.heights(*objective.call(x), log_units)
 
@@ -137,7 +150,7 @@ class Evaluator:
         self.objective, self.dim, domain = objective, objective.dim, objective.domain
         # Leaving the domain out lets one compiled function serve all domains.
         piles_up = objective.continuous and objective.base._has("piles_up")
-        functions = objective if piles_up else objective.replace(domain=None)
+        functions = objective.replace(domain=domain if piles_up else None, draws=None)
         self._with_functions = functools.cache(
             lambda *first: bound(_on_rows, *map(Static, first), functions)
         )
@@ -190,6 +203,13 @@ class Evaluator:
         found = self._run(_slopes, self.place(z).x, size, 1, group, log_units)
         return self._with_domain(_pulled_back, float(self.objective.continuous))(z, *found)
 
+    def with_slopes(self, z: Array, size: Any, rows: int) -> tuple[Evaluated, Array]:
+        """`evaluate`, and the log posterior's gradients in the scores."""
+        placed = self.place(z)
+        values, *found = self._run(_values_and_slopes, placed.x, size, rows, 1)
+        slopes = self._with_domain(_pulled_back, 1.0)(z, *found)[1]
+        return Evaluated(placed, values, found[0]), slopes
+
     def weigh(self, seen: Evaluated, log_proposal: Array, size: Any, rows: int) -> Batch:
         """The points with their weights."""
         kind = self.objective.terms, self.objective.self_normalized, self._flat
@@ -220,7 +240,7 @@ def _weighed(
     if flat:
         # A flat prior has no density to tell that a point is far out, so the proposal's stands in.
         usual = total(jnp.where(used, log_proposal, 0)) / (rows * size)
-        known = log_proposal < usual - settings.REMOTE - len(placed.x) ** 0.5
+        known |= log_proposal < usual - settings.REMOTE - len(placed.x) ** 0.5
     return excused(batch, known)
 
 

@@ -12,6 +12,7 @@ from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import refine
+from jnis.automatic.pilot.draws import disagreement
 from jnis.automatic.pilot.ledger import Goal, Ledger
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.proposals.base import Either, Proposal
@@ -40,9 +41,11 @@ class Learned(NamedTuple):
     needle: Any = np.False_
     neck: Any = np.False_  # whether the target is a funnel
     missing: Any = np.float32(0)  # the share of the mass in modes that may not have been found
-    unsettled: Any = np.False_  # whether tiles were still being laid when the budget ran out
+    doubt: Any = np.float32(0)  # `Waves.doubt`
     status: Any = np.int32(0)
     unseen: Any = np.float32(0)  # mean terms that the replicates may all have missed
+    draws: Any = None  # `draws.Evidence`, if the user gave any
+    blame: Any = None  # `Waves.blame`
     design: Any = None  # of an event: the scores of its design point, and the direction to it
 
 
@@ -122,13 +125,19 @@ def _rounding(objective: Objective, proposal: Proposal) -> Array:
     return objective.log_likelihood.rounding(objective.domain.place(z).x[:, 0])
 
 
-def _unsettled(estimate: Estimate, unsettled: Array, goal: Goal) -> tuple[Estimate, Array]:
-    """If the tiles are `unsettled`, some mass lies where the replicates may all have missed it.
+def _doubted(
+    estimate: Estimate, doubt: Array, missing: Array, goal: Goal, ample: float
+) -> tuple[Estimate, Array]:
+    """Between and beyond tiles, some mass lies where the replicates may all have missed it.
 
-    The error bar is then no less than that of as many independent draws as are effective. If many
-    are, that also covers the few heavy weights, and they raise no flag: the second result says so.
+    The error bar is then no less than `doubt` times that of as many independent draws as are
+    effective. If many are, that also covers the few heavy weights, and they raise no flag: the second result says so.
     """
-    least = unsettled * lax.rsqrt(jnp.maximum(estimate.ess, 1))
+    heavy = (doubt > 0) & (estimate.status & Status.HEAVY_TAIL != 0)
+    least = jnp.maximum(doubt, heavy) * jnp.sqrt(
+        abs(1 / jnp.maximum(estimate.ess, 1) - 1 / estimate.n_evals)
+    )
+    least = jnp.hypot(least, 2 * jnp.minimum(missing, settings.WEIGHTY))
     value = lax.stop_gradient(estimate.value)
     stderr = jax.tree.map(
         lambda size, error: jnp.hypot(error, least * abs(size)).astype(error.dtype),
@@ -140,8 +149,8 @@ def _unsettled(estimate: Estimate, unsettled: Array, goal: Goal) -> tuple[Estima
         value,
         stderr,
     )
-    unmet = jnp.stack(jax.tree.leaves(wide)) & unsettled & (goal.rtol >= 0)
-    excused = unsettled & (estimate.ess > settings.AMPLE * estimate.n_evals)
+    unmet = jnp.stack(jax.tree.leaves(wide)) & (least > 0) & (goal.rtol >= 0)
+    excused = (doubt > 0) & (estimate.ess > ample * estimate.n_evals)
     status = estimate.status & ~flag(excused, Status.HEAVY_TAIL)
     status |= flag(unmet, Status.TOLERANCE_NOT_MET)
     own = estimate.log_evidence_stderr
@@ -151,10 +160,18 @@ def _unsettled(estimate: Estimate, unsettled: Array, goal: Goal) -> tuple[Estima
 
 @step(0, once=True)
 def _finished(
-    normalized: bool, layout: Layout, estimate: Estimate, learned: Learned, box: Any, rounding: Any, goal: Goal
+    normalized: bool,
+    layout: Layout,
+    estimate: Estimate,
+    learned: Learned,
+    box: Any,
+    rounding: Any,
+    goal: Goal,
 ) -> Estimate:
     """`estimate` with what only the pilot can tell."""
-    estimate, excused = _unsettled(estimate, learned.unsettled, goal)
+    estimate, excused = _doubted(
+        estimate, learned.doubt, learned.missing, goal, settings.AMPLE[normalized]
+    )
     ledger, status, value, stderr = learned.ledger, estimate.status, estimate.value, estimate.stderr
     rounds = np.arange(settings.HISTORY) < ledger.rounds
     # What was spent outside the rounds counts with the next one, or else with the last.
@@ -181,6 +198,8 @@ def _finished(
     status |= flag(
         learned.neck & ~excused & (estimate.tail_index > settings.BOUNDED_TAIL), Status.FUNNEL
     )
+    if learned.draws is not None:
+        status |= disagreement(learned.draws, learned.proposal, estimate, layout)
     if rounding is not None and estimate.log_evidence_stderr is not None:
         estimate = estimate.replace(
             log_evidence_stderr=jnp.hypot(estimate.log_evidence_stderr, rounding)
@@ -203,6 +222,7 @@ def _finished(
         n_evals=estimate.n_evals + ledger.spent,
         history=jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier, final),
         faults=ledger.faults.merge(estimate.faults),
+        _blame=learned.blame,
     )
 
 

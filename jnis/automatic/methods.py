@@ -11,10 +11,10 @@ from jnis.automatic import settings
 from jnis.automatic.budget import Budget, Terms, net_length
 from jnis.automatic.measure import Learned
 from jnis.automatic.objective import Objective
-from jnis.automatic.pilot import lattice, refine, rounds, search
+from jnis.automatic.pilot import draws, gradients, lattice, refine, rounds, search
 from jnis.automatic.pilot.anneal import anneal
 from jnis.automatic.pilot.ledger import Ledger, Review, spend
-from jnis.automatic.pilot.rounds import Pilot, Round
+from jnis.automatic.pilot.rounds import Learning, Pilot, Round, Searcher
 from jnis.automatic.pilot.units import with_units
 from jnis.automatic.pilot.waves import FIRST, Waves
 from jnis.automatic.proposals import interpolant
@@ -26,6 +26,7 @@ from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import is_traced
 from jnis.core.pytree import either
+from jnis.engine.plan import floor_power
 from jnis.points.designs import Sobol
 
 
@@ -72,34 +73,45 @@ class Method:
                 else self.by_maps(pilot, look.ledger, hidden)
             )
         first, second = by_cells(pilot, look, visible), self.by_maps(pilot, look.ledger, hidden)
-        first, second = (own._replace(length=own.length if own.length is not None else budget.final.length) for own in (first, second))
+        first, second = (
+            own._replace(length=own.length if own.length is not None else budget.final.length)
+            for own in (first, second)
+        )
         merged = either(visible, first, second._replace(proposal=first.proposal))
         return merged._replace(proposal=Either(first.proposal, second.proposal, visible))
 
     def by_maps(self, pilot: Pilot, ledger: Ledger, wanted: Any) -> Learned:
         """Look with plain points, search for the modes, and fit maps."""
         evaluator, budget = pilot.evaluator, pilot.budget
-        searcher = search.searcher(pilot, budget.pilot // 2 - budget.round, budget.reserve)
         objective, proper = evaluator.objective, rounds.is_proper(evaluator)
-        state = rounds.start(evaluator.dim, search.most_maps(objective), ledger, wanted, FIRST)
+        searcher = search.searcher(pilot, budget.pilot // 2 - budget.round, budget.reserve)
+        checks = None
+        if objective.draws is not None:
+            z = objective.scores_of_draws()
+            size = min(floor_power(budget.round // 2), z.shape[1])
+            checks, ledger = draws.evaluated(evaluator, z, size), spend(ledger, np.int32(size))
+        state = rounds.start(objective.dim, search.most_maps(objective), ledger, wanted, FIRST)
         if objective.self_normalized:
-            searcher = searcher._replace(if_crowded=functools.partial(lattice.tried, pilot))
-            state = state._replace(notes=lattice.blank(evaluator.dim, proper))
+            searcher, state = _with_substitute(pilot, searcher, state)
         state = rounds.learn(pilot, state, searcher)
-        maps = proposal = rounds.final_maps(proper, state._replace(notes=None))
-        neck = np.False_
-        if objective.self_normalized:
-            neck, (polygons, _, taken) = _unreached(maps, state.waves), state.notes
-            proposal = Either(polygons, maps, taken) if is_traced(taken) or taken else maps
-        return Learned(
+        maps = rounds.final_maps(proper, state._replace(notes=None))
+        learned = Learned(
             objective.base,
-            proposal,
+            maps,
             state.ledger,
             length=budget.length_after(control.read(state.ledger.spent)),
             needle=state.needle,
-            neck=neck,
             missing=state.waves.missing,
-            unsettled=state.waves.unsettled,
+            doubt=_doubt(state.waves, maps.count),
+            draws=checks,
+        )
+        if not objective.self_normalized:
+            return learned
+        other, taken = state.notes
+        return learned._replace(
+            proposal=Either(other, maps, taken) if is_traced(taken) else other if taken else maps,
+            neck=_unreached(maps, state.waves, taken),
+            blame=state.waves.blame,
         )
 
 
@@ -142,11 +154,27 @@ def _visible(dim: int, look: Review) -> tuple[Array, Array]:
     return visible, ~visible
 
 
+def _with_substitute(
+    pilot: Pilot, searcher: Searcher, state: Learning
+) -> tuple[Searcher, Learning]:
+    """A posterior that maps do not suit gets a fit by gradients if it is large, or else a lattice."""
+    dim = pilot.evaluator.dim
+    if dim >= settings.LARGE:
+        searcher = searcher._replace(if_stuck=functools.partial(gradients.learn, pilot), large=True)
+        return searcher, state._replace(notes=gradients.blank(dim))
+    notes = lattice.blank(dim, rounds.is_proper(pilot.evaluator))
+    searcher = searcher._replace(if_stuck=functools.partial(lattice.tried, pilot))
+    return searcher, state._replace(notes=notes)
+
+
+_doubt = step(once=True)(Waves.doubt)
+
+
 @step(once=True)
-def _unreached(maps: Maps, waves: Waves) -> Array:
+def _unreached(maps: Maps, waves: Waves, replaced: Array) -> Array:
     """Whether a climb went down a funnel, and further than the maps reach."""
     log_weight = waves.height - maps.log_prob(waves.top[:, None])[0] - waves.log_mass
-    return waves.neck & ~(log_weight < settings.TOWERING)
+    return waves.neck & ~replaced & ~(log_weight < settings.TOWERING)
 
 
 def _shortened(budget: Budget, evaluations: int) -> int:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core.compiling import compiled
 from jnis.core.inputs import is_traced
 from jnis.core.numerics import log_standard_normal, log_sum_exp
 from jnis.core.pytree import Node
@@ -38,12 +39,18 @@ class Domain(Node, static=("finite", "scored")):
         return Placed(x.T, log_density, jnp.ones(()), never, still._blurred(z.T))
 
 
+@compiled
+def _scores(base: Distribution, x: Array) -> Array:
+    return base._to_normal(x).T
+
+
 class Objective(Node):
     """The mean of `f` under a distribution and any likelihood, or its integral over a box."""
 
     f: Integrand
     log_likelihood: Scalar | None
     domain: Domain
+    draws: Any = None  # of the posterior, if the user has any: points `(m, d)`
     continuous: ClassVar[bool] = True  # whether the values of `f` count, and not just their signs
 
     @classmethod
@@ -86,6 +93,10 @@ class Objective(Node):
     def on(self, base: Distribution) -> Self:
         """The same, with another map from the scores."""
         return self.replace(domain=self.domain.replace(base=base))
+
+    def scores_of_draws(self) -> Any:
+        """`(d, m)`, or None."""
+        return None if self.draws is None else _scores(self.base, self.draws)
 
     @staticmethod
     def terms(values: Array) -> Array:

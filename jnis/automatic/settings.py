@@ -42,6 +42,8 @@ FINALISTS = 16
 # The most steps of an integrand's climb, which often chases a jump or a pole. A likelihood gets
 # ten times as many, which a badly scaled regression needs.
 CLIMB_STEPS = 40
+# The longest move, in scores, until a climb has shown that it may go further.
+FIRST_RADIUS = 1.0
 # The most Newton steps towards a mode's frame.
 FRAME_STEPS = 30
 # A mode is dropped if the log of its mass is this far below the heaviest's.
@@ -62,21 +64,26 @@ EXPLAINS = 3.0
 # A first wave with this many modes has probably not met them all.
 MANY_MODES = 8
 # A wave is fruitful if its new modes hold this share of the mass. Exploring ends after this many
-# waves in a row that are not.
+# waves in a row that are not, or after more if they keep meeting faint modes.
 FRUITFUL = 1e-3
-FRUITLESS_WAVES = 2
+FRUITLESS_WAVES = (2, 10)
 # Each start of a wave is the best of this many random points: after a fruitful wave, and otherwise.
 SCREENED = (4, 16)
 # A weight is heavy if it is this many times the usual one. Tiles follow if such weights hold this
 # share of a round, once the maps have had this many rounds to adapt.
 HEAVY = 8.0
 HEAVY_SHARE = 0.02
-PATIENT = 6
-FAVOUR = 2.0
-EVENNESS = 0.5
-REACH=0.5
-TWIN=0.5
 CALM_ROUNDS = 2
+# Tiling goes on until one part in this many of the reserve has met no heavy weight.
+PATIENT = 6
+# Meanwhile all maps have this share of the points alike, so that light ones explore their tails. A
+# point's log weight counts for up to this much more for that.
+EVENNESS = 0.5
+FAVOUR = 2.0
+# A tile stays within this many deviations of its point, beyond the usual distance of a draw. Two
+# tiles are one if their squared distance is this share of that between two modes.
+REACH = 0.5
+TWIN = 0.5
 # Newton steps for a tile. With more it would slide along its ridge, to the mode.
 TILE_STEPS = 5
 # While modes or heavy weights keep turning up, the pilot may take up to this share of the final
@@ -86,13 +93,13 @@ LONGER = 8
 
 # The lattice
 
-# It is tried if this many waves have explored, and the last still added this share of the mass.
-CROWDED = (3, 0.1)
+# It is tried once this many waves have explored and met many new tops.
+RUGGED_WAVES = 2
 # Its knots on each axis: enough for some dozens of narrow modes.
 LATTICE_KNOTS = 1025
 # Its rounds, and the share of the last that must be effective. With less, more waves do better.
-LATTICE_ROUNDS = 6
-LATTICE_SHARE = 0.03
+LATTICE_ROUNDS = 4
+LATTICE_SHARE = 0.15
 
 # The maps
 
@@ -126,6 +133,11 @@ ARRIVED = 0.3
 # bound the weights. Powers of two take whole nets.
 ROUND_PLAIN = 1 / 8
 FINAL_PLAIN = 1 / 64
+# A posterior is evaluated within this many deviations of a map's centre, or this many scores of the
+# prior's. The first grows this many times on an axis where the points held back have weight.
+REACH_DEVIATIONS = 12.0
+PLAIN_REACH = 6.0
+REACH_GROWTH = 4.0
 # The most residuals that serve as controls for a posterior's means.
 MOST_TRENDS = 64
 # A map with this much weight counts as a mode, and a stray point with as much gets a map.
@@ -135,6 +147,36 @@ STRAY = 8.0
 # Plain points win if their variance in a round is at most this many times the maps'. They are the
 # smoother, and so gain more from a long net.
 PLAIN_ADVANTAGE = 3.0
+
+# Large posteriors
+
+# From this many parameters on, maps that leave less than this share of a round effective give way
+# to a fit by gradients. With fewer parameters, tiles do better.
+LARGE = 24
+POOR_SHARE = 0.45
+# The leaders start up to this much wider than the ELBO has them, with this floor on each axis.
+LEADER_ROOM = 1.5
+LEADER_FLOOR = 0.1
+# NaN is excused where the leaders' log density is this far below its usual.
+REMOTE_LEADERS = 3.0
+# Rounds that fit the followers alone, and the last ones, which average.
+FOLLOWER_ROUNDS = 8
+AVERAGED_ROUNDS = 10
+# The share of a Newton step that is taken, and the most deviations that one gradient counts for.
+# Whole steps diverge.
+NEWTON_RATE = 0.7
+LONGEST_GAP = 3.0
+# The ridge on a step's regression, which keeps the polynomials tame where points are few.
+RIDGE = 1e-2
+# Followers that stretch alike can turn freely, so a pair's step is damped and bounded.
+PAIR_DAMPING = 0.1
+PAIR_TRUST = 0.3
+# Partial correlations below this may be noise of the search.
+FAINT_CORRELATION = 0.01
+# With more, a follower's short tail would be too light.
+MOST_SKEW = 0.7
+# A user's draws disagree with the result if a mean is this many deviations off, beyond their noise.
+DRAWS_SHIFT = 0.3
 
 # Cells
 
@@ -217,8 +259,11 @@ SEAM = 2.5
 CHECK_FIND = 6.0
 # Rounding that moves a log likelihood by this much distorts the posterior too.
 COARSE = 0.1
+# Tiles that have settled still miss a little: allow for this much of independent draws' error.
+TILED_DOUBT = 0.25
 # With this share of the final points effective, no tail holds enough of the mass to be flagged.
-AMPLE = 1 / 8
+# It is less for a posterior, whose weights are uneven in the bulk if it is large.
+AMPLE = (1 / 8, 1 / 32)
 # Student's 95% quantile for the replicates.
 QUANTILE = 2.57
 # A Pareto index that bounded weights stay below.

@@ -14,7 +14,7 @@ from jnis.core.inputs import as_count, as_key, is_traced, lenient
 from jnis.core.pytree import Node
 from jnis.engine.diagnostics import flag
 from jnis.engine.statistics import student_quantile
-from jnis.engine.status import REMEDIES, EstimateWarning, Status
+from jnis.engine.status import POOR_FIT, REMEDIES, EstimateWarning, Status
 from jnis.engine.summary import Text, summary
 from jnis.engine.sums import Faults
 
@@ -41,7 +41,7 @@ class Samples(NamedTuple):
         return jnp.exp(self.log_weights)
 
 
-class Estimate(Node, static=("dof", "named")):
+class Estimate(Node, static=("dof", "named", "_sites")):
     """A value with its standard error, and whether they can be trusted.
 
     Attributes:
@@ -80,6 +80,8 @@ class Estimate(Node, static=("dof", "named")):
     design_point: Array | None = None
     importance_factors: Array | None = None
     named: bool = False  # whether draws are shaped like `value`, and are not bare points
+    _blame: Array | None = None  # each axis's part in what the proposal gets wrong
+    _sites: tuple[tuple[str, int], ...] = ()  # the names of the axes, and how many each has
 
     @property
     def ok(self) -> Array:
@@ -99,7 +101,10 @@ class Estimate(Node, static=("dof", "named")):
             "ess": np.asarray(self.ess)[at],
             "tail": np.asarray(self.tail_index)[at],
         }
-        return " Also, ".join(REMEDIES[bit].format(**facts) for bit in Status(int(status[at])))
+        text = " Also, ".join(REMEDIES[bit].format(**facts) for bit in Status(int(status[at])))
+        if status[at] & POOR_FIT and self._sites and self._blame is not None:
+            text += _at_fault(self._sites, np.asarray(self._blame)[at])
+        return text
 
     @lenient
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
@@ -151,6 +156,14 @@ class Estimate(Node, static=("dof", "named")):
         text = jax.tree.map(lambda v, e: Text(_format_array(v, e)), self.value, self.stderr)
         trouble = Status(int(np.bitwise_or.reduce(np.ravel(self.status))))
         return f"{text!r}  [{trouble.name}]" if trouble else repr(text)
+
+
+def _at_fault(sites: tuple[tuple[str, int], ...], blame: np.ndarray) -> str:
+    """A sentence that names the sites with most of the blame."""
+    names, sizes = zip(*sites, strict=True)
+    shares = np.array([part.sum() for part in np.split(blame, np.cumsum(sizes)[:-1])])
+    worst = [f"`{names[i]}`" for i in np.argsort(-shares)[:3] if shares[i] > shares.max() / 3]
+    return f" The proposal fits worst at {', '.join(worst)}." if worst else ""
 
 
 def resampled(key: Array, log_weights: Array, n: int) -> Array:

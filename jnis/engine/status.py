@@ -23,7 +23,10 @@ class Status(enum.IntFlag):
     NEEDLE = 512
     FUNNEL = 1024
     MORE_MODES = 2048
+    DRAWS_DISAGREE = 4096
 
+
+POOR_FIT = Status.FEW_WEIGHTS | Status.HEAVY_TAIL | Status.FUNNEL
 
 REMEDIES = {
     Status.NONFINITE: (
@@ -71,11 +74,17 @@ REMEDIES = {
         "and would miss another such part. Narrow the domain or the trial density, or raise `n`."
     ),
     Status.FUNNEL: (
-        "the density rises without bound down a funnel, whose neck the proposal may not reach, so "
-        "the evidence may be too low. Write the model in its non-centred form, or in NumPyro."
+        "the density rises steeply down a funnel, whose neck the proposal may not reach, so the "
+        "evidence may be too low. Raise `n`, or give the scale at its neck a prior that avoids 0."
     ),
     Status.MORE_MODES: (
-        "the search was still finding new ways to fail when its budget or its room ran out, so the "
-        "value may be too low. Raise `n`, or let `g` return one margin for each member."
+        "modes remain: the search was still finding new ones when its budget or its room ran out, "
+        "so the value or the evidence may be too low. Raise `n`. For an event, let `g` return one "
+        "margin for each member; for a mixture, order its labels."
+    ),
+    Status.DRAWS_DISAGREE: (
+        "`draws` disagree with the posterior that was found. They may come from another model or "
+        "other data, or cover only some modes, or reach mass that the proposal does not. Check the "
+        "chains, and compare with a call without `draws`."
     ),
 }

@@ -1,15 +1,27 @@
 """Named parameters as one unconstrained vector."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.automatic.methods import Method
+from jnis.automatic.objective import Objective
 from jnis.core.inputs import as_real
 from jnis.distributions.box import Flat
+
+
+class Prepared(NamedTuple):
+    """A model, ready to be solved."""
+
+    method: Method
+    base: Flat
+    traced: Callable[[], Objective]
+    sites: tuple[tuple[str, int], ...]  # the names of the axes, and how many each has
 
 
 def unconstrained(dim: int, centre: Any = None, hints: Any = None) -> Flat:

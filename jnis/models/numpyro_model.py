@@ -8,7 +8,7 @@ the two, the centred form where the data are, and exact for normal data.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -27,12 +27,13 @@ from jnis.automatic.pilot.search import capacities, most_maps, searcher
 from jnis.automatic.pilot.waves import FIRST, Known, Located
 from jnis.automatic.proposals.base import Wide
 from jnis.core.compiling import compiled, step
-from jnis.core.inputs import as_real
+from jnis.core.inputs import as_real, require
 from jnis.core.pytree import Node, freeze, take, thaw
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Flat
-from jnis.models.coordinates import unconstrained, unravel
+from jnis.models.coordinates import Prepared, unconstrained, unravel
 from jnis.models.data import Data, split_data
+from jnis.models.draws import thinned
 
 try:
     from numpyro import handlers
@@ -53,6 +54,7 @@ class Sites(NamedTuple):
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]  # unconstrained
     scaled: frozenset[str]  # those whose scale depends on others
+    given: tuple[tuple[int, ...], ...]  # their shapes in the model
 
 
 def _is_latent(site: dict[str, Any]) -> bool:
@@ -64,6 +66,13 @@ def _location_and_scale(site: dict[str, Any]) -> tuple[Array, Array] | None:
     while type(family).__name__ in ("Independent", "ExpandedDistribution"):
         family = family.base_dist
     return (family.loc, family.scale) if type(family).__name__ in _LOCATION_SCALE else None
+
+
+def _stand_in(site: dict[str, Any], precision: Array, pull: Array) -> tuple[Array, Array, Array]:
+    """The mean and deviation of a scaled site, given a normal for its data; and its prior scale."""
+    location, scale = _location_and_scale(site)  # type: ignore
+    std = scale / jnp.hypot(1, scale * jnp.sqrt(precision))
+    return location + (pull - precision * location) * std**2, std, scale
 
 
 def _feasible(site: dict[str, Any]) -> Any:
@@ -91,6 +100,7 @@ def _find_sites(model: Callable[..., Any], structure: Any, shapes: Any) -> Sites
     """Trace the model, for data of this structure."""
     found: dict[str, tuple[int, ...]] = {}
     scaled: list[str] = []
+    given: list[tuple[int, ...]] = []
 
     def run(leaves: list[Array]) -> None:
         data = jax.tree.unflatten(structure, leaves)
@@ -100,6 +110,7 @@ def _find_sites(model: Callable[..., Any], structure: Any, shapes: Any) -> Sites
         latent = {name: site for name, site in trace.items() if _is_latent(site)}
         for name, site in latent.items():
             found[name] = biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"]))
+            given.append(jnp.shape(site["value"]))
         plain = [
             name
             for name, site in latent.items()
@@ -120,7 +131,7 @@ def _find_sites(model: Callable[..., Any], structure: Any, shapes: Any) -> Sites
     jax.eval_shape(run, list(shapes))
     if not sum(map(math.prod, found.values())):
         raise ValueError("The model has no latent site. For a plain log density, pass `start`.")
-    return Sites(tuple(found), tuple(map(tuple, found.values())), frozenset(scaled))
+    return Sites(tuple(found), tuple(map(tuple, found.values())), frozenset(scaled), tuple(given))
 
 
 def _depends(function: Callable[[Any], list[Array]], inputs: Any) -> list[bool]:
@@ -144,7 +155,7 @@ class Model(Node, static=("model", "sites")):
 
     def _run(self, evaluate: Any, x: Array, data: Data, hints: Any) -> tuple[Any, dict[str, Any]]:
         """`evaluate(model, (), {}, values)`, and each scaled site's value, prior and deviation."""
-        names, shapes, scaled = self.sites
+        names, shapes, scaled, _ = self.sites
         structure = jax.tree.structure(list(names))
         own, precisions, pulls = (
             dict(zip(names, unravel(a, structure, shapes), strict=True)) for a in (x, *hints)
@@ -155,13 +166,9 @@ class Model(Node, static=("model", "sites")):
             name = site.get("name")
             if name not in scaled or not _is_latent(site):
                 return None
-            location, scale = _location_and_scale(site)  # type: ignore
-            std = scale / jnp.hypot(1, scale * jnp.sqrt(precisions[name]))
-            value = (
-                location + (pulls[name] - precisions[name] * location) * std**2 + std * own[name]
-            )
-            placed[name] = value, scale, std
-            return value
+            centre, std, scale = _stand_in(site, precisions[name], pulls[name])
+            placed[name] = centre + std * own[name], scale, std
+            return placed[name][0]
 
         model = handlers.substitute(handlers.seed(data.bind(self.model), 0), substitute_fn=place)
         return evaluate(
@@ -179,6 +186,20 @@ class Model(Node, static=("model", "sites")):
             functools.partial(constrain_fn, return_deterministic=True), x, data, hints
         )
         return dict(values) | {name: parts[0] for name, parts in placed.items()}
+
+    def coordinates(self, values: dict[str, Array], data: Data, hints: Any) -> Array:
+        """The x at which the latent sites have these values."""
+        names, shapes, scaled, _ = self.sites
+        model = handlers.substitute(handlers.seed(data.bind(self.model), 0), values)
+        trace, structure = handlers.trace(model).get_trace(), jax.tree.structure(list(names))
+        parts = []
+        for name, *own in zip(names, *(unravel(a, structure, shapes) for a in hints), strict=True):
+            if name in scaled:
+                centre, std, _ = _stand_in(trace[name], *own)
+                parts.append((values[name] - centre) / std)
+            else:
+                parts.append(biject_to(trace[name]["fn"].support).inv(values[name]))
+        return jnp.concatenate([jnp.ravel(part) for part in parts])
 
     def hints(self, x: Array, data: Data, slopes: Array, curvatures: Array) -> tuple[Array, Array]:
         """The stand-ins that match the non-centred form's slopes and curvatures at `x`."""
@@ -205,11 +226,20 @@ class _OfSites(Node):
         return sites if f is None else f(sites)
 
 
+@compiled
+def _coordinates(model: Model, draws: dict[str, Array], data: Data, hints: Any) -> Array:
+    return jax.vmap(lambda values: model.coordinates(values, data, hints), out_axes=1)(draws)
+
+
 class ModelObjective(Objective):
-    """Its functions take the hints of its domain as their last two inputs."""
+    """Its functions take the hints of its domain as their last two inputs. Draws are by site."""
 
     model: Model
     data: Data
+
+    def scores_of_draws(self) -> Any:
+        assert isinstance(self.base, Flat)
+        return self.draws and _coordinates(self.model, self.draws, self.data, self.base.hints)
 
     def on(self, base: Distribution) -> Self:
         assert isinstance(base, Flat) and self.log_likelihood is not None
@@ -266,9 +296,8 @@ class Hierarchical(Method):
         return super().by_maps(pilot, spend(spend(look.ledger, spent), np.int32(count)), wanted)
 
 
-def prepare(model: Any, given: Any, f: Any) -> tuple[Method, Flat, Any]:
-    """For a model and its `(args, kwargs)`: the method, the domain, and a function that traces
-    the objective."""
+def prepare(model: Any, given: Any, f: Any, draws: Any) -> Prepared:
+    """For a model and its `(args, kwargs)`."""
 
     def sites_of(data: Data) -> Sites:
         leaves, structure = jax.tree.flatten(data)
@@ -289,8 +318,22 @@ def prepare(model: Any, given: Any, f: Any) -> tuple[Method, Flat, Any]:
     base = unconstrained(len(zeros), hints=(zeros, zeros))
     own = Model(model, sites)
 
-    def traced() -> Objective:
-        functions = _OfSites(own, freeze(f)), own
-        return ModelObjective.of(*functions, base, (data, base.hints)).replace(model=own, data=data)
+    if draws is not None:
+        if not isinstance(draws, Mapping):
+            raise TypeError(
+                "`draws` must map each site's name to its draws, as `mcmc.get_samples()` does; got "
+                f"{type(draws).__name__}."
+            )
+        draws = thinned(dict(draws), dict(zip(sites.names, sites.given, strict=True)))
+        require(
+            np.isfinite,
+            "`draws` lie outside the support of a site, so they are not from this model.",
+            _coordinates(own, draws, data, base.hints),
+        )
 
-    return Hierarchical() if sites.scaled else Method(), base, traced
+    def traced() -> Objective:
+        objective = ModelObjective.of(_OfSites(own, freeze(f)), own, base, (data, base.hints))
+        return objective.replace(model=own, data=data, draws=draws)
+
+    sizes = tuple(zip(sites.names, map(math.prod, sites.shapes), strict=True))
+    return Prepared(Hierarchical() if sites.scaled else Method(), base, traced, sizes)

@@ -14,12 +14,12 @@ from jnis.automatic.objective import Objective
 from jnis.automatic.outline import solve
 from jnis.core.inputs import as_real, is_traced, require
 from jnis.core.pytree import Node, freeze, thaw
-from jnis.distributions.box import Flat
 from jnis.engine.entry import entered, estimator
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import parse_options
 from jnis.functions.dataframes import freeze_args
-from jnis.models.coordinates import unconstrained, unravel
+from jnis.models.coordinates import Prepared, unconstrained, unravel
+from jnis.models.draws import thinned
 
 
 @estimator()
@@ -31,6 +31,7 @@ def posterior(
     kwargs: dict[str, Any] | None = None,
     start: Any = None,
     f: Callable[[Any], Any] | None = None,
+    draws: Any = None,
     proposal: Any = None,
     method: str = "auto",
     **options: Any,
@@ -44,6 +45,9 @@ def posterior(
         args, kwargs: the model's data.
         start: a pytree of numbers that gives the position's shape, and is where the search begins.
         f: a function of the sites' dict, or of the position, to average in their place.
+        draws: at least 100 posterior draws by site name, or shaped like `start`, with a first axis
+            for the draws or two for chains and draws. The search starts from them, and the result
+            is flagged if it disagrees with them.
         proposal: an earlier `Estimate.proposal` of this model, to skip the pilot.
         method: `"auto"`, or `"product"` for one polygon an axis and no search. That is the fastest,
             and suits only a posterior with weak correlations.
@@ -56,19 +60,23 @@ def posterior(
         raise TypeError(f"`model` must be a function, got {type(model).__name__}.")
     if f is not None and not callable(f):
         raise TypeError(f"`f` must be a function of the sites, got {type(f).__name__}.")
+    if draws is not None and (proposal is not None or method != "auto"):
+        raise ValueError(
+            '`draws` serve the pilot of `method="auto"`; leave out `proposal` and `method`.'
+        )
     settings = parse_options(key, options)
     data = (args if type(args) is tuple else (args,), dict(kwargs or {}))
     if start is None:
         from jnis.models import numpyro_model
 
-        automatic, base, traced = numpyro_model.prepare(model, data, f)
+        automatic, base, traced, sites = numpyro_model.prepare(model, data, f, draws)
     else:
-        automatic, (base, traced) = Method(), _of_log_density(model, data, f, start)
+        automatic, base, traced, sites = _of_log_density(model, data, f, start, draws)
     with entered(base):
         estimate = solve(
             automatic if method == "auto" else as_method(method), traced(), proposal, settings
         )
-    estimate = estimate.replace(named=True)
+    estimate = estimate.replace(named=True, _sites=sites)
     if not (is_traced(estimate) or _saw_mass(estimate)):
         raise ValueError(
             "The model has no finite starting point: its log density was NaN or -inf wherever it "
@@ -96,8 +104,7 @@ class _OfPosition(Node, static=("structure", "shapes", "takes_data")):
         return position if function is None else function(position)
 
 
-def _of_log_density(log_density: Any, data: Any, f: Any, start: Any) -> tuple[Flat, Any]:
-    """The domain, and a function that traces the objective."""
+def _of_log_density(log_density: Any, data: Any, f: Any, start: Any, draws: Any) -> Prepared:
     leaves, structure = jax.tree.flatten(start)
     leaves = [as_real(leaf, "start") for leaf in leaves]
     if not sum(leaf.size for leaf in leaves):
@@ -109,4 +116,26 @@ def _of_log_density(log_density: Any, data: Any, f: Any, start: Any) -> tuple[Fl
     )
     functions = wrap(freeze(f), takes_data=False), wrap(freeze(log_density), takes_data=True)
     base = unconstrained(len(centre), centre)
-    return base, functools.partial(Objective.of, *functions, base, freeze_args(data))
+    names = [_name(path) for path, _ in jax.tree.leaves_with_path(start)]
+    points = None if draws is None else _as_points(draws, names, leaves, structure)
+
+    def traced() -> Objective:
+        return Objective.of(*functions, base, freeze_args(data)).replace(draws=points)
+
+    sites = tuple((name, leaf.size) for name, leaf in zip(names, leaves, strict=True))
+    return Prepared(Method(), base, traced, sites)
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "position"
+
+
+def _as_points(draws: Any, names: list[str], leaves: list[Any], structure: Any) -> Any:
+    """Draws shaped like the start, as `(m, d)`."""
+    try:
+        given = dict(zip(names, structure.flatten_up_to(draws), strict=True))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"`draws` must be shaped like `start`, with {names}: {error}") from None
+    kept = thinned(given, {name: leaf.shape for name, leaf in zip(names, leaves, strict=True)})
+    columns = [array.reshape(len(array), -1) for array in kept.values()]
+    return (jnp if is_traced(columns) else np).hstack(columns)

@@ -7,7 +7,7 @@ matched to the stored ones by their order.
 from typing import NamedTuple
 
 from jnis.automatic.proposal import AdaptedProposal
-from jnis.automatic.proposals import base, cells, frames, maps, product
+from jnis.automatic.proposals import base, cells, conditional, frames, maps, product
 from jnis.core.pytree import Node
 from jnis.distributions import (
     affine,
@@ -67,8 +67,11 @@ TYPES = {
     "Wide": Stored(base.Wide, "spread"),
     "Either": Stored(base.Either, "first second is_first"),
     "PolygonMap": Stored(maps.TriangularMap, "frame coefficients heights"),
-    "PolygonMaps": Stored(maps.Maps, "maps weights count floor plain plain_share evenness"),
+    "PolygonMaps": Stored(maps.Maps, "maps weights count floor plain plain_share evenness box"),
     "CellList": Stored(cells.Cells, "chart low width ends series residual_ends"),
+    "Conditional": Stored(
+        conditional.Conditional, "order leaders standard shift stretch skews mixing"
+    ),
     "Product": Stored(product.Product, "slopes widening"),
     "NormalLines": Stored(lines.Lines, "directions distances slopes log_masses frames"),
     "LogisticRadial": Stored(radial.Radial, "centre scale"),

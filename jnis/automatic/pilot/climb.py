@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.automatic import settings
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import either
 
@@ -20,12 +21,20 @@ class Climbers(NamedTuple):
     roots: Array  # (K, d, d)
     slopes: Array  # (K, d), along the columns of the roots
     steps: Array  # (K,): the next move, as a share of Newton's
+    radii: Array  # (K,): of the trust regions, which no move leaves
 
     @classmethod
     def at(cls, z: Array) -> "Climbers":
         """Whose first move is to stand still, and be evaluated."""
         zeros = jnp.zeros_like(z[:, 0])
-        return cls(z, zeros - np.inf, zeros[:, None, None] + jnp.eye(z.shape[1]), 0 * z, zeros)
+        return cls(
+            z,
+            zeros - np.inf,
+            zeros[:, None, None] + jnp.eye(z.shape[1]),
+            0 * z,
+            zeros,
+            zeros + settings.FIRST_RADIUS,
+        )
 
     @property
     def arrived(self) -> Array:
@@ -59,7 +68,14 @@ def advanced(old: Climbers, z: Array, heights: Array, slopes: Array) -> Climbers
     steps = jnp.minimum(jnp.where(first, lax.rsqrt(squares) / 4, steps), 1)
     parabola = promised / (2 * (promised - gain))
     shorter = old.steps * jnp.where(parabola > 0.1, jnp.minimum(parabola, 0.5), 0.1)
-    return either(taken, Climbers(z, heights, roots, slopes, steps), old._replace(steps=shorter))
+    # Far out a likelihood may be ruinously slow, as an ODE solver is. So the trust region grows only
+    # while a move across it still ends uphill.
+    moved, newton = (
+        jnp.sqrt(total(own**2)) for own in (z - old.z, dot(roots, slopes[..., None])[..., 0])
+    )
+    radii = jnp.where(ahead > promised / 4, jnp.maximum(old.radii, 2 * moved), old.radii)
+    new = Climbers(z, heights, roots, slopes, jnp.minimum(steps, radii / newton), radii)
+    return either(taken, new, old._replace(steps=shorter))
 
 
 def highest(heights: Array, count: int) -> Array:

@@ -72,7 +72,7 @@ def _garrote(deviation: Array, noise: Array) -> Array:
     return jnp.where(deviation**2 > noise, 1 - noise / deviation**2, 0)
 
 
-def _inverse_root(matrix: Array) -> Array:
+def inverse_root(matrix: Array) -> Array:
     """The inverse of the Cholesky factor. It is triangular, so it respects the order of terms.
 
     It takes one matrix: on a CPU, two batched factorizations can wait on each other for ever.
@@ -96,7 +96,7 @@ def refitted_frame(frame: Frame, points: Weighted, count: Any) -> tuple[Frame, A
     zoom = jnp.minimum(16 / (squares[:2] * count), 1)[:, None, None] ** (2 / dim)
     doubt = (1 / (1 + 1 / (squares[:2] * (dim + 2))))[:, None, None]
     moments = (1 - doubt) * moments + doubt * zoom * np.eye(dim, dtype=y.dtype)
-    unmix = _inverse_root(moments[1])
+    unmix = inverse_root(moments[1])
     axes, variances = lax.linalg.eigh(dot(dot(unmix, moments[0]), unmix.T))
     logs = jnp.log(jnp.maximum(variances, 1e-6))
     # Noise alone spreads the eigenvalues over a band (Marchenko and Pastur). Their mean is surer.
@@ -191,7 +191,7 @@ def _bend_slopes(at: Residuals, points: Weighted, noise: Array) -> tuple[Array, 
     grams = dot((features * (heaviest * both)[:, None]).reshape(2 * count, -1), features.T)
     ridge = noise + 1e-4
     blocks = np.kron(np.eye(2), np.ones((count, count))) > 0
-    unmix = _inverse_root(
+    unmix = inverse_root(
         jnp.where(blocks, jnp.tile(grams, 2), 0) + ridge * np.eye(2 * count, dtype=grams.dtype)
     )
     unmix = dot(unmix, np.tile(np.eye(count, dtype=grams.dtype), (2, 1))).reshape(2, count, count)

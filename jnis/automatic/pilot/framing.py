@@ -71,7 +71,11 @@ def stepped(old: Newton, trial: Frame, heights: Array, slopes: Array) -> Newton:
     curvatures = jnp.clip(abs(curvatures), 1 / 256, 1e6)
     mean = dot(axes, dot(total(slopes), axes) / (count * curvatures))
     share = jnp.minimum(2 * old.share, 1)
-    taken = Newton(trial, elbo, mean, axes, -jnp.log(curvatures) / 2, share, old.steps)
+    # As in a climb, no step goes far beyond what has been seen.
+    radius = settings.FIRST_RADIUS + 2 * jnp.sqrt(total(total(trial.root**2)))
+    mean *= jnp.minimum(radius * lax.rsqrt(total(dot(trial.root, mean) ** 2)), 1)
+    log_lengths = jnp.minimum(-jnp.log(curvatures) / 2, float(np.log(4)))
+    taken = Newton(trial, elbo, mean, axes, log_lengths, share, old.steps)
     # Until one frame has been measured, the only move is to shrink.
     lost = old.elbo == -np.inf
     back = old._replace(log_lengths=old.log_lengths - 1.5 * lost, share=old.share / (3 - 2 * lost))

@@ -1,9 +1,10 @@
 """Modes that are too many to list may lie on a lattice. One fine polygon an axis then holds them.
 
-The polygons start from the modes that are known, and a few rounds set their heights.
+They start from the target along each axis through its heaviest mode, and from the other modes that
+are known. A few rounds set their heights.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +12,9 @@ from jax import Array
 
 from jnis.automatic import settings
 from jnis.automatic.pilot import fit
-from jnis.automatic.pilot.ledger import Ledger
-from jnis.automatic.pilot.rounds import Learning, Pilot, Round, is_proper
-from jnis.automatic.pilot.waves import Known, envelope
+from jnis.automatic.pilot.ledger import Ledger, spend
+from jnis.automatic.pilot.rounds import Learning, Pilot, Round, Substitute, is_proper, uncovered
+from jnis.automatic.pilot.waves import envelope
 from jnis.automatic.proposals.base import Wide
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import BEND, PER_LEADER, Maps, TriangularMap
@@ -24,16 +25,18 @@ from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import take
 
+_OUTER = settings.LATTICE_KNOTS // 16  # knots at each end that lie over five deviations out
 
-class Lattice(NamedTuple):
+
+class _Lattice(NamedTuple):
     """The polygons, as a mixture of one map."""
 
     maps: Maps
     share: Array  # of the last round's points that were effective
-    taken: Array  # whether they replace the mixture
+    left: Array  # rounds
 
 
-def blank(dim: int, proper: bool) -> Lattice:
+def blank(dim: int, proper: bool) -> Substitute:
     """Before any fit."""
     zero = np.zeros((), real_dtype())
     own = TriangularMap(
@@ -42,8 +45,17 @@ def blank(dim: int, proper: bool) -> Lattice:
         np.ones((1, dim, settings.LATTICE_KNOTS), zero.dtype),
     )
     floor, plain = zero + settings.FINAL_FLOOR[0] / dim, zero + settings.FINAL_PLAIN * proper
-    maps = Maps(own, np.ones(1, zero.dtype), np.int32(1), floor, Wide.of(), plain, zero)
-    return Lattice._make([maps, zero, np.False_])
+    maps = Maps(
+        own,
+        np.ones(1, zero.dtype),
+        np.int32(1),
+        floor,
+        Wide.of(),
+        plain,
+        zero,
+        np.zeros((2, dim), zero.dtype),
+    )
+    return Substitute._make([maps, np.False_])
 
 
 def _with_heights(maps: Maps, heights: Array) -> Maps:
@@ -51,26 +63,56 @@ def _with_heights(maps: Maps, heights: Array) -> Maps:
     return maps.replace(maps=maps.maps.replace(heights=heights[None]))
 
 
+def _knots() -> tuple[np.ndarray, np.ndarray]:
+    """In their frame, and the length that each stands for."""
+    v = np.linspace(-1, 1, settings.LATTICE_KNOTS, dtype=real_dtype())[:-1]
+    room = np.maximum(1 - v * v, 1e-3)
+    return v * np.sqrt(BEND / room), np.sqrt(BEND / room**3) * (v[1] - v[0])
+
+
+@step(0, once=True)
+def _frame(proper: bool, mixture: Maps) -> Frame:
+    """The prior's, or with none one around the known modes."""
+    around = envelope(mixture.maps.frame, mixture.weights > 0).widened(2.0)
+    return Frame.standard(len(around.mean[0]), 1) if proper else around
+
+
 @step(once=True)
-def _begin(lattice: Lattice, mixture: Maps) -> Lattice:
-    """With the marginals of the mixture's normals."""
-    frames, maps = mixture.maps.frame, lattice.maps
-    frame = envelope(frames, mixture.weights > 0)
-    v = np.linspace(-1, 1, settings.LATTICE_KNOTS, dtype=frame.mean.dtype)
-    room = np.maximum(1 - v * v, 1e-6)
-    scale = total(frame.root[0])[:, None]
-    knots = frame.mean[0, :, None] + scale * (v * np.sqrt(BEND / room))
-    spacing = scale * (np.sqrt(BEND / room**3) * (v[1] - v[0]))
+def _along(mixture: Maps, frame: Frame, axis: Array) -> Array:
+    """The knots of one axis, on a line through the highest mode."""
+    knots = frame.mean[0, :, None] + total(frame.root[0])[:, None] * _knots()[0]
+    peaks = jnp.log(mixture.weights) - mixture.maps.frame.log_det
+    mode = mixture.maps.frame.mean[jnp.argmax(peaks)]
+    # Far out the likelihood may be costly or undefined, and the prior has no mass.
+    knots = jnp.clip(knots, knots[:, _OUTER, None], knots[:, -_OUTER, None])
+    return jnp.where((np.arange(len(mode)) == axis)[:, None], knots, mode[:, None])
+
+
+@step(once=True)
+def _entered(scans: Array, axis: Array, heights: Array, log_density: Array) -> Array:
+    logs = jnp.nan_to_num(heights + log_density, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+    masses = jnp.exp(logs - jnp.maximum(logs.max(), np.finfo(logs.dtype).min))
+    return scans.at[axis, _OUTER:-_OUTER].set(masses[_OUTER:-_OUTER])
+
+
+@step(once=True)
+def _begin(maps: Maps, mixture: Maps, frame: Frame, scans: Array) -> _Lattice:
+    """Half from the `scans` along the axes, and half from the marginals of the mixture's normals."""
+    frames, scale = mixture.maps.frame, total(frame.root[0])[:, None]
+    knots, spacing = (scale * own for own in _knots())
     variances = total(frames.root**2)[..., None] + spacing**2 / 2
-    masses = jnp.exp(-((knots - frames.mean[..., None]) ** 2) / (2 * variances))
-    masses *= spacing / jnp.sqrt(variances)
-    heights = dot(jnp.sqrt(mixture.weights), masses.reshape(len(masses), -1)).reshape(knots.shape)
-    maps = maps.replace(maps=maps.maps.replace(frame=frame))
-    return lattice._replace(maps=_with_heights(maps, heights))
+    masses = jnp.exp(
+        -((frame.mean[0, :, None] + knots - frames.mean[..., None]) ** 2) / (2 * variances)
+    )
+    masses = dot(mixture.weights, (masses / jnp.sqrt(variances)).reshape(len(masses), -1))
+    heights = fit.normalized(jnp.stack([scans, masses.reshape(scans.shape)]) * spacing)[0].sum(0)
+    maps = maps.replace(maps=maps.maps.replace(frame=frame)).boxed(settings.REACH_DEVIATIONS)
+    maps = _with_heights(maps, jnp.pad(heights, ((0, 0), (0, 1))))
+    return _Lattice(maps, 0 * scans[0, 0], jnp.int32(settings.LATTICE_ROUNDS))
 
 
 @step()
-def _told(lattice: Lattice, new: Round, size: Array) -> Lattice:
+def _told(lattice: _Lattice, new: Round, size: Array) -> _Lattice:
     """Move the heights half way to the round's tempered weights, binned and smoothed."""
     own, log_weights = take(lattice.maps.maps, 0), new.review.log_weights
     used = jnp.where(log_weights > -np.inf, 0, log_weights)
@@ -78,31 +120,40 @@ def _told(lattice: Lattice, new: Round, size: Array) -> Lattice:
     binned = fit.binned(own, own.residuals(new.drawn.z), weights)
     smooth = (2 * binned + jnp.roll(binned, 1, 1) + jnp.roll(binned, -1, 1)) / 4
     maps = _with_heights(lattice.maps, fit.normalized(own.heights)[0] + smooth)
-    return lattice._replace(maps=maps, share=new.review.share)
+    left = (lattice.left - 1) * (new.review.share > settings.LATTICE_SHARE**2)
+    return lattice._replace(maps=maps, share=new.review.share, left=left)
 
 
 @step(once=True)
-def _judged(state: Learning, lattice: Lattice, ledger: Ledger) -> Learning:
+def _judged(state: Learning, lattice: _Lattice, ledger: Ledger) -> Learning:
     """The polygons are taken if their weights are even enough, and they hold every known mode."""
-    frames, weights = state.maps.maps.frame, state.maps.weights
-    known = Known(frames, jnp.log(weights), 0 * weights[0], state.waves.heaviest)
-    gaps = known.log_densities(frames.mean.T).max(0) - lattice.maps.log_prob(frames.mean.T)
-    held = (weights < settings.FRUITFUL) | (gaps < settings.TOWERING)
-    taken = held.all() & (lattice.share > settings.LATTICE_SHARE)
+    held = uncovered(state.maps, lattice.maps) < settings.WEIGHTY
+    taken = held & (lattice.share > settings.LATTICE_SHARE)
     waves = state.waves._replace(
         missing=state.waves.missing * ~taken, unsettled=state.waves.unsettled & ~taken
     )
-    notes = lattice._replace(taken=taken)
+    notes = Substitute(lattice.maps, taken)
     return state._replace(ledger=ledger, more=state.more & ~taken, waves=waves, notes=notes)
 
 
 def tried(pilot: Pilot, state: Learning) -> Learning:
     """With the fitted lattice as its notes. If that is taken, the rounds are over."""
-    size = pilot.budget.size
+    evaluator, size, proper = pilot.evaluator, pilot.budget.size, is_proper(pilot.evaluator)
+    frame, count = _frame(proper, state.maps), settings.LATTICE_KNOTS - 1
 
-    def one_round(_: int, carried: tuple[Lattice, Ledger]) -> tuple[Lattice, Ledger]:
+    def scan(axis: Any, scans: Array) -> Array:
+        placed = evaluator.place(_along(state.maps, frame, control.whole(axis)))
+        heights = evaluator.call(placed.x, count, 1)[1]
+        return _entered(scans, control.whole(axis), heights, placed.log_density)
+
+    def one_round(carried: tuple[_Lattice, Ledger]) -> tuple[_Lattice, Ledger]:
         new = pilot.run(carried[1], carried[0].maps, size)
         return _told(carried[0], new, np.int32(size)), new.ledger
 
-    first = _begin(blank(pilot.evaluator.dim, is_proper(pilot.evaluator)), state.maps)
-    return _judged(state, *control.repeat(settings.LATTICE_ROUNDS, one_round, (first, state.ledger)))
+    scans: Any = np.zeros((evaluator.dim, count), real_dtype())
+    scans = control.repeat(evaluator.dim, scan, scans)
+    lattice = _begin(state.notes.proposal, state.maps, frame, scans)
+    first = lattice, spend(state.ledger, np.int32(scans.size))
+    return _judged(
+        state, *control.while_loop(lambda own: control.read(own[0].left) > 0, one_round, first)
+    )

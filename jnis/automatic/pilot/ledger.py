@@ -102,7 +102,9 @@ def review(
         else jnp.where(shares.max() > 0, jnp.where(shares > 0, shares, 1).min(), 0)
     )
     spent, allowed = ledger.spent + count, jnp.maximum(goal.atol + goal.rtol * abs(value), 0)
-    met = (count * (settings.QUANTILE * stderr / allowed) ** 2 <= 2 * spent).all() & (share * count > _TRUSTED)
+    met = (count * (settings.QUANTILE * stderr / allowed) ** 2 <= 2 * spent).all() & (
+        share * count > _TRUSTED
+    )
 
     log_units = tops + jnp.log(scale)
     relative = total((sizes[:width] / scale[:width, None]) ** 2, 0)

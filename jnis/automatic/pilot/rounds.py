@@ -12,7 +12,7 @@ from jnis.automatic.budget import Budget
 from jnis.automatic.evaluator import Evaluated, Evaluator, in_use
 from jnis.automatic.pilot import fit, waves
 from jnis.automatic.pilot.ledger import Goal, Ledger, Review, review
-from jnis.automatic.pilot.waves import EXPLORE, FIRST, NONE, TILE, Found, Known, Located, Waves
+from jnis.automatic.pilot.waves import FIRST, NONE, Form, Found, Known, Located, Seen, Sizes, Waves
 from jnis.automatic.proposals.base import Drawn, Proposal, Wide
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps, TriangularMap
@@ -20,7 +20,7 @@ from jnis.automatic.settings import REPLICATES
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import log_standard_normal, total
+from jnis.core.numerics import LOG_ROOT_2PI, dot, log_standard_normal, total
 from jnis.core.pytree import put, take
 from jnis.core.tables import lookup
 from jnis.distributions.box import Flat
@@ -48,7 +48,7 @@ class Pilot(NamedTuple):
             proposal.ask(self.uniforms(ledger.rounds), proposal.controls(self.evaluator.objective)),
             self.evaluator,
         )
-        seen = evaluator.evaluate(drawn.z, size, REPLICATES)
+        seen = proposal.evaluated(evaluator, drawn.z, size, REPLICATES)
         batch = evaluator.weigh(seen, drawn.log_proposal, size, REPLICATES)
         normalized = evaluator.objective.self_normalized
         ledger, found = review(normalized, ledger, batch, drawn.control, np.int32(size), self.goal)
@@ -79,6 +79,7 @@ class Learning(NamedTuple):
     needle: Array  # whether the target is 0 but for a region that plain points seldom meet
     level: Array  # that an event's rounds have come down to
     waves: Waves
+    reach: Array  # (d,): of the maps' bounds, in deviations
     notes: Any = None  # of the aim
 
 
@@ -87,18 +88,26 @@ class Fitting(NamedTuple):
 
     usable: Array  # whether any point has weight
     stray: Array  # whether a heavy point is one that no map reaches
-    wave: Array  # the kind of search that is to follow
-    known: Known
+    wave: Any  # the kind of search that is to follow
+    known: Any  # `Known`, for that search
 
 
 class Searcher(NamedTuple):
     """How the rounds may search."""
 
     run: Callable[[Round, Known, Any, Any], Found]  # from the kind of wave, and what is spent
-    cost: int  # what a wave after the first needs
-    reserve: int  # the most that the pilot spends, while it has trouble
-    room: int  # for maps
-    if_crowded: Callable[[Learning], Learning] | None = None  # when new modes show no end
+    reserve: int  # this and the next two are those of `Sizes`
+    wave: int
+    maps: int
+    if_stuck: Callable[[Learning], Learning] | None = None  # it may leave a `Substitute` as notes
+    large: bool = False  # whether maps are stuck if their weights are poor, or else if modes abound
+
+
+class Substitute(NamedTuple):
+    """A proposal for a posterior that maps do not suit."""
+
+    proposal: Proposal
+    taken: Array
 
 
 # From a round to its log weights for the target and their level.
@@ -117,7 +126,16 @@ def start(dim: int, most: int, ledger: Ledger, wanted: Any, due: np.int32 = NONE
     maps = Maps(stack, weights, np.int32(1), floor, Wide.of(), zero + 1, zero)
     fresh, never = np.full(most, settings.LEAST_ROUNDS // 2, np.int32), np.False_
     unknown = np.full(2, np.inf, zero.dtype)
-    rest = never, unknown, unknown[0], never, unknown[0], Waves.start(dim, due), None
+    rest = (
+        never,
+        unknown,
+        unknown[0],
+        never,
+        unknown[0],
+        Waves.start(dim, due),
+        np.full(dim, settings.REACH_DEVIATIONS, zero.dtype),
+        None,
+    )
     return Learning._make([maps, fresh, ledger, wanted, *rest])
 
 
@@ -129,25 +147,18 @@ def at_modes(state: Learning, located: Located, room: Any) -> Learning:
     return state._replace(maps=waves.grown(old, located, room)[0], informed=state.informed | found)
 
 
-@step(0, 1)
-def _searched(
-    proper: bool, thorough: bool, state: Learning, kind: Array, found: Found, sizes: Array
-) -> tuple[Learning, Array]:
-    """Enter a wave, and say whether to try a lattice. `sizes` are those of `_told`."""
-    state, spent = at_modes(state, found.located, sizes[4]), state.ledger.spent + found.spent
-    share = jnp.where(state.informed, settings.ROUND_PLAIN * proper, 1).astype(found.height.dtype)
-    spread = jnp.where(state.informed, 1, state.maps.plain.spread)
-    schedule, count = waves.after(state.waves, kind, found, thorough), REPLICATES * sizes[0]
-    crowded = (schedule.fruitful == settings.CROWDED[0]) & (schedule.fruitful > state.waves.fruitful)
-    crowded &= schedule.missing > settings.CROWDED[1]
-    crowded &= spent + (settings.LATTICE_ROUNDS + 1) * count <= sizes[2]
-    state = state._replace(
-        maps=state.maps.replace(plain=Wide(spread), plain_share=share),
+@step(0, once=True)
+def _searched(form: Form, state: Learning, kind: Array, found: Found, sizes: Sizes) -> Learning:
+    """Enter a wave."""
+    state, spent = at_modes(state, found.located, sizes.maps), state.ledger.spent + found.spent
+    share = jnp.where(state.informed, settings.ROUND_PLAIN * form.proper, 1)
+    plain = Wide(jnp.where(state.informed, 1, state.maps.plain.spread))
+    return state._replace(
+        maps=state.maps.replace(plain=plain, plain_share=share.astype(plain.spread.dtype)),
         ledger=state.ledger._replace(spent=spent),
-        more=state.more & (spent + count <= sizes[2]),
-        waves=schedule,
+        more=state.more & (spent + sizes.round <= sizes.reserve),
+        waves=waves.after(form, state.waves, kind, found, sizes.reserve - spent, sizes.round),
     )
-    return state, crowded
 
 
 @step()
@@ -214,79 +225,74 @@ def _with_new_map(state: Learning, drawn: Drawn, log_weights: Array) -> Learning
     return state._replace(maps=maps.replace(maps=stack, weights=weights, count=slot + 1))
 
 
+def _reach(state: Learning, new: Round, weights: Array) -> Array:
+    """`Learning.reach`, which grows if points on the bounds have any of a round's weight."""
+    assert state.maps.box is not None
+    z, (low, high) = new.drawn.z, state.maps.box[..., None]
+    held = total(jnp.where((z < low) | (z > high), weights, 0))
+    grown = jnp.minimum(settings.REACH_GROWTH * state.reach, 1e30)
+    return jnp.where(held > settings.NEGLIGIBLE / 10, grown, state.reach)
+
+
+_boxed = step()(Maps.boxed)
+
+
+def _variances(state: Learning, found: Review, looked: Array, size: Array) -> Array:
+    """`Learning.variances`, after a round with rows of this size."""
+    earlier = jnp.where(state.variances[1] < np.inf, state.variances[1], found.variance)
+    # Plain points stay in the running if they are even, and Sobol points gain much on them.
+    smooth = found.share > 2 * settings.ELITE
+    smooth &= 4 * found.variance * size < 1 / found.share - 1 + 1e-9
+    plain = jnp.where(smooth, found.variance, np.inf)
+    new = jnp.where(looked, plain, jnp.sqrt(earlier * found.variance))
+    return jnp.where(np.array([True, False]) == looked, new, state.variances)
+
+
 @step(0)
 def _told(
-    proper: bool,
-    state: Learning,
-    new: Round,
-    aimed: tuple[Array, Array, Any],
-    sizes: Array,
+    form: Form, state: Learning, new: Round, aimed: tuple[Array, Array, Any], sizes: Sizes
 ) -> tuple[Learning, Fitting]:
-    """Enter a round. `sizes` are those of its rows, of the pilot without and with its reserve, of a
-    wave, and of the mixture."""
-    schedule, spent = state.waves, state.ledger.spent
-    looked = schedule.due == FIRST
+    """Enter a round, and decide what follows it."""
     (log_weights, level, notes), maps, found = aimed, state.maps, new.review
-    count, hit, top = REPLICATES * sizes[0], log_weights > -np.inf, log_weights.max()
+    hit, top, looked = log_weights > -np.inf, log_weights.max(), state.waves.due == FIRST
     weights = jnp.exp(log_weights - top)
     stray = jnp.where(_strays(new.drawn, log_weights) > -np.inf, weights, 0)
     # A lucky plain hit would count for far more than the whole of a needle.
     worth = jnp.minimum(jnp.exp(log_standard_normal(new.drawn.z) - new.drawn.log_proposal), 0.1)
-    log_mass, heavy = waves.heavy_points(log_weights, count)
-    parts = [weights, stray, weights * heavy, worth, jnp.ones_like(stray)]
-    mass, strays, heavies, volume, hits = total(jnp.where(hit, jnp.stack(parts), 0))
+    parts = [weights, stray, worth, jnp.ones_like(stray)]
+    mass, strays, volume, hits = total(jnp.where(hit, jnp.stack(parts), 0))
     # A proposal that meets hardly any zeros has closed in on a peak, which may be of any size.
-    needle = (volume * settings.NEEDLE_ROUNDS < 1) & (hits < 0.8 * count)
+    needle = (volume * settings.NEEDLE_ROUNDS < 1) & (hits < 0.8 * sizes.round)
     # The first round's points are plain, and only show the search where to start.
     usable = (top > -np.inf) & ~looked
     informed = state.informed | usable
     # Until something is seen, the rounds are plain points, spread ever more widely.
     spread = jnp.where(informed, 1, lookup(_SPREADS, state.ledger.rounds % len(_SPREADS)))
-    share = jnp.where(informed, settings.ROUND_PLAIN * proper, 1).astype(top.dtype)
+    share = jnp.where(informed, settings.ROUND_PLAIN * form.proper, 1).astype(top.dtype)
     maps = maps.replace(plain=Wide(spread.astype(top.dtype)), plain_share=share)
-    lonely = (strays > settings.WEIGHTY * mass) & state.informed & (maps.count < sizes[4])
-    # Weights count only once the first frames have had time to find their place.
-    settled = state.informed & (schedule.calm >= 0) & (top > -np.inf)
-    # A point that was drawn more often than the fit would have it is the heavier in the fit.
-    assert new.drawn.log_maps is not None
-    favour = jnp.clip(new.drawn.log_maps[0] - new.drawn.log_maps[1], 0, settings.FAVOUR)
-    heaviest = schedule.heaviest.joined(
-        new.drawn.z, jnp.where(settled | lonely, log_weights - log_mass + favour, -np.inf)
-    )
-    patience = sizes[2] // (settings.PATIENT * count)
-    least = jnp.where(schedule.even < patience, 0, settings.HEAVY_SHARE)
-    even = jnp.where(settled & (heavies > least * mass), 0, schedule.even + 1)
-    uneven = even < patience
-    exploring = (schedule.due == EXPLORE) & (spent + sizes[3] + count <= sizes[2])
-    troubled = exploring | uneven | (schedule.calm < 1)
-    more = spent + count <= jnp.where(troubled, sizes[2], sizes[1])
-    more &= ~(found.met & (level <= 0)) | exploring
-    tiling = more & (lonely | uneven & (schedule.calm >= settings.CALM_ROUNDS)) & (heaviest.count > 0)
-    tiling &= (maps.count < sizes[4]) & (spent + sizes[3] + 2 * count <= sizes[2])
-    wave = jnp.where(looked, FIRST, jnp.where(tiling, TILE, jnp.where(exploring, EXPLORE, NONE)))
-    earlier = jnp.where(state.variances[1] < np.inf, state.variances[1], found.variance)
-    # Plain points stay in the running if they are even, and Sobol points gain much on them.
-    smooth = (found.share > 2 * settings.ELITE) & (
-        4 * found.variance * sizes[0] < 1 / found.share - 1 + 1e-9
-    )
-    plain = jnp.where(smooth, found.variance, np.inf)
-    variances = jnp.where(
-        np.array([True, False]) == looked,
-        jnp.where(looked, plain, jnp.sqrt(earlier * found.variance)),
-        state.variances,
-    )
+    lonely = (strays > settings.WEIGHTY * mass) & state.informed & (maps.count < sizes.maps)
+    spent, met, schedule = state.ledger.spent, found.met & (level <= 0), state.waves
+    more, wave, known = (spent + sizes.round <= sizes.pilot) & ~met, None, None
+    if form.searching:
+        seen = Seen(
+            new.drawn, log_weights, found.share, state.informed & usable, lonely, met, spent
+        )
+        schedule, wave, more = waves.planned(form, schedule, maps, seen, sizes)
+        log_shares = jnp.where(state.informed & ~looked, jnp.log(maps.weights), -np.inf)
+        known = Known(maps.maps.frame, log_shares, schedule.log_mass, schedule.heaviest)
+        evenness = jnp.where(schedule.unsettled, settings.EVENNESS, maps.evenness)
+        maps = maps.replace(evenness=evenness)
     state = state._replace(
-        maps=maps.replace(evenness=jnp.where(uneven, settings.EVENNESS, maps.evenness)),
+        maps=maps,
         more=more,
         informed=informed,
-        variances=variances,
+        variances=_variances(state, found, looked, sizes.round // REPLICATES),
         needle=needle,
         level=level,
-        waves=schedule._replace(calm=schedule.calm + 1, heaviest=heaviest, even=even, unsettled=uneven & ~found.met, log_mass=log_mass),
+        waves=schedule,
+        reach=_reach(state, new, weights / mass) if form.thorough else state.reach,
         notes=state.notes if notes is None else notes,
     )
-    log_shares = jnp.where(state.informed & ~looked, jnp.log(maps.weights), -np.inf)
-    known = Known(maps.maps.frame, log_shares, log_mass, heaviest)
     return state, Fitting(usable, lonely & more, wave, known)
 
 
@@ -296,17 +302,22 @@ def _target(new: Round, state: Learning) -> tuple[Array, Any, None]:
 
 def learn(pilot: Pilot, state: Learning, search: Searcher | None, aim: Aim = _target) -> Learning:
     """Draw and refit in turn, until the budget is spent or the tolerance is in reach."""
-    size, most, proper = pilot.budget.size, pilot.budget.pilot, is_proper(pilot.evaluator)
-    limits = (most, 0, len(state.fresh)) if search is None else (search.reserve, search.cost, search.room)
-    sizes = np.array([size, most, *limits], np.int32)
+    budget, size, proper = pilot.budget, np.int32(pilot.budget.size), is_proper(pilot.evaluator)
+    limits = (budget.pilot, 0, len(state.fresh)) if search is None else search[1:4]
+    sizes = Sizes._make(map(np.int32, (budget.round, budget.pilot, *limits)))
     thorough = pilot.evaluator.objective.self_normalized
+    form = Form(proper, search is not None, thorough, search is not None and search.large)
+
+    def bounded(state: Learning) -> Learning:
+        return state._replace(maps=_boxed(state.maps, state.reach)) if thorough else state
 
     def one_round(old: Learning) -> Learning:
-        new = pilot.run(old.ledger, old.maps, size)
+        old = bounded(old)
+        new = pilot.run(old.ledger, old.maps, budget.size)
         aimed = aim(new, old)
-        told, asked = _told(proper, old._replace(ledger=new.ledger), new, aimed, sizes)
+        told, asked = _told(form, old._replace(ledger=new.ledger), new, aimed, sizes)
         fitted = control.cond(
-            asked.usable, lambda: _refitted(told, new.drawn, aimed[0], sizes[0]), lambda: told
+            asked.usable, lambda: _refitted(told, new.drawn, aimed[0], size), lambda: told
         )
         if search is None:
             return control.cond(
@@ -315,14 +326,14 @@ def learn(pilot: Pilot, state: Learning, search: Searcher | None, aim: Aim = _ta
 
         def with_wave() -> Learning:
             found = search.run(new, asked.known, asked.wave, new.ledger.spent)
-            grown, crowded = _searched(proper, thorough, fitted, asked.wave, found, sizes)
-            if (instead := search.if_crowded) is None:
-                return grown
-            return control.cond(crowded, lambda: instead(grown), lambda: grown)
+            return _searched(form, fitted, asked.wave, found, sizes)
 
-        return control.cond(control.read(asked.wave) != NONE, with_wave, lambda: fitted)
+        grown = control.cond(control.read(asked.wave) != NONE, with_wave, lambda: fitted)
+        if (instead := search.if_stuck) is None:
+            return grown
+        return control.cond(grown.waves.stuck, lambda: instead(grown), lambda: grown)
 
-    return control.while_loop(lambda state: state.more, one_round, state)
+    return bounded(control.while_loop(lambda state: state.more, one_round, bounded(state)))
 
 
 @step(0, once=True)
@@ -333,9 +344,18 @@ def final_maps(proper: bool, state: Learning) -> Maps:
     plain = ((of_plain < settings.PLAIN_ADVANTAGE * of_maps) | ~state.informed) & proper
     share = jnp.where(plain, 1, settings.FINAL_PLAIN * proper).astype(floor.dtype)
     floor /= maps.maps.heights.shape[1] ** 0.5
-    return maps.replace(
+    maps = maps.replace(
         count=maps.count * ~plain, floor=floor, plain=Wide(jnp.ones_like(floor)), plain_share=share
     )
+    return maps if maps.box is None else maps.boxed(state.reach)
+
+
+def uncovered(maps: Maps, other: Proposal) -> Array:
+    """The weight of those maps at whose centre the `other` proposal has far too little density."""
+    frames = maps.maps.frame
+    peaks = jnp.log(maps.weights) - frames.log_det - frames.mean.shape[1] * LOG_ROOT_2PI
+    gaps = peaks - other.log_prob(frames.mean.T)
+    return dot(maps.weights, 1.0 * ~(gaps < settings.TOWERING + frames.mean.shape[1] / 2))
 
 
 def is_proper(evaluator: Evaluator) -> bool:

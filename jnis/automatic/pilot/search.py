@@ -16,6 +16,7 @@ from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import climb, framing, starts
 from jnis.automatic.pilot.climb import Climbers
+from jnis.automatic.pilot.draws import frame_of
 from jnis.automatic.pilot.rounds import Pilot, Round, Searcher, is_proper
 from jnis.automatic.pilot.waves import EXPLORE, FIRST, TILE, Found, Known, Located, envelope
 from jnis.automatic.proposals.frames import Frame
@@ -50,6 +51,8 @@ class Wave(NamedTuple):
     limits: Limits
     seed: Array
     proper: Array  # whether plain points are the prior's
+    draws: Array | None  # (d, m): the user's own
+    around: Frame | None  # a stack of one, with their moments
 
 
 class Search(NamedTuple):
@@ -63,6 +66,7 @@ class Search(NamedTuple):
     number: Array  # of steps in this phase; then of the top being framed
     climbers: Climbers
     tops: Array  # how many of the climbers, from the first on, are on a mode of their own
+    rugged: Array  # whether many are, if the lowest count too
     newton: framing.Newton
     trial: Frame
     located: Located
@@ -109,7 +113,10 @@ def _begin(look: Round, rough: Array, wave: Wave) -> Search:
         heights.max() > -np.inf, jnp.minimum(scouts - 1, 3) + (scouts == 1), 0
     )
     heaviest = jnp.resize(known.heaviest.z.T, (count, dim))
-    climbers = Climbers.at(jnp.where(tiling, heaviest, jnp.where(origin[:, None], 0, z.T[chosen])))
+    first = (
+        jnp.where(origin[:, None], 0, z.T[chosen]) if wave.draws is None else wave.draws.T[:count]
+    )
+    climbers = Climbers.at(jnp.where(tiling, heaviest, first))
     # A tile starts with the shape of the nearest map.
     nearest = jnp.argmax(known.log_densities(climbers.z.T), 0)
     roots = jnp.where(tiling, 4 * lookup(known.frames.root, nearest), climbers.roots)
@@ -125,13 +132,14 @@ def _begin(look: Round, rough: Array, wave: Wave) -> Search:
         jnp.where(tiling, -1, zero),
         climbers._replace(roots=roots),
         tiles,
+        jnp.bool_(False),
         framing.Newton(frame, z[0, 0], frame.mean, frame.root, frame.mean, z[0, 0], settled),
         frame,
         Located(Frame.standard(dim, most), jnp.full(most, -np.inf, z.dtype), zero),
         jnp.zeros(most, bool),
     )
-    first = jnp.where(look.review.met, _DONE, _CLIMB)
-    phase = jnp.where(tiling, _FRAME, jnp.where(kind == EXPLORE, _SCREEN, first))
+    onward = jnp.where(look.review.met, _DONE, _CLIMB)
+    phase = jnp.where(tiling, _FRAME, jnp.where(kind == EXPLORE, _SCREEN, onward))
     return _asking(state, climbers.z.T, scouts * (kind == FIRST), phase, limits)
 
 
@@ -209,14 +217,15 @@ def _separate(state: Search, heights: Array, found: Array, wave: Wave) -> Search
     known = wave.known
     peak = (known.log_weights - known.frames.log_det).max() + known.log_mass - dim * LOG_ROOT_2PI
     high = climbers.heights > jnp.fmax(climbers.heights[0], peak) - settings.FAINT - 3 * dim
-    own = high & (~(heights[:count] > climbers.heights - 0.01) | (np.arange(count) == 0))
+    apart = ~(heights[:count] > climbers.heights - 0.01) | (np.arange(count) == 0)
+    own, rugged = high & apart, (apart & (climbers.heights > -np.inf)).sum() >= settings.MANY_MODES
     order, tops = lax.top_k(own.astype(np.float32), count)[1], own.sum(dtype=np.int32)
     spent = state.spent + state.size * _cost(state)
     state = state._replace(
         climbers=take(climbers, order), tops=tops, number=jnp.int32(-1), spent=spent
     )
     phase = jnp.where(tops > 0, _FRAME, _DONE)
-    return state._replace(size=jnp.int32(0), phase=phase)
+    return state._replace(size=jnp.int32(0), phase=phase, rugged=rugged)
 
 
 def _filed(state: Search, newton: framing.Newton, wave: Wave) -> tuple[Located, Array]:
@@ -226,7 +235,10 @@ def _filed(state: Search, newton: framing.Newton, wave: Wave) -> tuple[Located, 
     gaps = total(dot(frames.inverse, (frame.mean - frames.mean)[..., None])[..., 0] ** 2)
     # Frames that stall along one wall or pole are far apart, and still share a mode.
     apart = jnp.where(wave.kind == TILE, settings.TWIN, jnp.where(smooth & state.smooth, 1, 4))
-    twins, most = (gaps < (4 + len(frame.mean)) * apart) & (slots < located.modes), wave.limits.modes
+    twins, most = (
+        (gaps < (4 + len(frame.mean)) * apart) & (slots < located.modes),
+        wave.limits.modes,
+    )
     ranks = jnp.where(
         twins, np.inf, jnp.where(slots < most, jnp.minimum(-located.log_masses, 1e30), -np.inf)
     )
@@ -275,10 +287,14 @@ def _frame(from_start: bool, state: Search, heights: Array, found: Array, wave: 
     trial = newton.trial()
     # A tile stays within reach of its heavy point, or it would slide along the ridge to the mode.
     anchor = lookup(climbers.z, number)
-    away = jnp.sqrt(total(trial.whiten(anchor[:, None])[:, 0] ** 2)) / (len(y) ** 0.5 + settings.REACH)
+    away = jnp.sqrt(total(trial.whiten(anchor[:, None])[:, 0] ** 2)) / (
+        len(y) ** 0.5 + settings.REACH
+    )
     held = anchor + (trial.mean - anchor) / away
     trial = trial.replace(mean=jnp.where((wave.kind == TILE) & (away > 1), held, trial.mean))
-    state = state._replace(newton=newton, trial=trial, located=located, smooth=smooth, number=number)
+    state = state._replace(
+        newton=newton, trial=trial, located=located, smooth=smooth, number=number
+    )
     phase = jnp.where(number < state.tops + (from_start & (wave.kind == FIRST)), _FRAME, _DONE)
     return _asking(state, state.trial.place(jnp.asarray(y)), count, phase, limits)
 
@@ -355,7 +371,10 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
     many = ~short & (used[:-most].sum() < settings.MANY_MODES) & (used.sum() >= settings.MANY_MODES)
     every = jax.tree.map(lambda *parts: jnp.concatenate(parts), known.frames, frames)
     rest = either(many, envelope(every, used), Frame.standard(dim, 1))
-    masses = jnp.append(masses, (short | many) * (masses > 0).any()).astype(np.float32)
+    wanted = (short | many) & (masses > 0).any()
+    if wave.around is not None:
+        rest, wanted = either(first, wave.around, rest), wanted | first
+    masses = jnp.append(masses, wanted).astype(np.float32)
     # Modes that are alike differ by rounding alone, and must keep their order.
     masses, order = lax.top_k(lax.reduce_precision(masses, 8, 8), most)
     both = jax.tree.map(lambda *parts: jnp.concatenate(parts), frames, rest)
@@ -364,15 +383,16 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
         jnp.log(masses.astype(top.dtype)),
         (masses > 0).sum(dtype=np.int32),
     )
-    return Found(located, state.spent, state.tops, neck, climbers.z[0], climbers.heights[0])
+    highest = neck, climbers.z[0], climbers.heights[0]
+    return Found(located, state.spent, state.tops, state.rugged, state.rough, *highest)
 
 
 @step()
 def _wave(kind: Array, known: Known, limits: Limits, given: Any, spent: Array) -> Wave:
-    seeds, proper, reserve = given
+    seeds, proper, reserve, *draws = given
     later = jnp.minimum(limits.evaluations, reserve - spent)
     limits = limits._replace(evaluations=jnp.where(kind == FIRST, limits.evaluations, later))
-    return Wave(kind, known, limits, branch(seeds[0, 0], spent), proper)
+    return Wave(kind, known, limits, branch(seeds[0, 0], spent), proper, *draws)
 
 
 def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
@@ -384,7 +404,9 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
     each = settings.SCOUTS * (settings.SCREENED[1] + 2 * settings.SCOUT_STEPS)
     each += settings.FINALISTS * settings.TILE_STEPS * probes
     cost = min(budget, each * (2 * dim + 1 if objective.on_host else 1))
-    given = pilot.seeds, np.bool_(is_proper(evaluator)), np.int32(reserve - points)
+    given: Any = pilot.seeds, np.bool_(is_proper(evaluator)), np.int32(reserve - points)
+    draws = objective.scores_of_draws()
+    given = *given, draws, None if draws is None else frame_of(draws)
 
     def frame(*given: Any) -> Search:
         return _frame(objective.self_normalized, *given)
@@ -413,7 +435,7 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
             state = control.while_loop(lambda s: control.read(s.phase) != _DONE, one_step, state)
         return _conclude(state, look, wave, np.int32(points))
 
-    return Searcher(run, cost, reserve, min(most_maps(objective), max(points // 6, 1)))
+    return Searcher(run, reserve, cost, min(most_maps(objective), max(points // 6, 1)))
 
 
 def most_maps(objective: Objective) -> int:

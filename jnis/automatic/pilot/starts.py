@@ -28,7 +28,9 @@ def promise(known: Known, z: Array, heights: Array, slopes: Array) -> Array:
     """
     ways, turned = -known.frames.whiten(z), dot(known.frames.root.mT, slopes)
     along, way, steepness = (jnp.stack([ways * turned, ways**2, turned**2])).sum(2)
-    cosines = jnp.where(known.log_weights[:, None] > -np.inf, along * lax.rsqrt(way * steepness), -1)
+    cosines = jnp.where(
+        known.log_weights[:, None] > -np.inf, along * lax.rsqrt(way * steepness), -1
+    )
     by_height = np.arange(len(heights)) % 2 == 1
     scores = jnp.where(by_height, heights, -cosines.max(0))
     return jnp.where(jnp.isfinite(scores + heights + total(slopes, 0)), scores, -np.inf)

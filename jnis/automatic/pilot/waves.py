@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jnis.automatic import settings
 from jnis.automatic.pilot import fit
+from jnis.automatic.proposals.base import Drawn
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
 from jnis.core.inputs import real_dtype
@@ -22,6 +23,37 @@ from jnis.core.tables import lookup
 
 NONE, FIRST, EXPLORE, TILE = map(np.int32, range(4))
 _NEVER = np.int32(2**30)
+
+
+class Form(NamedTuple):
+    """What the steps are compiled for."""
+
+    proper: bool  # whether plain points are those of a distribution or a box
+    searching: bool  # whether there are waves at all
+    thorough: bool  # as a posterior's are
+    large: bool  # whether a fit by gradients stands by
+
+
+class Sizes(NamedTuple):
+    """What the budget allows, in evaluations."""
+
+    round: Array
+    pilot: Array
+    reserve: Array  # the most that the pilot spends, while it has trouble
+    wave: Array  # what one after the first needs
+    maps: Array  # how many of them
+
+
+class Seen(NamedTuple):
+    """What a round showed."""
+
+    drawn: Drawn
+    log_weights: Array
+    share: Array  # of its points that are effective
+    fitted: Array  # whether it drew from maps that had been located, and met any mass
+    lonely: Array  # whether it met mass that no map reaches
+    met: Array  # whether the tolerance is in reach
+    spent: Array
 
 
 class Located(NamedTuple):
@@ -85,24 +117,37 @@ class Waves(NamedTuple):
     """The schedule, and what the waves have shown."""
 
     due: Array  # the kind of wave that is waiting for its turn
+    rounds: Array  # that the maps have had
     calm: Array  # rounds since tiles were last laid
     heaviest: Heaviest
     even: Array  # rounds since tiles were called for. It is large if they never were
     unsettled: Array  # whether that is recent
-    fruitful: Array  # waves that explored and found more modes
-    fruitless: Array  # waves in a row that explored and found nothing
-    missing: Array  # the share of the mass that the last of them found, which estimates the rest
+    rugged: Array  # waves that explored and met many new tops
+    fruitless: Array  # waves in a row that explored and found no weighty mode
+    modes: Array  # that the climbs have found
+    missing: Array  # the share of the mass in modes that are yet to be found, by the last finds
     log_mass: Array  # of the target, by the last round
+    rough: Array  # whether the target has no gradient
+    stuck: Array  # whether it is time to try a substitute for the maps
+    blame: Array  # (d,): each axis's part in what the proposal gets wrong
     neck: Array  # whether a climb went down a funnel
     top: Array  # (d,): where it ended
     height: Array
+
+    def doubt(self, count: Array) -> Array:
+        """How much of the error of independent draws to allow for, with `count` maps."""
+        tiled = (self.even < _NEVER) & (count >= settings.MANY_MODES)
+        return jnp.where(self.unsettled, 1, settings.TILED_DOUBT * tiled).astype(np.float32)
 
     @classmethod
     def start(cls, dim: int, due: np.int32) -> "Waves":
         """Before any."""
         zero, count = np.zeros((), real_dtype()), np.int32(0)
-        neck = np.False_, np.zeros(dim, zero.dtype), zero
-        return cls._make([due, count, Heaviest.none(dim), _NEVER, np.False_, count, count, zero, zero, *neck])
+        no, zeros = np.False_, np.zeros(dim, zero.dtype)
+        tiles = count, count, Heaviest.none(dim), _NEVER, no
+        return cls._make(
+            [due, *tiles, count, count, count, zero, zero, no, no, zeros, no, zeros, zero]
+        )
 
 
 class Found(NamedTuple):
@@ -110,20 +155,29 @@ class Found(NamedTuple):
 
     located: Located
     spent: Array
-    tops: Array  # how many separate ones the climbs reached, however low
+    tops: Array  # how many separate ones the climbs reached, if not far too low
+    rugged: Array  # whether they reached many, however low
+    rough: Array  # whether differences stood in for gradients
     neck: Array
     top: Array
     height: Array
 
 
-def heavy_points(log_weights: Array, count: Array) -> tuple[Array, Array]:
-    """The log of the mass that a round's usual points hold, and which points are far heavier."""
+def _heavy_share(log_weights: Array, count: Array) -> tuple[Array, Array]:
+    """The log of the mass that a round's usual points hold, and the share in far heavier ones."""
     top = jnp.maximum(log_weights.max(), np.finfo(log_weights.dtype).min)
     weights = jnp.exp(log_weights - top)
-    usual = total(weights) / count
+    usual = mean = total(weights) / count
     for _ in range(2):
         usual = total(jnp.minimum(weights, settings.HEAVY * usual)) / count
-    return top + jnp.log(usual), weights > settings.HEAVY * usual
+    heavy = total(jnp.where(weights > settings.HEAVY * usual, weights, 0)) / count
+    return top + jnp.log(usual), heavy / mean
+
+
+def _blamed(maps: Maps, heaviest: Heaviest) -> Array:
+    """How far out on each axis the heaviest point lies, in squared deviations, if it is heavy."""
+    around = envelope(maps.maps.frame, maps.weights > settings.WEIGHTY)
+    return jnp.where(heaviest.count > 0, around.whiten(heaviest.z[:, :1])[0, :, 0] ** 2, 0)
 
 
 def envelope(frames: Frame, used: Array) -> Frame:
@@ -146,25 +200,88 @@ def grown(maps: Maps, located: Located, room: Array) -> tuple[Maps, Array]:
     return maps.replace(maps=stack, weights=masses / total(masses), count=count), new
 
 
-def after(waves: Waves, kind: Array, found: Found, thorough: bool) -> Waves:
-    """The schedule after a wave. A `thorough` one explores even if the other tops were faint."""
-    first, explored, modes = kind == FIRST, kind == EXPLORE, found.located.modes
-    mass = total(jnp.exp(found.located.log_masses))
-    share = jnp.where(first, modes >= settings.MANY_MODES, mass / (1 + mass))
-    several = jnp.where(thorough, found.tops, modes) > 1
+def planned(
+    form: Form, waves: Waves, maps: Maps, seen: Seen, sizes: Sizes
+) -> tuple[Waves, Array, Array]:
+    """The schedule after a round, the wave that follows it, and whether another round does."""
+    (z, _, _, log_maps), left = seen.drawn, sizes.reserve - seen.spent
+    assert log_maps is not None
+    log_mass, heavy = _heavy_share(seen.log_weights, sizes.round)
+    # Weights count only once the first frames have had time to find their place.
+    counted = seen.fitted & (waves.calm >= 0)
+    # A point that is drawn more often than the fit would have it is that much heavier in the fit.
+    logs = seen.log_weights - log_mass + jnp.clip(log_maps[0] - log_maps[1], 0, settings.FAVOUR)
+    heaviest = waves.heaviest.joined(z, jnp.where(counted | seen.lonely, logs, -np.inf))
+    # Once tiles have been needed, any heavy weight calls for more.
+    patience = sizes.reserve // (settings.PATIENT * sizes.round)
+    least = jnp.where(waves.even < patience, 0, settings.HEAVY_SHARE)
+    even = jnp.where(counted & (heavy > least), 0, waves.even + 1)
+    # In many dimensions a tile holds too little to be worth its cost.
+    even = waves.even if form.large else even
+    uneven = even < patience
+
+    exploring = (waves.due == EXPLORE) & (sizes.wave + sizes.round <= left)
+    troubled = exploring | uneven | (waves.calm < 1) | form.large & (heavy > settings.HEAVY_SHARE)
+    more = seen.spent + sizes.round <= jnp.where(troubled, sizes.reserve, sizes.pilot)
+    more &= ~seen.met | exploring
+    tiling = more & (seen.lonely | uneven & (waves.calm >= settings.CALM_ROUNDS))
+    tiling &= (
+        (heaviest.count > 0) & (maps.count < sizes.maps) & (sizes.wave + 2 * sizes.round <= left)
+    )
+    wave = jnp.where(tiling, TILE, jnp.where(exploring, EXPLORE, NONE))
+    new = waves._replace(
+        rounds=waves.rounds + seen.fitted,
+        calm=waves.calm + 1,
+        heaviest=heaviest,
+        even=even,
+        unsettled=uneven & ~seen.met,
+        log_mass=log_mass,
+        stuck=jnp.bool_(False),
+        blame=waves.blame + _blamed(maps, heaviest) if form.thorough else waves.blame,
+    )
+    if form.large:
+        # Large maps get a few rounds with no wave, and are then judged.
+        wave = jnp.where(waves.rounds <= settings.CALM_ROUNDS, NONE, wave)
+        stuck = (waves.rounds == settings.CALM_ROUNDS) & (seen.share < settings.POOR_SHARE)
+        stuck &= ~waves.rough & ~seen.met & (settings.LEAST_ROUNDS * sizes.round <= left)
+        new = new._replace(stuck=stuck)
+    return new, jnp.where(waves.due == FIRST, FIRST, wave), more
+
+
+def after(form: Form, waves: Waves, kind: Array, found: Found, left: Array, round: Array) -> Waves:
+    """The schedule after a wave, with this many evaluations `left`, and in a `round`.
+
+    A thorough one also explores where tiles were needed, and while it meets faint tops, since a far
+    higher one may hide among them.
+    """
+    thorough = form.thorough
+    first, explored, new = kind == FIRST, kind == EXPLORE, found.located.modes
+    mass, modes = total(jnp.exp(found.located.log_masses)), waves.modes + new * (kind != TILE)
+    # About half of a wave's climbs reach a mode, and so it meets a given one with this chance.
+    chance = -jnp.expm1(-settings.SCOUTS / 2 / jnp.maximum(modes, 1).astype(mass.dtype))
+    share = jnp.where(first, new >= settings.MANY_MODES, mass / (1 + mass))
+    missing = jnp.maximum(waves.missing * (1 - chance * explored), share * (kind != TILE))
     fruitless = jnp.where(explored & (share > settings.FRUITFUL), 0, waves.fruitless + explored)
-    again = jnp.where(first, several & (modes > 0), fruitless < settings.FRUITLESS_WAVES)
+    faint = explored & thorough & (2 * found.tops >= settings.MANY_MODES)
+    again = fruitless < jnp.where(faint, *settings.FRUITLESS_WAVES[::-1])
+    several = (jnp.where(thorough, found.tops, new) > 1) & (new > 0)
+    again = jnp.where(first, several, again | (missing > settings.FRUITFUL / 4))
     neck = either(first, (found.neck, found.top, found.height), waves[-3:])
     heaviest = waves.heaviest._replace(
         log_weights=jnp.where(explored, waves.heaviest.log_weights, -np.inf)
     )
+    rugged, scans = explored & found.rugged, len(found.top) * (settings.LATTICE_KNOTS - 1)
+    stuck = rugged & (waves.rugged + 1 == settings.RUGGED_WAVES) & (not form.large)
     return waves._replace(
+        stuck=stuck & (scans + (settings.LATTICE_ROUNDS + 1) * round <= left),
         due=jnp.where((kind == TILE) & (not thorough), waves.due, jnp.where(again, EXPLORE, NONE)),
         calm=jnp.where(explored, waves.calm, -settings.CALM_ROUNDS * first).astype(np.int32),
         heaviest=heaviest,
-        fruitful=waves.fruitful + (explored & (fruitless == 0)),
+        rugged=waves.rugged + rugged,
         fruitless=fruitless,
-        missing=jnp.where(kind == TILE, waves.missing, share),
+        modes=modes,
+        missing=missing * again,
+        rough=found.rough,
         neck=neck[0],
         top=neck[1],
         height=neck[2],

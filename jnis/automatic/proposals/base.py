@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.evaluator import Evaluated, Evaluator
 from jnis.automatic.objective import Objective
 from jnis.core.compiling import step
 from jnis.core.control import cond
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import log_standard_normal, normal_score
+from jnis.core.numerics import log_standard_normal, normal_score, total
 from jnis.core.pytree import Node
 from jnis.engine.sums import Batch
 
@@ -24,6 +24,15 @@ class Drawn(NamedTuple):
     log_proposal: Array
     control: Array  # one or more functions of z with mean 0 under the proposal
     log_maps: Array | None = None  # `Maps.log_probs`, for their refit
+
+
+@step()
+def _within(z: Array, bounds: Array) -> tuple[Array, Array]:
+    near = jnp.clip(z, *bounds[..., None])
+    return near, jnp.minimum(total((near != z).astype(z.dtype), 0), 1)
+
+
+_larger = step()(jnp.maximum)
 
 
 class Proposal(Node):
@@ -50,8 +59,21 @@ class Proposal(Node):
     def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
         """The final stage's terms, for the first `size` uniforms of each row."""
         z, log_proposal, control, _ = self.ask(u, self.controls(evaluator.objective))
-        seen = evaluator.evaluate(z, size, rows, group)
+        seen = self.evaluated(evaluator, z, size, rows, group)
         return evaluator.weigh(seen, log_proposal, size, rows)._replace(controls=control)
+
+    def bounds(self) -> Any:
+        """Of the box `(2, d)` beyond which the target is taken to have no mass, if there is one."""
+        return None
+
+    def evaluated(self, evaluator: Evaluator, z: Array, *given: Any) -> Evaluated:
+        """`Evaluator.evaluate`. Far out a likelihood may never return, so a point beyond the bounds
+        is evaluated on them. Its term is then in doubt, and counts towards the error bar."""
+        if (bounds := self.bounds()) is None:
+            return evaluator.evaluate(z, *given)
+        near, moved = _within(z, bounds)
+        seen = evaluator.evaluate(near, *given)
+        return seen._replace(stuck=moved if seen.stuck is None else _larger(moved, seen.stuck))
 
     def seams(self) -> Any:
         """How many places it has where separate parts meet, and rare large weights lie."""
@@ -97,7 +119,7 @@ class Either(Proposal):
         return self._call("log_prob", z)
 
     def controls(self, objective: Objective) -> int:
-        return min(self.first.controls(objective), self.second.controls(objective))
+        return max(self.first.controls(objective), self.second.controls(objective))
 
     def ask(self, u: Array, controls: int = 1) -> Drawn:
         first, second = (
@@ -112,14 +134,20 @@ class Either(Proposal):
 
         def terms(own: Proposal) -> Batch:
             batch = own.sample(evaluator, u, size, rows, group)
-            if batch.controls is not None and batch.controls.ndim > 1:
-                batch = batch._replace(controls=batch.controls[0])
+            if batch.controls is not None:
+                given = jnp.atleast_2d(batch.controls)
+                lacking = self.controls(evaluator.objective) - len(given)
+                batch = batch._replace(controls=jnp.pad(given, ((0, lacking), (0, 0))))
             if batch.baseline is not None or not isinstance(self.is_first, jax.core.Tracer):
                 return batch
             shape = len(batch.values), u.shape[1]
             return batch._replace(baseline=(jnp.zeros(shape), jnp.full((), -np.inf, u.dtype)))
 
         return cond(self.is_first, lambda: terms(self.first), lambda: terms(self.second))
+
+    def bounds(self) -> Any:
+        first, second = self.first.bounds(), self.second.bounds()
+        return None if first is None or second is None else jnp.where(self.is_first, first, second)
 
     def seams(self) -> Any:
         return jnp.where(self.is_first, self.first.seams(), self.second.seams())

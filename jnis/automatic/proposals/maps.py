@@ -204,6 +204,7 @@ class Maps(Proposal):
     plain: Wide
     plain_share: Array  # it bounds the weights
     evenness: Array  # the share of the points that all maps have alike, if more than the floor
+    box: Array | None = None  # see `bounds`
 
     def shares(self) -> Array:
         """The weights that the maps are drawn with, in which light ones get more than their own."""
@@ -266,6 +267,17 @@ class Maps(Proposal):
 
     def draw(self, u: Array) -> Array:
         return self.ask(u).z
+
+    def bounds(self) -> Any:
+        return self.box
+
+    def boxed(self, deviations: Any) -> "Maps":
+        """With bounds this many deviations from every map's centre, and around any plain points."""
+        frames, used = self.maps.frame, np.arange(len(self.weights))[:, None] < self.count
+        sides = np.array([-1, 1], frames.mean.dtype)[:, None]
+        ends = sides[:, None] * frames.mean + deviations * jnp.sqrt(total(frames.root**2))
+        plain = jnp.where(self.plain_share > 0, settings.PLAIN_REACH * self.plain.spread, -np.inf)
+        return self.replace(box=sides * jnp.maximum(jnp.where(used, ends, -np.inf).max(1), plain))
 
     def seams(self) -> Any:
         return jnp.maximum((self.weights > settings.WEIGHTY).sum() - 1, 0) * (self.count > 0)

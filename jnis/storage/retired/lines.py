@@ -48,7 +48,9 @@ def _log_along(t: Array, s: Array) -> Array:
     close = -log(np.pi * near * (1 + ((s - t) / near) ** 2))
     beyond = jnp.where(s >= t, -s * s / 2 - LOG_ROOT_2PI - log(normal_tails(t)[1]), -np.inf)
     anywhere = -((s / wide) ** 2) / 2 - LOG_ROOT_2PI - log(wide)
-    return log_sum_exp(jnp.stack([close, beyond, anywhere]) + jnp.log(jnp.asarray(_SHARES))[:, None])
+    return log_sum_exp(
+        jnp.stack([close, beyond, anywhere]) + jnp.log(jnp.asarray(_SHARES))[:, None]
+    )
 
 
 def _mirror(direction: Array, y: Array) -> Array:

@@ -1,0 +1,42 @@
+"""dynesty and nautilus on an `Evidence`: the log evidence, the evaluations and the CPU seconds."""
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from benchmarks.evidence_table import Evidence
+
+LIVE = 500  # dynesty's default. With nautilus's 2,000 a run takes several times as long
+
+
+def _dynesty(prior: Callable, likelihood: Callable, dim: int, seed: int, n: int) -> tuple:
+    import dynesty
+
+    rng = np.random.default_rng(seed)
+    sampler = dynesty.NestedSampler(likelihood, prior, dim, nlive=LIVE, rstate=rng)
+    sampler.run_nested(maxcall=8 * n, print_progress=False)
+    return sampler.results.logz[-1], sampler.ncall
+
+
+def _nautilus(prior: Callable, likelihood: Callable, dim: int, seed: int, n: int) -> tuple:
+    import nautilus
+
+    sampler = nautilus.Sampler(prior, likelihood, dim, n_live=LIVE, vectorized=True, seed=seed)
+    sampler.run(n_eff=np.inf, n_like_max=n, discard_exploration=True)
+    return sampler.log_z, sampler.n_like
+
+
+PEERS = {"dynesty": _dynesty, "nautilus": _nautilus}
+
+
+def run(peer: str, problem: Evidence, seed: int, n: int) -> list[float]:
+    """dynesty stops by its own rule. nautilus goes on until it has spent `n`."""
+    low, high = np.array(problem.bounds, float).T
+    functions = lambda u: low + u * (high - low), partial(problem.log_likelihood, np)
+    begin = time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        log_evidence, spent = PEERS[peer](*functions, len(low), seed, n)
+    return [float(log_evidence), float(spent), time.process_time() - begin]

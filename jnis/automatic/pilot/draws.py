@@ -1,0 +1,68 @@
+"""Posterior draws that the user already has: where the pilot starts, and a check on its result.
+
+The estimate never rests on them, so their autocorrelation does not enter its error bar.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.automatic import settings
+from jnis.automatic.evaluator import Evaluated, Evaluator, in_use
+from jnis.automatic.proposals.base import Proposal
+from jnis.automatic.proposals.frames import Frame
+from jnis.core.compiling import step
+from jnis.core.numerics import dot, total
+from jnis.core.pytree import stacked
+from jnis.engine.diagnostics import flag
+from jnis.engine.estimate import Estimate
+from jnis.engine.status import Status
+from jnis.functions.integrand import Layout
+
+
+class Evidence(NamedTuple):
+    """What some of the draws say of the posterior."""
+
+    z: Array  # (d, m)
+    heights: Array  # their log density
+    used: Array
+    means: Array  # of the outputs
+
+
+@step(once=True)
+def frame_of(z: Array) -> Frame:
+    """A stack of one frame, with the moments of draws `(d, m)`. Correlations are shrunk."""
+    (dim, count), mean = z.shape, z.mean(1)
+    moments = dot(z - mean[:, None], (z - mean[:, None]).T) / count
+    doubt = dim / (dim + count)
+    root = lax.linalg.cholesky((1 - doubt) * moments + doubt * jnp.diag(jnp.diagonal(moments)))
+    eye = np.eye(dim, dtype=z.dtype)
+    inverse = lax.linalg.triangular_solve(root, eye, left_side=True, lower=True)
+    return stacked(Frame(mean, root, inverse, total(jnp.log(jnp.diagonal(root)))))
+
+
+@step(once=True)
+def _summarized(z: Array, seen: Evaluated, size: Array) -> Evidence:
+    used = in_use(size, z.shape[1], 1)
+    heights = seen.log_likelihood + seen.placed.log_density
+    return Evidence(z, heights, used, total(jnp.where(used, seen.values, 0)) / size)
+
+
+def evaluated(evaluator: Evaluator, z: Array, size: int) -> Evidence:
+    """Of the first `size` draws."""
+    return _summarized(z, evaluator.evaluate(z, size, 1), np.int32(size))
+
+
+def disagreement(draws: Evidence, proposal: Proposal, estimate: Estimate, layout: Layout) -> Array:
+    """A flag if the draws have other means than the estimate, or lie where it saw no mass."""
+    count = total(draws.used.astype(draws.means.dtype))
+    log_weights = draws.heights - proposal.log_prob(draws.z) - estimate.log_evidence
+    unseen = draws.used & ~(abs(log_weights) < np.inf) | draws.used & (
+        log_weights > jnp.log(estimate.n_evals.astype(count.dtype))
+    )
+    value, stderr, std = map(layout.flatten, (estimate.value, estimate.stderr, estimate.std))
+    allowed = settings.DRAWS_SHIFT * std + 5 * (stderr + std / jnp.sqrt(count))
+    apart = abs(draws.means - value) > allowed + 1e3 * np.finfo(value.dtype).eps * abs(value)
+    return flag(apart.any() | (unseen.sum() > settings.WEIGHTY * count), Status.DRAWS_DISAGREE)
