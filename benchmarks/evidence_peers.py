@@ -9,14 +9,16 @@ import numpy as np
 
 from benchmarks.evidence_table import Evidence
 
-LIVE = 500  # dynesty's default. With nautilus's 2,000 a run takes several times as long
+# Fewer live points and networks than their defaults, so that a run takes about a minute. dynesty's
+# MSE × evaluations hardly depends on its number.
+LIVE = {"dynesty": 100, "nautilus": 500}
 
 
 def _dynesty(prior: Callable, likelihood: Callable, dim: int, seed: int, n: int) -> tuple:
     import dynesty
 
     rng = np.random.default_rng(seed)
-    sampler = dynesty.NestedSampler(likelihood, prior, dim, nlive=LIVE, rstate=rng)
+    sampler = dynesty.NestedSampler(likelihood, prior, dim, nlive=LIVE["dynesty"], rstate=rng)
     sampler.run_nested(maxcall=8 * n, print_progress=False)
     return sampler.results.logz[-1], sampler.ncall
 
@@ -24,7 +26,8 @@ def _dynesty(prior: Callable, likelihood: Callable, dim: int, seed: int, n: int)
 def _nautilus(prior: Callable, likelihood: Callable, dim: int, seed: int, n: int) -> tuple:
     import nautilus
 
-    sampler = nautilus.Sampler(prior, likelihood, dim, n_live=LIVE, vectorized=True, seed=seed)
+    options = {"n_live": LIVE["nautilus"], "n_networks": 1, "vectorized": True, "seed": seed}
+    sampler = nautilus.Sampler(prior, likelihood, dim, **options)
     sampler.run(n_eff=np.inf, n_like_max=n, discard_exploration=True)
     return sampler.log_z, sampler.n_like
 

@@ -128,10 +128,11 @@ def _rounding(objective: Objective, proposal: Proposal) -> Array:
 def _doubted(
     estimate: Estimate, doubt: Array, missing: Array, goal: Goal, ample: float
 ) -> tuple[Estimate, Array]:
-    """Between and beyond tiles, some mass lies where the replicates may all have missed it.
+    """With an allowance for the mass that all replicates may have missed.
 
-    The error bar is then no less than `doubt` times that of as many independent draws as are
-    effective. If many are, that also covers the few heavy weights, and they raise no flag: the second result says so.
+    Between and beyond tiles, that is `doubt` times the error of independent draws. If a share
+    `ample` of the points is effective, it also covers a few heavy weights, which then raise no
+    flag: the second result says so. The modes that may be `missing` count too.
     """
     heavy = (doubt > 0) & (estimate.status & Status.HEAVY_TAIL != 0)
     least = jnp.maximum(doubt, heavy) * jnp.sqrt(

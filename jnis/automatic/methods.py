@@ -157,7 +157,7 @@ def _visible(dim: int, look: Review) -> tuple[Array, Array]:
 def _with_substitute(
     pilot: Pilot, searcher: Searcher, state: Learning
 ) -> tuple[Searcher, Learning]:
-    """A posterior that maps do not suit gets a fit by gradients if it is large, or else a lattice."""
+    """Where maps do not suit, a large posterior gets a fit by gradients, and others a lattice."""
     dim = pilot.evaluator.dim
     if dim >= settings.LARGE:
         searcher = searcher._replace(if_stuck=functools.partial(gradients.learn, pilot), large=True)

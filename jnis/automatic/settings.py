@@ -42,6 +42,8 @@ FINALISTS = 16
 # The most steps of an integrand's climb, which often chases a jump or a pole. A likelihood gets
 # ten times as many, which a badly scaled regression needs.
 CLIMB_STEPS = 40
+# A constrained site's search starts where its prior is, unless that has a deviation above this.
+VAGUE_PRIOR = 3.0
 # The longest move, in scores, until a climb has shown that it may go further.
 FIRST_RADIUS = 1.0
 # The most Newton steps towards a mode's frame.
@@ -63,17 +65,22 @@ MOST_MAPS = (32, 256)
 EXPLAINS = 3.0
 # A first wave with this many modes has probably not met them all.
 MANY_MODES = 8
+# An integrand of which plain points have this many effective ones needs no exploring: the plain
+# share of the rounds meets what the first wave missed.
+VISIBLE = 10
 # A wave is fruitful if its new modes hold this share of the mass. Exploring ends after this many
 # waves in a row that are not, or after more if they keep meeting faint modes.
 FRUITFUL = 1e-3
 FRUITLESS_WAVES = (2, 10)
 # Each start of a wave is the best of this many random points: after a fruitful wave, and otherwise.
 SCREENED = (4, 16)
-# A weight is heavy if it is this many times the usual one. Tiles follow if such weights hold this
-# share of a round, once the maps have had this many rounds to adapt.
+# A weight is heavy if it is this many times the usual one. A posterior gets tiles if such weights
+# hold this share of a round, once the maps have had this many rounds to adapt.
 HEAVY = 8.0
 HEAVY_SHARE = 0.02
 CALM_ROUNDS = 2
+# An integrand gets them only from this share on. At a pole or a jump they cost more than they save.
+VERY_HEAVY_SHARE = 0.1
 # Tiling goes on until one part in this many of the reserve has met no heavy weight.
 PATIENT = 6
 # Meanwhile all maps have this share of the points alike, so that light ones explore their tails. A
@@ -83,7 +90,7 @@ FAVOUR = 2.0
 # A tile stays within this many deviations of its point, beyond the usual distance of a draw. Two
 # tiles are one if their squared distance is this share of that between two modes.
 REACH = 0.5
-TWIN = 0.5
+TWIN = 0.3
 # Newton steps for a tile. With more it would slide along its ridge, to the mode.
 TILE_STEPS = 5
 # While modes or heavy weights keep turning up, the pilot may take up to this share of the final

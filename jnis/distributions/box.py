@@ -209,8 +209,8 @@ class Box(Family):
 class Flat(Box):
     """The bounds of a flat prior. Its scores are unconstrained coordinates.
 
-    The real line is only shifted, and a half line is taken in logs, so a straight ridge stays
-    straight. As a distribution it is N(0, I) in those coordinates.
+    The real line is only shifted and scaled, and a half line is taken in logs, so a straight ridge
+    stays straight. As a distribution it is N(0, I) in those coordinates.
     """
 
     centre: Array  # of each real line
@@ -233,13 +233,15 @@ class Flat(Box):
         gap = jnp.maximum(jnp.exp(self._exponent(z)), np.finfo(z.dtype).eps * abs(low + high))
         half = jnp.where(above, low + gap, high - gap)
         finite = between(low, high, *normal_tails(z))
-        return jnp.where(below & above, self.centre + z, jnp.where(below | above, half, finite))
+        return jnp.where(
+            below & above, self.centre + self.unit * z, jnp.where(below | above, half, finite)
+        )
 
     def _log_slopes(self, z: Array) -> Array:
         low, high, below, above = self._ends()
         finite = jnp.log(jnp.where(below | above, 1, high - low)) - z * z / 2 - LOG_ROOT_2PI
         half = jnp.where(z > self._exponent(z), -jnp.inf, z)
-        return jnp.where(below & above, 0, jnp.where(below | above, half, finite))
+        return jnp.where(below & above, jnp.log(self.unit), jnp.where(below | above, half, finite))
 
     def _quantile(self, lower: Array, upper: Array, z: Array | None = None) -> Array:
         return self._from_normal(normal_score(lower, upper))
@@ -248,7 +250,9 @@ class Flat(Box):
         low, high, below, above = self._ends()
         half = jnp.log(jnp.where(above, x - low, high - x))
         finite = normal_score((x - low) / (high - low), (high - x) / (high - low))
-        return jnp.where(below & above, x - self.centre, jnp.where(below | above, half, finite))
+        return jnp.where(
+            below & above, (x - self.centre) / self.unit, jnp.where(below | above, half, finite)
+        )
 
     def _log_density(self, x: Array) -> Array:
         z = self._to_normal(x)

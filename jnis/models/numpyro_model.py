@@ -26,7 +26,7 @@ from jnis.automatic.pilot.rounds import Pilot
 from jnis.automatic.pilot.search import capacities, most_maps, searcher
 from jnis.automatic.pilot.waves import FIRST, Known, Located
 from jnis.automatic.proposals.base import Wide
-from jnis.core.compiling import compiled, step
+from jnis.core.compiling import compiled, detached, step
 from jnis.core.inputs import as_real, require
 from jnis.core.pytree import Node, freeze, take, thaw
 from jnis.distributions.base import Distribution
@@ -45,7 +45,7 @@ except ImportError:
         "For a plain log density, pass `start`."
     ) from None
 
-_LOCATION_SCALE = ("Normal", "StudentT", "Cauchy", "Laplace", "Logistic")
+from jnis.models.priors import centre_and_unit, location_and_scale
 
 
 class Sites(NamedTuple):
@@ -61,16 +61,9 @@ def _is_latent(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def _location_and_scale(site: dict[str, Any]) -> tuple[Array, Array] | None:
-    family = site["fn"]
-    while type(family).__name__ in ("Independent", "ExpandedDistribution"):
-        family = family.base_dist
-    return (family.loc, family.scale) if type(family).__name__ in _LOCATION_SCALE else None
-
-
 def _stand_in(site: dict[str, Any], precision: Array, pull: Array) -> tuple[Array, Array, Array]:
     """The mean and deviation of a scaled site, given a normal for its data; and its prior scale."""
-    location, scale = _location_and_scale(site)  # type: ignore
+    location, scale = location_and_scale(site)  # type: ignore
     std = scale / jnp.hypot(1, scale * jnp.sqrt(precision))
     return location + (pull - precision * location) * std**2, std, scale
 
@@ -114,14 +107,14 @@ def _find_sites(model: Callable[..., Any], structure: Any, shapes: Any) -> Sites
         plain = [
             name
             for name, site in latent.items()
-            if _location_and_scale(site) and not site.get("_control_flow_done")
+            if location_and_scale(site) and not site.get("_control_flow_done")
         ]
 
         def scales(values: dict[str, Array]) -> list[Array]:
             again = handlers.trace(
                 handlers.substitute(handlers.seed(data.bind(model), 0), values)
             ).get_trace()
-            return [jnp.asarray(_location_and_scale(again[name])[1]) for name in plain]  # type: ignore
+            return [jnp.asarray(location_and_scale(again[name])[1]) for name in plain]  # type: ignore
 
         values = {name: site["value"] for name, site in latent.items()}
         scaled.extend(
@@ -187,6 +180,20 @@ class Model(Node, static=("model", "sites")):
         )
         return dict(values) | {name: parts[0] for name, parts in placed.items()}
 
+    def priors(self, data: Data) -> tuple[Array, Array]:
+        """The centre and the unit of each axis. A scaled site is relative to its prior already."""
+        model = handlers.substitute(
+            handlers.seed(data.bind(self.model), 0), substitute_fn=_feasible
+        )
+        trace, rows = handlers.trace(model).get_trace(), []
+        for name, shape in zip(*self.sites[:2], strict=True):
+            plain = name in self.sites.scaled or trace[name].get("_control_flow_done")
+            parts = (0.0, 1.0) if plain else centre_and_unit(trace[name])
+            rows.append([jnp.broadcast_to(jnp.asarray(a, float), shape).ravel() for a in parts])
+        centre, unit = map(jnp.concatenate, zip(*rows, strict=True))
+        sound = jnp.isfinite(centre) & (unit > 0)
+        return jnp.where(sound, centre, 0), jnp.where(sound, unit, 1)
+
     def coordinates(self, values: dict[str, Array], data: Data, hints: Any) -> Array:
         """The x at which the latent sites have these values."""
         names, shapes, scaled, _ = self.sites
@@ -226,9 +233,12 @@ class _OfSites(Node):
         return sites if f is None else f(sites)
 
 
+_priors = compiled(Model.priors)
+
+
 @compiled
-def _coordinates(model: Model, draws: dict[str, Array], data: Data, hints: Any) -> Array:
-    return jax.vmap(lambda values: model.coordinates(values, data, hints), out_axes=1)(draws)
+def _scores(model: Model, draws: dict[str, Array], data: Data, base: Flat) -> Array:
+    return base._to_normal(jax.vmap(lambda own: model.coordinates(own, data, base.hints))(draws)).T
 
 
 class ModelObjective(Objective):
@@ -239,7 +249,7 @@ class ModelObjective(Objective):
 
     def scores_of_draws(self) -> Any:
         assert isinstance(self.base, Flat)
-        return self.draws and _coordinates(self.model, self.draws, self.data, self.base.hints)
+        return self.draws and _scores(self.model, self.draws, self.data, self.base)
 
     def on(self, base: Distribution) -> Self:
         assert isinstance(base, Flat) and self.log_likelihood is not None
@@ -266,11 +276,15 @@ def _around(capacity: int, located: Located) -> Array:
 
 
 @compiled
-def _hints(model: Model, data: Data, located: Located, gradients: Array) -> tuple[Array, Array]:
+def _hints(
+    model: Model, data: Data, base: Flat, located: Located, gradients: Array
+) -> tuple[Array, Array]:
     """From differences of the gradient along each axis."""
     mean, steps = _stencil(located)
     ahead, behind = (jnp.diagonal(gradients, offset) for offset in (0, len(mean)))
-    return model.hints(mean, data, (ahead + behind) / 2, (behind - ahead) / (2 * steps))
+    return model.hints(
+        base._from_normal(mean), data, (ahead + behind) / 2, (behind - ahead) / (2 * steps)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -289,7 +303,7 @@ class Hierarchical(Method):
         located, spent, *_ = search.run(look, known, FIRST, look.ledger.spent)
         z = _around(capacities(evaluator.dim)[1], located)
         gradients = evaluator.slopes(z, count, 1, look.review.log_units)[1]
-        hints = _hints(objective.model, objective.data, located, gradients)
+        hints = _hints(objective.model, objective.data, objective.base, located, gradients)
         pilot = pilot._replace(
             evaluator=Evaluator(objective.on(objective.base.replace(hints=hints)))
         )
@@ -315,8 +329,9 @@ def prepare(model: Any, given: Any, f: Any, draws: Any) -> Prepared:
             data = split_data(given, traced=False)
         sites = sites_of(data)
     zeros = as_real(np.zeros(sum(map(math.prod, sites.shapes))), "")
-    base = unconstrained(len(zeros), hints=(zeros, zeros))
     own = Model(model, sites)
+    centre, unit = _priors(own, detached(data))
+    base = unconstrained(len(zeros), centre, (zeros, zeros)).replace(unit=unit)
 
     if draws is not None:
         if not isinstance(draws, Mapping):
@@ -328,7 +343,7 @@ def prepare(model: Any, given: Any, f: Any, draws: Any) -> Prepared:
         require(
             np.isfinite,
             "`draws` lie outside the support of a site, so they are not from this model.",
-            _coordinates(own, draws, data, base.hints),
+            _scores(own, draws, data, base),
         )
 
     def traced() -> Objective:

@@ -68,8 +68,8 @@ def advanced(old: Climbers, z: Array, heights: Array, slopes: Array) -> Climbers
     steps = jnp.minimum(jnp.where(first, lax.rsqrt(squares) / 4, steps), 1)
     parabola = promised / (2 * (promised - gain))
     shorter = old.steps * jnp.where(parabola > 0.1, jnp.minimum(parabola, 0.5), 0.1)
-    # Far out a likelihood may be ruinously slow, as an ODE solver is. So the trust region grows only
-    # while a move across it still ends uphill.
+    # Far out a likelihood may be ruinously slow, as an ODE solver is. So the trust region grows
+    # only while a move across it still ends uphill.
     moved, newton = (
         jnp.sqrt(total(own**2)) for own in (z - old.z, dot(roots, slopes[..., None])[..., 0])
     )

@@ -1,8 +1,8 @@
 """Fit a `Conditional` proposal to the gradients of a large posterior.
 
 With hundreds of parameters a round's weights tell next to nothing, but a gradient speaks of every
-axis. The followers take Newton steps on the ELBO, given the leaders. Once they fit, the weights vary
-mostly with the leaders, and fit those as they do any map.
+axis. The followers take Newton steps on the ELBO, given the leaders. Once they fit, the weights
+vary mostly with the leaders, and fit those as they do any map.
 """
 
 from typing import Any, NamedTuple

@@ -97,7 +97,7 @@ def _entered(scans: Array, axis: Array, heights: Array, log_density: Array) -> A
 
 @step(once=True)
 def _begin(maps: Maps, mixture: Maps, frame: Frame, scans: Array) -> _Lattice:
-    """Half from the `scans` along the axes, and half from the marginals of the mixture's normals."""
+    """Half from the `scans` along the axes, and half from the mixture's marginals."""
     frames, scale = mixture.maps.frame, total(frame.root[0])[:, None]
     knots, spacing = (scale * own for own in _knots())
     variances = total(frames.root**2)[..., None] + spacing**2 / 2

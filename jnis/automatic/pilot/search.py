@@ -383,8 +383,9 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
         jnp.log(masses.astype(top.dtype)),
         (masses > 0).sum(dtype=np.int32),
     )
+    visible = look.review.share * points > settings.VISIBLE
     highest = neck, climbers.z[0], climbers.heights[0]
-    return Found(located, state.spent, state.tops, state.rugged, state.rough, *highest)
+    return Found(located, state.spent, state.tops, state.rugged, visible, state.rough, *highest)
 
 
 @step()

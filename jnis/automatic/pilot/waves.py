@@ -157,6 +157,7 @@ class Found(NamedTuple):
     spent: Array
     tops: Array  # how many separate ones the climbs reached, if not far too low
     rugged: Array  # whether they reached many, however low
+    visible: Array  # whether the round before it had many effective points
     rough: Array  # whether differences stood in for gradients
     neck: Array
     top: Array
@@ -214,17 +215,20 @@ def planned(
     heaviest = waves.heaviest.joined(z, jnp.where(counted | seen.lonely, logs, -np.inf))
     # Once tiles have been needed, any heavy weight calls for more.
     patience = sizes.reserve // (settings.PATIENT * sizes.round)
-    least = jnp.where(waves.even < patience, 0, settings.HEAVY_SHARE)
+    least = jnp.where((waves.even < patience) & form.thorough, 0, settings.HEAVY_SHARE)
     even = jnp.where(counted & (heavy > least), 0, waves.even + 1)
     # In many dimensions a tile holds too little to be worth its cost.
     even = waves.even if form.large else even
     uneven = even < patience
 
     exploring = (waves.due == EXPLORE) & (sizes.wave + sizes.round <= left)
-    troubled = exploring | uneven | (waves.calm < 1) | form.large & (heavy > settings.HEAVY_SHARE)
+    # An integrand's heavy weights often come from a pole or a jump, where tiles cost more time than
+    # they save. It gets them only while its fit is very poor.
+    wanted = uneven if form.thorough else counted & (heavy > settings.VERY_HEAVY_SHARE)
+    troubled = exploring | wanted | (waves.calm < 1) | form.large & (heavy > settings.HEAVY_SHARE)
     more = seen.spent + sizes.round <= jnp.where(troubled, sizes.reserve, sizes.pilot)
     more &= ~seen.met | exploring
-    tiling = more & (seen.lonely | uneven & (waves.calm >= settings.CALM_ROUNDS))
+    tiling = more & (seen.lonely | wanted & (waves.calm > 0))
     tiling &= (
         (heaviest.count > 0) & (maps.count < sizes.maps) & (sizes.wave + 2 * sizes.round <= left)
     )
@@ -264,7 +268,7 @@ def after(form: Form, waves: Waves, kind: Array, found: Found, left: Array, roun
     fruitless = jnp.where(explored & (share > settings.FRUITFUL), 0, waves.fruitless + explored)
     faint = explored & thorough & (2 * found.tops >= settings.MANY_MODES)
     again = fruitless < jnp.where(faint, *settings.FRUITLESS_WAVES[::-1])
-    several = (jnp.where(thorough, found.tops, new) > 1) & (new > 0)
+    several = (found.tops > 1) & (new > 0) if thorough else (new > 1) & ~found.visible
     again = jnp.where(first, several, again | (missing > settings.FRUITFUL / 4))
     neck = either(first, (found.neck, found.top, found.height), waves[-3:])
     heaviest = waves.heaviest._replace(

@@ -1,0 +1,46 @@
+"""Where a NumPyro site's prior has its mass, so that the search can start there."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import biject_to
+
+from jnis.automatic import settings
+
+_LOCATION_SCALE = ("Normal", "StudentT", "Cauchy", "Laplace", "Logistic")
+_STEP = 0.25  # of the grid on which a constrained site's prior is scanned
+_GRID = np.arange(-100, 101, dtype=np.float32) * _STEP
+
+
+def _family(site: dict[str, Any]) -> Any:
+    family = site["fn"]
+    while type(family).__name__ in ("Independent", "ExpandedDistribution"):
+        family = family.base_dist
+    return family
+
+
+def location_and_scale(site: dict[str, Any]) -> tuple[Array, Array] | None:
+    """Of a site on the real line, if its family has them."""
+    family = _family(site)
+    return (family.loc, family.scale) if type(family).__name__ in _LOCATION_SCALE else None
+
+
+def centre_and_unit(site: dict[str, Any]) -> tuple[Any, Any]:
+    """Of the prior, in unconstrained coordinates. A wide one has a unit of 1, as no prior does."""
+    family = _family(site)
+    if (given := location_and_scale(site)) is not None:
+        return given[0], jnp.minimum(given[1], 1)
+    if family.event_shape or type(family).__name__ == "ImproperUniform":
+        return 0.0, 1.0
+    transform = biject_to(family.support)
+    x = jnp.asarray(_GRID, float).reshape(-1, *[1] * len(family.batch_shape))
+    x = jnp.broadcast_to(x, (len(x), *family.batch_shape))
+    logs = family.log_prob(transform(x)) + transform.log_abs_det_jacobian(x, transform(x))
+    weights = jnp.exp(logs - jnp.nanmax(logs, 0))
+    weights = jnp.nan_to_num(weights) / jnp.nansum(weights, 0)
+    centre = (weights * x).sum(0)
+    std = jnp.sqrt((weights * (x - centre) ** 2).sum(0))
+    informative = std < settings.VAGUE_PRIOR
+    return jnp.where(informative, centre, 0), jnp.where(informative, jnp.clip(std, _STEP, 1), 1)
