@@ -23,8 +23,8 @@ from jnis.rare import lines_fit
 MODELS = {name: POSTERIORS[name] for name in ("kidiq", "sblrc", "mesquite")}
 
 
-def _no_modes(evaluator: Any, *_: Any) -> Any:
-    return search.nothing(evaluator.dim), np.int32(0), np.False_
+def _no_wave(pilot: Any, budget: int, reserve: int, own: Any = search.searcher) -> Any:
+    return own(pilot, 0, reserve)
 
 
 def _setting(name: str, value: Any) -> Any:
@@ -33,7 +33,7 @@ def _setting(name: str, value: Any) -> Any:
 
 # For each part: what takes it out, and the problems that it could touch.
 PARTS = {
-    "the search for modes": (patch.object(search, "locate", _no_modes), INTEGRALS | MODELS),
+    "the search for modes": (patch.object(search, "searcher", _no_wave), INTEGRALS | MODELS),
     "the maps' fit": (patch.object(fit, "improved", lambda own, *_: own), INTEGRALS | MODELS),
     "the residuals as controls": (_setting("MOST_TRENDS", 0), MODELS),
     "the straight real line": (_setting("LINE_BEND", 1.0), INTEGRALS),

@@ -108,21 +108,26 @@ def by_levels(problem: Any, n: int, make: Any, block: int | None) -> Callable[[i
     return lambda seed: once(n // levels, 2 * n, seed)[0]
 
 
-def errors(problem: Any, n: int, runs: int, with_nais: bool) -> dict[str, float]:
-    """Each peer's relative RMSE, at the better of its settings."""
+def _least(problem: Any, runs: int, *runners: Callable[[int], float]) -> float:
+    return min(harness.rmse(map(run, range(runs)), problem.exact) for run in runners)
 
-    def error(*runners: Callable[[int], float]) -> float:
-        return min(harness.rmse(map(run, range(runs)), problem.exact) for run in runners)
 
-    levels = partial(by_levels, problem, n)
+def errors_by_levels(problem: Any, n: int, runs: int) -> dict[str, float]:
+    """The relative RMSEs of subset sampling and cross-entropy, each at the better of its settings."""
+    error, levels = partial(_least, problem, runs), partial(by_levels, problem, n)
     entropy = ot.StandardSpaceCrossEntropyImportanceSampling
-    found = {
-        "FORM": error(partial(form_with_sampling, problem, n)),
+    return {
         "subset": error(*(levels(lambda e: ot.SubsetSampling(e, 2.0, 0.1), b) for b in (None, 10))),
         "cross-entropy": error(*(levels(lambda e, q=q: entropy(e, q), None) for q in (0.1, 0.25))),
     }
+
+
+def errors(problem: Any, n: int, runs: int, with_nais: bool) -> dict[str, float]:
+    """Each peer's relative RMSE."""
+    found = {"FORM": _least(problem, runs, partial(form_with_sampling, problem, n))}
+    found |= errors_by_levels(problem, n, runs)
     if with_nais:
-        run = levels(lambda event: ot.NAIS(event, 0.1), 10)
+        run = by_levels(problem, n, lambda event: ot.NAIS(event, 0.1), 10)
         values, _, seconds = harness.repeat(run, 3)
         if seconds < _SLOW and min(abs(v / problem.exact - 1) for v in values) < min(
             found.values()

@@ -1,4 +1,4 @@
-"""The log evidence at 2^17 evaluations: hard shapes beside dynesty and nautilus, and large models."""
+"""The log evidence at 2^17 evaluations: hard shapes beside two peers, and large models."""
 
 from functools import partial
 from typing import Any
@@ -43,7 +43,7 @@ def shapes(problems: dict[str, Evidence], runs: int, n: int = N) -> None:
 
 
 def beside_peers(problems: dict[str, Evidence], runs: int, kept: str | None) -> None:
-    """A gain is in MSE × evaluations, since dynesty chooses its own number."""
+    """A gain is in MSE × evaluations, since the peers choose their own number."""
     columns = "error", "evaluations", "s", "gain"
     harness.header(
         "problem", *TITLES, *(f"{peer}: {c}" for peer in evidence_peers.PEERS for c in columns)

@@ -12,6 +12,7 @@ from benchmarks.evidence_table import Evidence
 # Fewer live points and networks than their defaults, so that a run takes about a minute. dynesty's
 # MSE × evaluations hardly depends on its number.
 LIVE = {"dynesty": 100, "nautilus": 500}
+PATIENCE = 150  # seconds, after which nautilus is stopped
 
 
 def _dynesty(prior: Callable, likelihood: Callable, dim: int, seed: int, n: int) -> tuple:
@@ -28,7 +29,7 @@ def _nautilus(prior: Callable, likelihood: Callable, dim: int, seed: int, n: int
 
     options = {"n_live": LIVE["nautilus"], "n_networks": 1, "vectorized": True, "seed": seed}
     sampler = nautilus.Sampler(prior, likelihood, dim, **options)
-    sampler.run(n_eff=np.inf, n_like_max=n, discard_exploration=True)
+    sampler.run(n_like_max=8 * n, timeout=PATIENCE)
     return sampler.log_z, sampler.n_like
 
 
@@ -36,7 +37,7 @@ PEERS = {"dynesty": _dynesty, "nautilus": _nautilus}
 
 
 def run(peer: str, problem: Evidence, seed: int, n: int) -> list[float]:
-    """dynesty stops by its own rule. nautilus goes on until it has spent `n`."""
+    """Each stops by its own rule, or at `8 * n` evaluations."""
     low, high = np.array(problem.bounds, float).T
     functions = lambda u: low + u * (high - low), partial(problem.log_likelihood, np)
     begin = time.process_time()

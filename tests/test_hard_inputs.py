@@ -108,8 +108,9 @@ def test_an_index_out_of_range_is_refused():
 def test_sizes_past_the_limits_are_refused():
     many = jnis.Normal(np.zeros(5000))
     for call, match in [
-        (partial(jnis.expectation, jnp.sum, many), "512"),
-        (partial(jnis.probability, jnp.sum, many), "512"),
+        (partial(jnis.expectation, jnp.sum, many), "4,096"),
+        (partial(jnis.probability, jnp.sum, many), "4,096"),
+        (partial(jnis.posterior, jnp.sum, start=np.zeros(513)), "512"),
         (partial(jnis.importance_sample, jnp.sum, many, many), "4096"),
         (partial(jnis.nis, jnp.sum, many, many), "12 dimensions"),
         (partial(jnis.integrate, lambda x: jnp.zeros(2**17), (0, 1)), "65,536"),

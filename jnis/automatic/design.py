@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluator
 from jnis.core.compiling import step
 
@@ -12,7 +13,13 @@ _STEP = 0.05  # in scores: long enough for float32
 
 def in_user_units(evaluator: Evaluator, z: Array, direction: Array) -> tuple[Array, Array]:
     """The point at scores `z`, and each input's share of the unit vector `direction`."""
+    if len(z) > settings.MOST_DENSE:
+        return _of_independent(direction, evaluator.place(_column(z)).x)
     return _shares(z, direction, evaluator.place(_around(z)).x)
+
+
+_column = step(once=True)(lambda z: z[:, None])
+_of_independent = step(once=True)(lambda direction, x: (x[:, 0], direction**2))
 
 
 @step(once=True)

@@ -104,12 +104,16 @@ def _slopes(objective: Objective, x: Array, log_units: Array) -> tuple[Array, Ar
         return heights(x), jnp.full_like(x, jnp.nan)
 
 
-def _values_and_slopes(objective: Objective, x: Array) -> tuple[Array, Array, Array]:
-    """The values, the log likelihood, and its gradient or else NaN."""
+def _values_and_slopes(objective: Objective, x: Array, log_units: Array) -> tuple[Array, ...]:
+    """The values, the log likelihood, and the heights' gradients or else NaN."""
 
-    def with_gradients(x: Array) -> tuple[Array, Array, Array]:
-        own, pull_back, values = jax.vjp(lambda x: objective.call(x)[::-1], x, has_aux=True)
-        return values, own, pull_back(jnp.ones_like(own))[0]
+    def heights(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        found = objective.call(x)
+        return objective.heights(*found, log_units), found
+
+    def with_gradients(x: Array) -> tuple[Array, ...]:
+        own, pull_back, found = jax.vjp(heights, x, has_aux=True)
+        return *found, pull_back(jnp.ones_like(own))[0]
 
     try:
         return jax.jit(with_gradients)(x)
@@ -203,11 +207,13 @@ class Evaluator:
         found = self._run(_slopes, self.place(z).x, size, 1, group, log_units)
         return self._with_domain(_pulled_back, float(self.objective.continuous))(z, *found)
 
-    def with_slopes(self, z: Array, size: Any, rows: int) -> tuple[Evaluated, Array]:
-        """`evaluate`, and the log posterior's gradients in the scores."""
+    def with_slopes(
+        self, z: Array, size: Any, rows: int, log_units: Any = None
+    ) -> tuple[Evaluated, Array]:
+        """`evaluate`, and the gradients of `slopes`."""
         placed = self.place(z)
-        values, *found = self._run(_values_and_slopes, placed.x, size, rows, 1)
-        slopes = self._with_domain(_pulled_back, 1.0)(z, *found)[1]
+        values, *found = self._run(_values_and_slopes, placed.x, size, rows, 1, log_units)
+        slopes = self._with_domain(_pulled_back, float(self.objective.continuous))(z, *found)[1]
         return Evaluated(placed, values, found[0]), slopes
 
     def weigh(self, seen: Evaluated, log_proposal: Array, size: Any, rows: int) -> Batch:

@@ -44,6 +44,7 @@ class Learned(NamedTuple):
     doubt: Any = np.float32(0)  # `Waves.doubt`
     status: Any = np.int32(0)
     unseen: Any = np.float32(0)  # mean terms that the replicates may all have missed
+    variance: Any = np.float32(np.inf)  # between the rows of the last rounds, if of maps
     draws: Any = None  # `draws.Evidence`, if the user gave any
     blame: Any = None  # `Waves.blame`
     design: Any = None  # of an event: the scores of its design point, and the direction to it

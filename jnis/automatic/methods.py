@@ -11,14 +11,14 @@ from jnis.automatic import settings
 from jnis.automatic.budget import Budget, Terms, net_length
 from jnis.automatic.measure import Learned
 from jnis.automatic.objective import Objective
-from jnis.automatic.pilot import draws, gradients, lattice, refine, rounds, search
+from jnis.automatic.pilot import directions, draws, gradients, lattice, refine, rounds, search
 from jnis.automatic.pilot.anneal import anneal
 from jnis.automatic.pilot.ledger import Ledger, Review, spend
 from jnis.automatic.pilot.rounds import Learning, Pilot, Round, Searcher
 from jnis.automatic.pilot.units import with_units
 from jnis.automatic.pilot.waves import FIRST, Waves
 from jnis.automatic.proposals import interpolant
-from jnis.automatic.proposals.base import Either, Proposal
+from jnis.automatic.proposals.base import Either, Proposal, Wide, chosen
 from jnis.automatic.proposals.cells import Cells
 from jnis.automatic.proposals.maps import Maps
 from jnis.automatic.settings import REPLICATES
@@ -60,6 +60,8 @@ class Method:
         with_cells = refine.suits(pilot.evaluator.objective, pilot.budget)
         pilot, ledger = in_units(pilot, not with_cells)
         objective, budget = pilot.evaluator.objective, pilot.budget
+        if objective.dim >= settings.MANY_AXES and not objective.self_normalized:
+            return self.by_directions(pilot, ledger)
         if not with_cells:
             return self.by_maps(pilot, ledger, np.True_)
         look = pilot.run(ledger, refine.chart(objective), budget.size)
@@ -79,6 +81,22 @@ class Method:
         )
         merged = either(visible, first, second._replace(proposal=first.proposal))
         return merged._replace(proposal=Either(first.proposal, second.proposal, visible))
+
+    def by_directions(self, pilot: Pilot, ledger: Ledger) -> Learned:
+        """Turn the axes if that beats plain points. An integrand that is peaked gets maps."""
+        objective, looks = pilot.evaluator.objective, []
+        for _ in range(settings.PLAIN_LOOKS):
+            looks.append(
+                pilot.run(looks[-1].ledger if looks else ledger, Wide.of(), pilot.budget.size)
+            )
+        dense = objective.dim <= settings.MOST_DENSE
+        state = directions.learn(pilot, looks, dense)
+        learned = Learned(objective.base, Wide.of(), state.ledger)
+        peaked = _peaked(state, np.int32(pilot.budget.pilot - 2 * pilot.budget.round))
+        if dense and (is_traced(peaked) or peaked):
+            learned = self.by_maps(pilot, state.ledger, peaked)
+        turned = _turning_wins(state, learned.variance, np.int32(pilot.budget.size))
+        return learned._replace(proposal=chosen(turned, state.turned, learned.proposal))
 
     def by_maps(self, pilot: Pilot, ledger: Ledger, wanted: Any) -> Learned:
         """Look with plain points, search for the modes, and fit maps."""
@@ -104,12 +122,13 @@ class Method:
             missing=state.waves.missing,
             doubt=_doubt(state.waves, maps.count),
             draws=checks,
+            variance=_of_maps(state.variances),
         )
         if not objective.self_normalized:
             return learned
         other, taken = state.notes
         return learned._replace(
-            proposal=Either(other, maps, taken) if is_traced(taken) else other if taken else maps,
+            proposal=chosen(taken, other, maps),
             neck=_unreached(maps, state.waves, taken),
             blame=state.waves.blame,
         )
@@ -154,6 +173,16 @@ def _visible(dim: int, look: Review) -> tuple[Array, Array]:
     return visible, ~visible
 
 
+@step(once=True)
+def _peaked(state: directions.Turning, room: Array) -> Array:
+    return state.poor & (state.ledger.spent <= room)
+
+
+@step(once=True)
+def _turning_wins(state: directions.Turning, of_maps: Array, size: Array) -> Array:
+    return state.better & (state.variances[1] < of_maps * size)
+
+
 def _with_substitute(
     pilot: Pilot, searcher: Searcher, state: Learning
 ) -> tuple[Searcher, Learning]:
@@ -168,6 +197,7 @@ def _with_substitute(
 
 
 _doubt = step(once=True)(Waves.doubt)
+_of_maps = step(once=True)(lambda variances: variances[1])
 
 
 @step(once=True)

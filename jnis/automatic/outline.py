@@ -8,13 +8,13 @@ from jax import Array
 from jnis.automatic.budget import Budget, divide
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.measure import Learned, checks_rounding, measure, without_unused_rounds
-from jnis.automatic.methods import Method
+from jnis.automatic.methods import Method, ProductMethod
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot.ledger import Goal
 from jnis.automatic.pilot.rounds import Pilot
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.proposals.base import Wide
-from jnis.automatic.settings import REPLICATES
+from jnis.automatic.settings import MOST_DENSE, REPLICATES
 from jnis.core.compiling import apart, compiled, detached, is_concrete, step
 from jnis.core.pytree import Static
 from jnis.distributions.adapters import as_distribution
@@ -27,21 +27,24 @@ from jnis.functions.host import spent_on_probes
 from jnis.points.bits import branch
 from jnis.points.designs import Sobol
 
-MAX_DIM = 512
+MAX_DIM = 4096  # that of the Sobol points
 
 
-def check_dim(base: Distribution, proposal: Any) -> None:
+def check_dim(objective: Objective, method: Method, proposal: Any) -> None:
     """Refuse a problem that is too large to adapt to."""
-    if proposal is None and base.dim > MAX_DIM:
+    dense = objective.self_normalized and not isinstance(method, ProductMethod)
+    most, what = (MOST_DENSE, "posteriors") if dense else (MAX_DIM, "means and events")
+    if proposal is None and objective.dim > most:
         raise ValueError(
-            f"The automatic functions adapt in at most {MAX_DIM} dimensions, got "
-            f"{base.dim}. Pass a distribution as `proposal`, or use importance_sample."
+            f"jnis adapts to {what} in at most {most:,} dimensions, got {objective.dim:,}. Pass a "
+            'distribution as `proposal`, or use importance_sample, with points="iid" beyond '
+            f"{MAX_DIM:,}."
         )
 
 
 def solve(method: Method, objective: Objective, proposal: Any, options: Options) -> Estimate:
     """Learn a proposal, unless there is one, and measure with it."""
-    check_dim(objective.base, proposal)
+    check_dim(objective, method, proposal)
     if proposal is not None:
         adapted = isinstance(proposal, AdaptedProposal)
         proposal = as_distribution(proposal, "proposal", objective.dim, atoms=adapted)

@@ -185,6 +185,33 @@ MOST_SKEW = 0.7
 # A user's draws disagree with the result if a mean is this many deviations off, beyond their noise.
 DRAWS_SHIFT = 0.3
 
+# Many axes
+
+# From this many, a mean has its axes turned, and an event may get planes. It is also the number of
+# directions, as Sobol points gain little beyond it.
+MANY_AXES = DIRECTIONS = 32
+# The most axes for maps, lines and posteriors, whose cost grows with the square or the cube.
+MOST_DENSE = 512
+# Rounds of plain points, and the least of turned ones. With fewer their variances are too rough to
+# compare. Turning must win by this factor, as plain points gain more from a long net.
+PLAIN_LOOKS = 2
+TURNED_ROUNDS = 4
+TURNED_ADVANTAGE = 1.5
+# A direction is preferred if it holds this many times an average one's part of the gradients.
+PREFERRED = 2.0
+# With more relative variance than this for each point, the search for peaks gets its turn.
+PEAKED = 2.0
+# Cells of the first axis's polygon. More would follow the noise.
+TURNED_CELLS = 16
+# `Product.widening` of the first axis. Its weights then vanish at the ends, as Sobol points like.
+TURNED_WIDENING = 0.4
+# The shares of that axis's points: by the scatter that is left, by mass, and as the inputs have it.
+TURNED_MIX = (0.7, 0.15, 0.15)
+# Steps of orthogonal iteration in a round. Each round goes on from the last.
+POWER_STEPS = 3
+# The share of what gradients miss that is put down to a random walk's first component.
+WALK_SHARE = 0.3
+
 # Cells
 
 # Nodes on each axis of a cell, by dimension. Higher orders waste nodes at jumps.
@@ -256,6 +283,22 @@ RADIAL_ADVANTAGE = 0.7
 LOOSE = 0.07
 # The failures in a round with which a thin event counts as reached.
 LEAST_HITS = 12
+
+# Events over many axes
+
+# Room for half-spaces: several for each swing of a long vibration.
+PLANES = 1024
+# A plane ranks as if it were further by this share of the way over which it was extrapolated.
+PLANE_DOUBT = 0.3
+# Their least rounds, and the most relative variance with which they serve. One flat boundary has 5.
+PLANE_ROUNDS = 3
+PLANE_SCATTER = 25.0
+# An axis stands apart if its log variance is at least this far from the others'.
+APART_SPREAD = 0.4
+# The shared polygon is fitted as if this many more values lay at each knot, and showed no tilt.
+PRIOR_POINTS = 2.0
+# Effective failures after which the final stage gains more from an evaluation than the fit does.
+ENOUGH_FAILURES = 400
 
 # Error bars and flags
 

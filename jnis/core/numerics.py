@@ -155,3 +155,9 @@ def log_sum_exp(logs: Array, axis: int = 0) -> Array:
     top = logs.max(axis, keepdims=True)
     top = jnp.where(jnp.isfinite(top), top, 0)
     return jnp.log(jnp.exp(logs - top).sum(axis)) + top.squeeze(axis)
+
+
+def mirror(directions: Array, y: Array) -> Array:
+    """Points `(d, m)`, each reflected so that its direction and the first axis swap, up to sign."""
+    normals = directions + jnp.where(directions[0] < 0, -1, 1) * (np.arange(len(y)) == 0)[:, None]
+    return y - normals * (total(normals * y, 0) / abs(normals[0]))

@@ -23,6 +23,7 @@ from jnis.core.numerics import (
     dot,
     log,
     log_standard_normal,
+    mirror,
     normal_score,
     normal_tails,
     total,
@@ -121,12 +122,6 @@ class Crossed(NamedTuple):
     log_check: Array  # the third point's weight on its line
 
 
-def _mirror(directions: Array, y: Array) -> Array:
-    """The reflection that swaps each direction with the first axis, up to sign."""
-    normals = directions + jnp.where(directions[0] < 0, -1, 1) * (np.arange(len(y)) == 0)[:, None]
-    return y - normals * (total(normals * y, 0) / abs(normals[0]))
-
-
 def _boundary(log_tail: Array) -> Array:
     """The place beyond which a normal has this much mass."""
     tail = jnp.exp(jnp.minimum(log_tail, -1e-6))
@@ -190,7 +185,7 @@ class Lines(Proposal):
 
         centred, whitened = lax.fori_loop(0, self.count, add, jnp.zeros((2, *e.shape), u.dtype))
         v, direction = centred + lookup(self.frames.mean, mode).T, lookup(self.directions, mode).T
-        z = _mirror(direction, jnp.pad(v, ((1, 0), (0, 0))))
+        z = mirror(direction, jnp.pad(v, ((1, 0), (0, 0))))
         # The place on each line from which its own half-space is the deepest.
         apart = 1 - dot(self.directions, direction)
         starts = (
@@ -222,7 +217,7 @@ class Lines(Proposal):
                 self.directions[r],
                 jnp.full(z.shape[1], r),
             )
-            v = _mirror(direction[:, None], z)[1:]
+            v = mirror(direction[:, None], z)[1:]
             squares = total(jnp.stack([v, v - frame.mean[:, None], frame.whiten(v)]) ** 2, -2)
             log_ratio, log_fitted = self._weighed(mode, squares)
             return log_add(

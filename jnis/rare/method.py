@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jnis.automatic import settings
 from jnis.automatic.budget import Budget, Terms
@@ -13,12 +13,11 @@ from jnis.automatic.measure import Learned
 from jnis.automatic.methods import Method
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import rounds
-from jnis.automatic.pilot.fit import normalized
 from jnis.automatic.pilot.ledger import Goal, Ledger
 from jnis.automatic.pilot.rounds import Learning, Pilot, Round
 from jnis.automatic.pilot.search import capacities
 from jnis.automatic.pilot.waves import Located
-from jnis.automatic.proposals.base import Either, Proposal, Wide
+from jnis.automatic.proposals.base import Either, Proposal, Wide, chosen
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
 from jnis.automatic.settings import REPLICATES
@@ -31,9 +30,10 @@ from jnis.engine.diagnostics import flag
 from jnis.engine.plan import floor_power
 from jnis.engine.status import Status
 from jnis.points.designs import Sobol
-from jnis.rare import search
+from jnis.rare import many, search
 from jnis.rare.crossing import Crossing
 from jnis.rare.descent import length
+from jnis.rare.levels import lowered
 from jnis.rare.lines import COST, Lines
 from jnis.rare.lines_fit import LineFit, fit_lines
 from jnis.rare.radial import Radial
@@ -74,6 +74,22 @@ class EventMethod(Method):
 
     def learn(self, pilot: Pilot) -> Learned:
         budget, dim = pilot.budget, pilot.evaluator.dim
+        if dim <= settings.MOST_DENSE:
+            learned = self.by_design_points(pilot)
+        else:
+            sloped = np.bool_(not pilot.evaluator.objective.on_host)
+            fitted = many.learn(pilot, Ledger.empty(dim, 1), np.True_, sloped)
+            proposal = Crossing(fitted.proposal, None, np.False_)
+            learned = Learned(
+                None, proposal, fitted.ledger, status=fitted.status, design=fitted.design
+            )
+        plan, left = budget.final, budget.spare - control.read(learned.ledger.spent)
+        length = left // (COST * REPLICATES * plan.size) * plan.size
+        return learned._replace(length=length if isinstance(plan.design, Sobol) else None)
+
+    def by_design_points(self, pilot: Pilot) -> Learned:
+        """Lines through them, or points around them."""
+        budget, dim = pilot.budget, pilot.evaluator.dim
         # A small pilot has no room for both lines and points.
         small = budget.pilot < settings.SMALL_PILOT
         look = min(floor_power(budget.pilot // (3 * REPLICATES)), budget.longest)
@@ -94,24 +110,28 @@ class EventMethod(Method):
         fit = fit_lines(pilot, fit, size, room) if self.with_lines else fit
 
         usable, wanted = _outlook(found, fit, np.bool_(small), np.bool_(self.with_lines))
-        state = maps = None
+        state = maps = fitted = None
+        if dim >= settings.MANY_AXES and not small:
+            wanted, unlike, sloped = _beyond_design_points(found, wanted)
+            if is_traced(unlike) or unlike:
+                fitted = many.learn(pilot, fit.ledger, unlike, sloped)
+                fit = fit._replace(ledger=fitted.ledger)
         if is_traced(wanted) or wanted:
             state = _first_maps(
                 rounds.start(dim, capacities(dim)[2], fit.ledger, wanted), found, limits
             )
             state = rounds.learn(pilot, state, None, _aim)
             maps = rounds.final_maps(True, state)
-        learned, plan = _concluded(found, fit, usable, state, maps), budget.final
+        learned = _concluded(found, fit, usable, state, maps)
+        if fitted is not None:
+            learned = _with_many(learned, fitted, fit, usable, found.incomplete, unlike)
         crossing = learned.proposal
+        assert isinstance(crossing, Crossing) and crossing.points is not None
+        if fitted is not None and fitted.proposal is not None:
+            crossing = crossing.replace(points=chosen(unlike, fitted.proposal, crossing.points))
         if not is_traced(crossing):
-            unused = "points" if crossing.lined else "lines"  # type: ignore[attr-defined]
-            learned = learned._replace(proposal=crossing.replace(**{unused: None}))
-        chunks = (budget.spare - control.read(learned.ledger.spent)) // (
-            COST * REPLICATES * plan.size
-        )
-        return learned._replace(
-            length=chunks * plan.size if isinstance(plan.design, Sobol) else None
-        )
+            crossing = crossing.replace(**{"points" if crossing.lined else "lines": None})
+        return learned._replace(proposal=crossing)
 
 
 @step(once=True)
@@ -136,6 +156,36 @@ def _outlook(found: Found, fit: LineFit, small: Array, allowed: Array) -> tuple[
 
 
 @step(once=True)
+def _beyond_design_points(found: Found, wanted: Array) -> tuple[Array, Array, Array]:
+    """Whether maps are `wanted`, or the pilot for many axes, and with that planes."""
+    count = found.points.used.sum()
+    unlike = wanted & ~(found.sound & ~found.incomplete & (count < settings.MANY_MODES))
+    return wanted & ~unlike, unlike, unlike & ~found.rough
+
+
+@step(once=True)
+def _with_many(
+    learned: Learned,
+    fitted: many.Fitted,
+    fit: LineFit,
+    usable: Array,
+    incomplete: Array,
+    ran: Array,
+) -> Learned:
+    """With what the pilot for many axes found, if it `ran` and has done better than the lines."""
+    taken = ran & ~(usable & ~incomplete & (fit.roughness < fitted.scatter))
+    crossing = learned.proposal
+    assert isinstance(crossing, Crossing)
+    lined = jnp.where(ran, ~taken, crossing.lined)
+    return learned._replace(
+        proposal=crossing.replace(lined=lined),
+        status=jnp.where(ran, fitted.status * taken, learned.status),
+        unseen=learned.unseen * lined,
+        design=either(taken, fitted.design, learned.design),
+    )
+
+
+@step(once=True)
 def _first_maps(state: Learning, found: Found, limits: Array) -> Learning:
     """A normal at each design point, if they are sound and there is room for all."""
     points, (most, dim) = found.points, state.maps.maps.frame.mean.shape
@@ -155,40 +205,18 @@ def _first_maps(state: Learning, found: Found, limits: Array) -> Learning:
 
 @step()
 def _aim(new: Round, state: Learning) -> tuple[Array, Array, _Notes]:
-    """The points below a level of `g`, which falls to 0 round by round.
-
-    It is the elite's worst margin, or the next value below that if most of the round ties with it.
-    """
-    margins, level, z = new.seen.values.min(0), state.level, new.drawn.z
-    margins = jnp.where(jnp.isfinite(new.log_weights) & ~jnp.isnan(margins), margins, np.inf)
-    count = total((new.log_weights > -np.inf).astype(level.dtype))
-    elite = lax.sort(margins, is_stable=False)[(settings.ELITE * count).astype(np.int32)]
-    below = jnp.where(margins < elite, margins, -np.inf).max()
-    as_good, failing = total(1.0 * jnp.stack([margins <= elite, margins <= 0]))
-    tied = as_good > 0.6 * count
-    chosen = jnp.clip(jnp.where(tied & (below > -np.inf), below, elite), 0, level)
-    chosen = jnp.where(tied & (below == -np.inf) & (elite > 0), level, chosen)
-    # A thin event never holds a whole elite, and counts as reached once the level stalls.
-    chosen = jnp.where((chosen > 0.7 * level) & (failing >= settings.LEAST_HITS), 0, chosen)
-    logs = jnp.where((margins <= chosen) & (chosen < np.inf), new.log_weights, -np.inf)
-
-    weights = normalized(jnp.exp(logs - logs.max()))[0]
-    radial = Radial.fit(z, weights)
-    ratios = jnp.where(weights > 0, jnp.exp(new.drawn.log_proposal - radial.log_prob(z)), 0)
-    radii = jnp.where(margins <= 0, total(z * z, 0), np.inf)
+    """The points below a level of `g`."""
+    margins, z = new.seen.values.min(0), new.drawn.z
+    chosen, logs = lowered(margins, new.log_weights, state.level)
+    failing = (margins <= 0) & jnp.isfinite(new.log_weights)
+    radial, rounder = Radial.beside(new.drawn, logs)
+    radii = jnp.where(failing, total(z * z, 0), np.inf)
     nearest = z[:, jnp.argmin(radii)]
     earlier = state.notes.nearest
     nearest = jnp.where(
-        (failing > 0) & ~(dot(earlier, earlier) < dot(nearest, nearest)), nearest, earlier
+        failing.any() & ~(dot(earlier, earlier) < dot(nearest, nearest)), nearest, earlier
     )
-    rounder = dot(weights**2, ratios) < settings.RADIAL_ADVANTAGE * total(weights**2)
-    return (
-        logs,
-        chosen,
-        _Notes(
-            radial, rounder & (chosen <= 0) & (total(weights**2) < 1 / settings.LEAST_HITS), nearest
-        ),
-    )
+    return logs, chosen, _Notes(radial, rounder & (chosen <= 0), nearest)
 
 
 @step(once=True)

@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic.proposals.base import Proposal
+from jnis.automatic import settings
+from jnis.automatic.pilot.fit import normalized
+from jnis.automatic.proposals.base import Drawn, Proposal
 from jnis.core.numerics import LOG_ROOT_2PI, dot, log, normal_score, total, with_first_row
 from jnis.points.bits import mix, to_uniform
 
@@ -27,6 +29,15 @@ class Radial(Proposal):
         logs = _log_radius(z)
         centre = dot(logs, weights)
         return cls(centre, 0.8 * jnp.sqrt(dot((logs - centre) ** 2, weights)) + 1e-3)
+
+    @classmethod
+    def beside(cls, drawn: Drawn, log_weights: Array) -> tuple["Radial", Array]:
+        """Fitted to a round, and whether it would have done clearly better than that round did."""
+        weights = normalized(jnp.exp(log_weights - log_weights.max()))[0]
+        radial, squares = cls.fit(drawn.z, weights), total(weights**2)
+        ratios = jnp.where(weights > 0, jnp.exp(drawn.log_proposal - radial.log_prob(drawn.z)), 0)
+        better = dot(weights**2, ratios) < settings.RADIAL_ADVANTAGE * squares
+        return radial, better & (squares < 1 / settings.LEAST_HITS)
 
     def draw(self, u: Array) -> Array:
         """The radius takes the first uniform, so a hash of that gives the first of d normals."""

@@ -67,6 +67,7 @@ class Found(NamedTuple):
     sloped: Array  # whether the margin falls across each, as lines need
     incomplete: Array  # whether there may be modes that were not found
     failed: Array  # whether any point has
+    rough: Array  # whether the margin has no gradient
 
 
 @step()
@@ -183,6 +184,7 @@ def _conclude(state: Search, look: Look) -> Found:
         sloped,
         incomplete,
         failing.any() | (count > 0),
+        state.rough,
     )
 
 

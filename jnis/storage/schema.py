@@ -7,7 +7,7 @@ matched to the stored ones by their order.
 from typing import NamedTuple
 
 from jnis.automatic.proposal import AdaptedProposal
-from jnis.automatic.proposals import base, cells, conditional, frames, maps, product
+from jnis.automatic.proposals import base, cells, conditional, frames, maps, product, turned
 from jnis.core.pytree import Node
 from jnis.distributions import (
     affine,
@@ -23,7 +23,7 @@ from jnis.distributions import (
 from jnis.distributions.partition import Partition
 from jnis.distributions.partition_axis import Axis
 from jnis.polygon.lbfp import LBFP
-from jnis.rare import crossing, lines, radial
+from jnis.rare import crossing, lines, planes, radial, shared
 from jnis.storage.retired import cells as tree_cells
 from jnis.storage.retired import choices, format1, polygons
 from jnis.storage.retired import lines as mapped_lines
@@ -73,6 +73,10 @@ TYPES = {
         conditional.Conditional, "order leaders standard shift stretch skews mixing"
     ),
     "Product": Stored(product.Product, "slopes widening"),
+    "Rotation": Stored(turned.Rotation, "mirrors coupling signs"),
+    "Turned": Stored(turned.Turned, "rotation first"),
+    "Planes": Stored(planes.Planes, "directions distances weights"),
+    "SharedPolygon": Stored(shared.Shared, "heights apart means log_scales usual uniforms"),
     "NormalLines": Stored(lines.Lines, "directions distances slopes log_masses frames"),
     "LogisticRadial": Stored(radial.Radial, "centre scale"),
     "LinesOrPoints": Stored(crossing.Crossing, "points lines lined"),

@@ -31,7 +31,7 @@ class Annealing(NamedTuple):
     needle: Array  # whether `f` is 0 but for a region that plain points seldom meet
 
 
-def _evened(product: Product, mass: Array, floor: Array) -> Array:
+def evened(product: Product, mass: Array, floor: Array) -> Array:
     """Slopes under which each cell would hold more nearly the same part of the `mass` `(d, K)`."""
     count = mass.shape[1]
     beside = np.eye(count, k=1) + np.eye(count, k=-1) + np.diag([1, *[0] * (count - 2), 1])
@@ -64,7 +64,7 @@ def _told(state: Annealing, u: Array, ledger: Ledger, found: Review, sizes: Arra
     mass = jnp.zeros(dim * knots, u.dtype).at[product.cells(u)[0]].add(weights, **IN_RANGE)
     # The fewer the effective points, the less an empty cell says.
     floor = (0.002 + 2 * total(weights**2)) / knots
-    slopes = _evened(product, mass.reshape(dim, knots)[:, :-1], floor)
+    slopes = evened(product, mass.reshape(dim, knots)[:, :-1], floor)
     slopes = jnp.where(found.share > 0, slopes, product.slopes)
     more = (ledger.spent + count <= sizes[1]) & ~found.met
     hit = found.log_weights > -np.inf

@@ -67,7 +67,7 @@ def tempered(log_target: Array, log_own: Array, count: Any) -> tuple[Array, Arra
     return weights[jnp.stack([best, len(_POWERS)])], lookup(powers[:, 0], best)
 
 
-def _garrote(deviation: Array, noise: Array) -> Array:
+def garrote(deviation: Array, noise: Array) -> Array:
     """The factor that shrinks a deviation: 0 within its noise, and near 1 far outside it."""
     return jnp.where(deviation**2 > noise, 1 - noise / deviation**2, 0)
 
@@ -102,10 +102,10 @@ def refitted_frame(frame: Frame, points: Weighted, count: Any) -> tuple[Frame, A
     # Noise alone spreads the eigenvalues over a band (Marchenko and Pastur). Their mean is surer.
     level = logs.mean()
     band = jnp.minimum(4 * dim * squares[2], 1)
-    logs = level * _garrote(level, band / dim**2) + (logs - level) * _garrote(logs - level, band)
+    logs = level * garrote(level, band / dim**2) + (logs - level) * garrote(logs - level, band)
     gap = dot(means[0], axes) - jnp.exp(logs / 2) * dot(means[1], axes)
     length = (gap**2 * jnp.exp(-logs)).sum()
-    mean = dot(axes, gap) * _garrote(jnp.sqrt(length), dim * squares[2])
+    mean = dot(axes, gap) * garrote(jnp.sqrt(length), dim * squares[2])
     moved = frame.moved(mean, axes, logs / 2)
     return moved, (mean**2 + logs**2 / 2).sum()
 
@@ -147,7 +147,7 @@ def _denoise() -> optax.GradientTransformationExtraArgs:
             return step * jnp.minimum(longest / jnp.sqrt(total(step**2)), 1)[..., None]
 
         def shortened(slope: Array, noise: Array) -> Array:
-            clear = slope * _garrote(slope, (settings.CLEAR + 2 * jnp.log1p(crowding)) * noise)
+            clear = slope * garrote(slope, (settings.CLEAR + 2 * jnp.log1p(crowding)) * noise)
             doubtful = (slope - clear) * settings.LEAST_STEP / (1 + crowding)
             return within(settings.TRUST[0], clear) + within(settings.TRUST[1], doubtful)
 

@@ -391,8 +391,7 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
 @step()
 def _wave(kind: Array, known: Known, limits: Limits, given: Any, spent: Array) -> Wave:
     seeds, proper, reserve, *draws = given
-    later = jnp.minimum(limits.evaluations, reserve - spent)
-    limits = limits._replace(evaluations=jnp.where(kind == FIRST, limits.evaluations, later))
+    limits = limits._replace(evaluations=jnp.minimum(limits.evaluations, reserve - spent))
     return Wave(kind, known, limits, branch(seeds[0, 0], spent), proper, *draws)
 
 

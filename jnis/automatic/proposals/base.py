@@ -56,9 +56,17 @@ class Proposal(Node):
         z = self.draw(u)
         return Drawn(z, self.log_prob(z), jnp.zeros_like(z[0]))
 
+    def ask_for(self, objective: Objective, u: Array) -> Drawn:
+        """`ask`, with the controls for this objective."""
+        return self.ask(u, self.controls(objective))
+
+    def samples_plainly(self) -> bool:
+        """Whether `sample` does no more than evaluate and weigh what `ask` draws."""
+        return type(self).sample is Proposal.sample
+
     def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
         """The final stage's terms, for the first `size` uniforms of each row."""
-        z, log_proposal, control, _ = self.ask(u, self.controls(evaluator.objective))
+        z, log_proposal, control, _ = self.ask_for(evaluator.objective, u)
         seen = self.evaluated(evaluator, z, size, rows, group)
         return evaluator.weigh(seen, log_proposal, size, rows)._replace(controls=control)
 
@@ -128,16 +136,29 @@ class Either(Proposal):
         )
         return cond(self.is_first, first, second)
 
+    def _padded(self, objective: Objective, controls: Array) -> Array:
+        controls = jnp.atleast_2d(controls)
+        return jnp.pad(controls, ((0, self.controls(objective) - len(controls)), (0, 0)))
+
+    def ask_for(self, objective: Objective, u: Array) -> Drawn:
+        def drawn(own: Proposal) -> Drawn:
+            z, log_proposal, controls, _ = own.ask_for(objective, u)
+            return Drawn(z, log_proposal, self._padded(objective, controls))
+
+        return cond(self.is_first, lambda: drawn(self.first), lambda: drawn(self.second))
+
+    def samples_plainly(self) -> bool:
+        return self.first.samples_plainly() and self.second.samples_plainly()
+
     def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
-        if type(self.first) is type(self.second):
+        # Under `vmap` both branches run, so the user's function stays outside them if it can.
+        if self.samples_plainly():
             return super().sample(evaluator, u, size, rows, group)
 
         def terms(own: Proposal) -> Batch:
             batch = own.sample(evaluator, u, size, rows, group)
             if batch.controls is not None:
-                given = jnp.atleast_2d(batch.controls)
-                lacking = self.controls(evaluator.objective) - len(given)
-                batch = batch._replace(controls=jnp.pad(given, ((0, lacking), (0, 0))))
+                batch = batch._replace(controls=self._padded(evaluator.objective, batch.controls))
             if batch.baseline is not None or not isinstance(self.is_first, jax.core.Tracer):
                 return batch
             shape = len(batch.values), u.shape[1]
@@ -154,3 +175,10 @@ class Either(Proposal):
 
     def kept(self) -> Self:
         return self.replace(first=self.first.kept(), second=self.second.kept())
+
+
+def chosen(is_first: Any, first: Proposal, second: Proposal) -> Proposal:
+    """`Either`, or if the choice is known just the one."""
+    if isinstance(is_first, jax.core.Tracer):
+        return Either(first, second, is_first)
+    return first if is_first else second

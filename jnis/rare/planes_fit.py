@@ -1,0 +1,144 @@
+"""Gather the half-spaces of an event with hundreds of ways to fail.
+
+The margin's gradient at any point gives the tangent plane of the member that is worst there. Half
+of a round is plain points, which meet every member, and half lies near the planes that are known.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.automatic import settings
+from jnis.automatic.evaluator import in_use
+from jnis.automatic.pilot import fit
+from jnis.automatic.pilot.ledger import Ledger, review
+from jnis.automatic.pilot.rounds import Pilot
+from jnis.automatic.proposals.maps import log_add
+from jnis.automatic.settings import REPLICATES
+from jnis.core import control
+from jnis.core.compiling import step
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import dot, log, log_standard_normal, normal_score, normal_tails, total
+from jnis.core.pytree import take
+from jnis.rare.descent import FURTHEST
+from jnis.rare.planes import Planes
+
+
+class PlaneFit(NamedTuple):
+    """The planes, and what their last round showed."""
+
+    planes: Planes
+    gaps: Array  # (R,): how far each was extrapolated, in scores
+    ledger: Ledger
+    rounds: Array
+    scatter: Array  # the relative variance of a point's term
+    missing: Array  # the share of the probability in half-spaces that the mixture did not cover
+    more: Array
+
+    @property
+    def good(self) -> Array:
+        """Whether they serve."""
+        return self.scatter < settings.PLANE_SCATTER
+
+
+def start(dim: int, ledger: Ledger, wanted: Any) -> PlaneFit:
+    """With one plane, which stands for plain points."""
+    zeros = np.zeros(settings.PLANES, real_dtype())
+    planes = Planes(
+        zeros[:, None] + (np.arange(dim) == 0), zeros, zeros + (np.arange(len(zeros)) == 0)
+    )
+    planes = planes.replace(weights=planes.weights.astype(zeros.dtype))
+    return PlaneFit._make(
+        [planes, zeros + np.inf, ledger, np.int32(0), zeros[0] + np.inf, zeros[0], wanted]
+    )
+
+
+@step()
+def _asked(planes: Planes, u: Array) -> tuple[Array, Array]:
+    """Points, and their log density."""
+    plain = np.arange(u.shape[1]) < u.shape[1] // 2
+    z = jnp.where(plain, normal_score(u, 1 - u), planes.draw(u))
+    return z, log_standard_normal(z) + log_add(planes.log_ratio(z), 0.0) - float(np.log(2))
+
+
+def _log_tails(distances: Array) -> Array:
+    return log(normal_tails(distances)[1])
+
+
+def _distinct(directions: Array, usable: Array) -> Array:
+    """Which directions are unlike every earlier one that is kept."""
+    alike, order = dot(directions, directions.T) > settings.SAME_DIRECTION, jnp.arange(len(usable))
+
+    def keep(r: Array, kept: Array) -> Array:
+        return kept & ~(kept[r] & alike[r] & (order > r))
+
+    return lax.fori_loop(0, len(usable), keep, usable)
+
+
+@step(0)
+def _told(size: int, state: PlaneFit, ran: Any, reviewed: Any, limit: Array) -> PlaneFit:
+    (z, margins, gradients), (ledger, found), old = ran, reviewed, state.planes
+    rows = np.flatnonzero(in_use(size, z.shape[1], REPLICATES))
+    z, margins, gradients = z[:, rows], margins.min(0)[rows], gradients[:, rows]
+    steepness = jnp.sqrt(total(gradients**2, 0))
+    downhill, gaps = -gradients / steepness, margins / steepness
+    distances = gaps + total(downhill * z, 0)
+    sound = abs(distances) < FURTHEST
+    downhill, distances = (
+        jnp.where(sound, downhill, 0),
+        jnp.where(sound, jnp.maximum(distances, 0), 0),
+    )
+    gaps = jnp.where(sound, abs(gaps), np.inf)
+
+    known = jnp.where(state.gaps < np.inf, _log_tails(old.distances), -np.inf)
+    log_known = known.max() + jnp.log(total(jnp.exp(known - known.max())))
+    implied = _log_tails(distances) - log_known + distances**2 / 2
+    covered = old.log_ratio(downhill * distances) > implied - settings.EXPLAINS
+    pool = (
+        jnp.vstack([old.directions, downhill.T]),
+        jnp.append(old.distances, distances),
+        jnp.append(state.gaps, gaps),
+        jnp.append(np.ones(len(known), bool), covered),
+    )
+    # Of planes that are alike, the one that was seen nearest to its boundary is the surest.
+    ranks = lax.reduce_precision(
+        (pool[1] + settings.PLANE_DOUBT * pool[2]).astype(np.float32), 8, 14
+    )
+    directions, distances, gaps, covered = take(pool, jnp.argsort(ranks))
+    kept = _distinct(directions, gaps < np.inf)
+    logs = jnp.where(kept, _log_tails(distances), -np.inf)
+    weights = fit.normalized(jnp.exp(logs - jnp.maximum(logs.max(), -1e30)))[0]
+    missing = total(jnp.where(covered, 0, weights))
+    chosen = take(
+        (directions, distances, weights, jnp.where(kept, gaps, np.inf)),
+        jnp.argsort(~kept)[: len(known)],
+    )
+    planes = Planes(*chosen[:2], fit.normalized(chosen[2] ** 0.8)[0])
+
+    # Plain points hardly fail, so a round's effective share is that of its other half.
+    scatter = 1 / (2 * found.share) - 1
+    state = PlaneFit(planes, chosen[3], ledger, state.rounds + 1, scatter, missing, kept.any())
+    going = jnp.where(state.good, missing > settings.FRUITFUL, state.rounds < settings.PLANE_ROUNDS)
+    going |= state.rounds < settings.PLANE_ROUNDS
+    return state._replace(more=state.more & going & (ledger.spent + REPLICATES * size <= limit))
+
+
+def fit_planes(pilot: Pilot, state: PlaneFit, size: int) -> PlaneFit:
+    """Rounds with rows of this `size`, until no new half-spaces turn up or the planes do badly."""
+    evaluator, row = pilot.evaluator, np.int32(size)
+    members = np.ones(evaluator.objective.f.layout.width, real_dtype())
+
+    def one_round(state: PlaneFit) -> PlaneFit:
+        z, log_proposal = _asked(state.planes, pilot.uniforms(state.ledger.rounds))
+        seen, gradients = evaluator.with_slopes(z, size, REPLICATES, members)
+        batch = evaluator.weigh(seen, log_proposal, size, REPLICATES)
+        reviewed = review(
+            False, state.ledger, batch, np.zeros(z.shape[1], z.dtype), row, pilot.goal
+        )
+        return _told(
+            size, state, (z, seen.values, gradients), reviewed, np.int32(pilot.budget.pilot)
+        )
+
+    return control.while_loop(lambda state: state.more, one_round, state)

@@ -1,0 +1,144 @@
+"""Fit a `Shared` proposal to an event from its points alone, as a count needs.
+
+Each round matches the moments of the points below a falling level. At the level 0 they are pooled.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.automatic import settings
+from jnis.automatic.pilot import fit, shrinkage
+from jnis.automatic.pilot.ledger import Ledger
+from jnis.automatic.pilot.rounds import Pilot
+from jnis.automatic.proposals.base import Drawn
+from jnis.automatic.settings import REPLICATES
+from jnis.core import control
+from jnis.core.compiling import step
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import dot, total
+from jnis.core.pytree import either
+from jnis.core.tables import IN_RANGE
+from jnis.rare.levels import lowered
+from jnis.rare.radial import Radial
+from jnis.rare.shared import KNOTS, Shared, cells
+
+_PRIOR = np.convolve(np.diff(KNOTS), [0.5, 0.5])  # the normal mass of each knot
+
+
+class Moments(NamedTuple):
+    """Of the points below the level."""
+
+    axes: Array  # (2, d): of z and z²
+    knots: Array  # the members' mass at each
+    slopes: Array  # (2, d): covariances of z and its square with the members' sum, standardized
+
+
+class SharedFit(NamedTuple):
+    """The proposal, and what its rounds have shown."""
+
+    shared: Shared
+    ledger: Ledger
+    level: Array
+    moments: Moments
+    effective: Array  # points behind those
+    scatter: Array  # the relative variance of a point's term
+    radial: Radial  # fitted to the newest round
+    rounder: Array  # whether it would have done better there
+    more: Array
+
+
+def start(dim: int, ledger: Ledger, wanted: Any) -> SharedFit:
+    """With plain points."""
+    plain, zero = Shared.plain(dim), np.zeros((), real_dtype())
+    moments = Moments._make([plain.means, plain.heights, plain.means])
+    rest = zero, zero + np.inf, Radial(zero, zero + 1), np.False_, wanted
+    return SharedFit._make([plain, ledger, zero + np.inf, moments, *rest])
+
+
+def _polygon(masses: Array, count: Array) -> Array:
+    """From `count` values. Where they are few it stays near the normal."""
+    prior = _PRIOR.astype(masses.dtype)
+    heights = (count * masses + settings.PRIOR_POINTS) / (count * prior + settings.PRIOR_POINTS)
+    return heights / dot(heights, prior)
+
+
+def _refitted(state: SharedFit, z: Array, weights: Array, level: Array) -> SharedFit:
+    own, earlier = 1 / total(weights**2), state.effective * (state.level <= 0)
+    effective, old = own + earlier, state.moments
+
+    def pooled(before: Array, new: Array) -> Array:
+        return new + (before - new) * earlier / effective
+
+    powers = jnp.stack([z, z * z])
+    axes = pooled(old.axes, dot(powers, weights))
+    variances = jnp.maximum(axes[1] - axes[0] ** 2, 1e-6)
+    spreads = jnp.log(variances) - jnp.log(variances).mean()
+    clear = float(2 * np.log(len(z)) + settings.CLEAR) * 3 / effective
+    apart = spreads**2 > jnp.maximum(clear, settings.APART_SPREAD**2)
+    members = fit.normalized((~apart).astype(z.dtype))[0]
+    gaps = jnp.where(apart, 0, axes[0] - dot(members, axes[0]))
+    means = jnp.where(apart, axes[0], shrinkage.shrunk(gaps, dot(members, variances) / effective))
+
+    cell, fraction = cells(z - means[:, None])
+    shares = jnp.stack([1 - fraction, fraction]) * members[:, None] * weights
+    knots = jnp.zeros_like(old.knots).at[jnp.stack([cell, cell + 1])].add(shares, **IN_RANGE)
+    knots = pooled(old.knots, knots)
+    heights = _polygon(knots, effective * (~apart).sum())
+    shared = state.shared.replace(heights=heights, apart=apart, means=jnp.stack([means, 0 * means]))
+
+    sums = shared.sums(z)
+    centre = dot(sums, weights)
+    usual = jnp.stack([centre, jnp.sqrt(dot((sums - centre) ** 2, weights)) + 1e-3])
+    centred = z - axes[0, :, None]
+    slopes = dot(jnp.stack([centred, centred**2]), weights * (sums - centre) / usual[1])
+    slopes = pooled(old.slopes, slopes)
+    left = jnp.maximum(variances - slopes[0] ** 2, variances / 4)
+    # An axis that is still on its way would stall the levels if it were narrowed.
+    moving = (level > 0) & (means**2 > variances)
+    log_scales = jnp.log(jnp.where(moving, jnp.maximum(left, 1), left)) / 2
+    stretches = jnp.clip(slopes[1] / (2 * left), -0.5, 0.5)
+    stretches *= fit.garrote(stretches, 1 / effective)
+    importance = (apart * abs(spreads) + means**2).astype(np.float32)
+    order = jnp.argsort(-lax.reduce_precision(importance, 8, 10))
+    shared = shared.replace(
+        means=jnp.stack([means, slopes[0] * apart]),
+        log_scales=jnp.stack([log_scales, stretches]) * apart,
+        usual=usual,
+        uniforms=jnp.argsort(order).astype(np.int32),
+    )
+    moments = Moments(axes, knots, slopes)
+    return state._replace(shared=shared, level=level, moments=moments, effective=effective)
+
+
+@step()
+def _told(state: SharedFit, drawn: Drawn, seen: Any, reviewed: Any, sizes: Array) -> SharedFit:
+    """`seen` are the margins and the log weights. `sizes` are those of a row and of the pilot."""
+    ledger, found = reviewed
+    level, logs = lowered(seen[0].min(0), seen[1], state.level)
+    hit = logs > -np.inf
+    weights = fit.tempered(logs, jnp.where(hit, 0, logs), total(hit.astype(logs.dtype)))[0][0]
+    new = either(hit.any(), _refitted(state, drawn.z, weights, level), state)
+    radial, rounder = Radial.beside(drawn, logs)
+    done = (found.met | (new.effective > settings.ENOUGH_FAILURES)) & (level <= 0)
+    return new._replace(
+        ledger=ledger,
+        scatter=1 / found.share - 1,
+        radial=radial,
+        rounder=rounder & (level <= 0),
+        more=(ledger.spent + REPLICATES * sizes[0] <= sizes[1]) & ~done,
+    )
+
+
+def fit_shared(pilot: Pilot, state: SharedFit, size: int) -> SharedFit:
+    """Rounds with rows of this `size`, until the pilot is spent or has seen enough."""
+    sizes = np.array([size, pilot.budget.pilot], np.int32)
+
+    def one_round(state: SharedFit) -> SharedFit:
+        new = pilot.run(state.ledger, state.shared, size)
+        seen, reviewed = (new.seen.values, new.log_weights), (new.ledger, new.review)
+        return _told(state, new.drawn, seen, reviewed, sizes)
+
+    return control.while_loop(lambda state: state.more, one_round, state)
