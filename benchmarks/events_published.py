@@ -140,3 +140,27 @@ PUBLISHED = {
         TNO + "9.98e-4",
     ),
 }
+
+
+def _rp35(xp, x):
+    a, b = columns(x)
+    return xp.minimum(2 - b + xp.exp(-0.1 * a * a) + (0.2 * a) ** 4, 4.5 - a * b)
+
+
+def _rp77(xp, x):
+    a, b, c = columns(x)
+    return xp.where(c <= 5, a - b - c, c - b)
+
+
+# With several failure regions, or a jump.
+BROKEN = {
+    "rp35-2": Event([N(0, 1)] * 2, _rp35, 3.478946321e-03, 1e-8, TNO + "3.48e-3"),
+    "rp77-3": Event([N(10, 0.5), N(0, 1), N(4, 1)], _rp77, 2.690843952e-07, 1e-8, TNO + "2.87e-7"),
+    "rastrigin-2": Event(
+        [N(0, 1)] * 2,
+        lambda xp, x: 10 - (x * x - 5 * xp.cos(2 * np.pi * x)).sum(-1),
+        7.297932966e-02,
+        1e-5,
+        "Echard, Gayton and Lemaire 2011; published 7.3e-2",
+    ),
+}

@@ -9,9 +9,8 @@ import numpy as np
 
 from benchmarks.evidence_table import Evidence
 
-# Fewer live points and networks than their defaults, so that a run takes about a minute. dynesty's
-# MSE × evaluations hardly depends on its number.
-LIVE = {"dynesty": 100, "nautilus": 500}
+# dynesty's default. nautilus has fewer live points and networks than its own, to run in minutes.
+LIVE = 500
 PATIENCE = 150  # seconds, after which nautilus is stopped
 
 
@@ -19,7 +18,7 @@ def _dynesty(prior: Callable, likelihood: Callable, dim: int, seed: int, n: int)
     import dynesty
 
     rng = np.random.default_rng(seed)
-    sampler = dynesty.NestedSampler(likelihood, prior, dim, nlive=LIVE["dynesty"], rstate=rng)
+    sampler = dynesty.NestedSampler(likelihood, prior, dim, nlive=LIVE, rstate=rng)
     sampler.run_nested(maxcall=8 * n, print_progress=False)
     return sampler.results.logz[-1], sampler.ncall
 
@@ -27,7 +26,7 @@ def _dynesty(prior: Callable, likelihood: Callable, dim: int, seed: int, n: int)
 def _nautilus(prior: Callable, likelihood: Callable, dim: int, seed: int, n: int) -> tuple:
     import nautilus
 
-    options = {"n_live": LIVE["nautilus"], "n_networks": 1, "vectorized": True, "seed": seed}
+    options = {"n_live": LIVE, "n_networks": 1, "vectorized": True, "seed": seed}
     sampler = nautilus.Sampler(prior, likelihood, dim, **options)
     sampler.run(n_like_max=8 * n, timeout=PATIENCE)
     return sampler.log_z, sampler.n_like

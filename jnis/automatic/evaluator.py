@@ -24,7 +24,7 @@ from jnis.core.pytree import Static
 from jnis.distributions.box import Flat, Placed
 from jnis.distributions.ends import stuck_shares
 from jnis.engine.sums import Batch
-from jnis.functions.host import pass_on_failure
+from jnis.functions.host_calls import pass_on_failure
 
 _NO_GRADIENT = (ValueError, TypeError, NotImplementedError)
 
@@ -218,13 +218,13 @@ class Evaluator:
 
     def weigh(self, seen: Evaluated, log_proposal: Array, size: Any, rows: int) -> Batch:
         """The points with their weights."""
-        kind = self.objective.terms, self.objective.self_normalized, self._flat
+        kind = type(self.objective), self.objective.self_normalized, self._flat
         return _weighed(*kind, rows, seen, log_proposal, whole(size))
 
 
 @step(0, 1, 2, 3)
 def _weighed(
-    terms: Callable[[Array], Array],
+    kind: type[Objective],
     normalized: bool,
     flat: bool,
     rows: int,
@@ -233,7 +233,7 @@ def _weighed(
     size: Array,
 ) -> Batch:
     placed, values, own, stuck = seen
-    used, values = in_use(size, len(own), rows), terms(values)
+    used, values = in_use(size, len(own), rows), kind.terms(values)
     if normalized:
         lowest = (own < settings.PENALTY) & (own == jnp.where(own > -np.inf, own, 0).min())
         own = jnp.where(lowest & (total(1.0 * lowest) > 1), -np.inf, own)
@@ -242,12 +242,21 @@ def _weighed(
     log_weights = jnp.where(used, placed.log_density + own - log_proposal, -np.inf)
     blurred = 1.0 * placed.blurred if stuck is None else jnp.maximum(placed.blurred, stuck)
     batch = Batch(placed.x.T, log_weights, values, None, blurred)
+    if not kind.continuous:
+        return with_unknown(batch)
     known = placed.quiet
     if flat:
         # A flat prior has no density to tell that a point is far out, so the proposal's stands in.
         usual = total(jnp.where(used, log_proposal, 0)) / (rows * size)
         known |= log_proposal < usual - settings.REMOTE - len(placed.x) ** 0.5
     return excused(batch, known)
+
+
+def with_unknown(batch: Batch) -> Batch:
+    """Count an event's NaN as safe, and keep account of its weight."""
+    faulty = jnp.isnan(batch.values[0]) & (batch.log_weights > -np.inf)
+    unknown = jnp.where(faulty, jnp.exp(lax.stop_gradient(batch.log_weights)), 0)
+    return batch._replace(values=jnp.nan_to_num(batch.values), excused=faulty, unknown=unknown)
 
 
 def excused(batch: Batch, known: ArrayLike) -> Batch:

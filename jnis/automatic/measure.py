@@ -98,6 +98,7 @@ def measure(
         controls=proposal.controls(objective),
         cost=cost,
         length=learned.length,
+        event=not objective.continuous,
     )
     estimate = stage.measure(final, plan, options)
     rounding = (
@@ -174,20 +175,7 @@ def _finished(
     estimate, excused = _doubted(
         estimate, learned.doubt, learned.missing, goal, settings.AMPLE[normalized]
     )
-    ledger, status, value, stderr = learned.ledger, estimate.status, estimate.value, estimate.stderr
-    rounds = np.arange(settings.HISTORY) < ledger.rounds
-    # What was spent outside the rounds counts with the next one, or else with the last.
-    last = np.arange(settings.HISTORY) >= jnp.minimum(ledger.rounds, settings.HISTORY) - 1
-    spent = jnp.where(last, ledger.spent, ledger.table[:, 0].astype(np.int32)) * (ledger.rounds > 0)
-    values, errors = jnp.split(jnp.where(rounds[:, None], ledger.table[:, 2:], np.nan), 2, 1)
-    earlier = History(
-        jnp.diff(spent, prepend=np.int32(0)),
-        layout.restore(values),
-        layout.restore(errors, True),
-        ledger.table[:, 1],
-    )
-    final = estimate.history._replace(n_evals=estimate.history.n_evals + ledger.spent - spent[-1])
-
+    status, value, stderr = estimate.status, estimate.value, estimate.stderr
     if not normalized:
         unseen = (learned.unseen + settings.SEAM * learned.proposal.seams()) / estimate.n_evals
         stderr = jax.tree.map(
@@ -196,7 +184,7 @@ def _finished(
             stderr,
         )
     status |= flag(learned.missing > settings.WEIGHTY, Status.MORE_MODES)
-    status |= learned.status | flag(ledger.spoiled, Status.NONFINITE)
+    status |= learned.status
     status |= flag(
         learned.neck & ~excused & (estimate.tail_index > settings.BOUNDED_TAIL), Status.FUNNEL
     )
@@ -215,16 +203,41 @@ def _finished(
         )
         # Over an empty domain, 0 is the exact answer.
         status = jnp.where((box[0] == box[1]).any(), 0, status | flag(needle, Status.NEEDLE))
+    estimate = estimate.replace(stderr=stderr, status=status, _blame=learned.blame)
+    return with_account(estimate, learned.ledger, layout)
+
+
+def with_account(estimate: Estimate, ledger: Ledger, layout: Layout) -> Estimate:
+    """`estimate` with the pilot's cost, history and faults."""
+    rounds = np.arange(settings.HISTORY) < ledger.rounds
+    # What was spent outside the rounds counts with the next one, or else with the last.
+    last = np.arange(settings.HISTORY) >= jnp.minimum(ledger.rounds, settings.HISTORY) - 1
+    spent = jnp.where(last, ledger.spent, ledger.table[:, 0].astype(np.int32)) * (ledger.rounds > 0)
+    values, errors = jnp.split(jnp.where(rounds[:, None], ledger.table[:, 2:], np.nan), 2, 1)
+    earlier = History(
+        jnp.diff(spent, prepend=np.int32(0)),
+        layout.restore(values),
+        layout.restore(errors, True),
+        ledger.table[:, 1],
+    )
+    final = estimate.history._replace(n_evals=estimate.history.n_evals + ledger.spent - spent[-1])
+
+    void = ledger.spoiled
+    if estimate._bounds is not None:
+        low, stderr = estimate._bounds[0], estimate.stderr
+        unknown = jnp.maximum(estimate._bounds[1] - low, ledger.unknown)
+        void |= (unknown > settings.UNKNOWN[0] * low) & (unknown > settings.UNKNOWN[1] * stderr)
+        estimate = estimate.replace(
+            stderr=stderr + unknown, _bounds=jnp.stack([low, low + unknown])
+        )
     # The final stage may avoid a faulty region, and that would turn its NaN into 0.
-    poison = jnp.where(ledger.spoiled, np.nan, 0)
+    poison = jnp.where(void, np.nan, 0)
     return estimate.replace(
-        value=jax.tree.map(lambda own: own + poison, value),
-        stderr=stderr,
-        status=status.astype(np.int32),
+        value=jax.tree.map(lambda own: own + poison, estimate.value),
+        status=(estimate.status | flag(void, Status.NONFINITE)).astype(np.int32),
         n_evals=estimate.n_evals + ledger.spent,
         history=jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier, final),
         faults=ledger.faults.merge(estimate.faults),
-        _blame=learned.blame,
     )
 
 

@@ -23,7 +23,7 @@ from jnis.distributions.box import Box
 from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options, require_budget
 from jnis.estimators.importance import sample_from
-from jnis.functions.host import spent_on_probes
+from jnis.functions.host_calls import spent_on_probes
 from jnis.points.bits import branch
 from jnis.points.designs import Sobol
 

@@ -30,6 +30,8 @@ PENALTY = -1e9
 NEGLIGIBLE = 1e-6
 # Under a flat prior it is excused where the proposal's log density is this far below its usual.
 REMOTE = 8.0
+# In an event, NaN voids the result if its mass is over this share of the probability and of its error.
+UNKNOWN = (1e-3, 0.1)
 
 # The search for modes
 
@@ -299,6 +301,50 @@ APART_SPREAD = 0.4
 PRIOR_POINTS = 2.0
 # Effective failures after which the final stage gains more from an evaluation than the fit does.
 ENOUGH_FAILURES = 400
+
+# The surrogate
+
+# The most calls that the model holds, in its two compiled sizes. "auto" takes it up to the second,
+# from this least number of calls, and in up to this many dimensions. Beyond those, lines do better.
+MODEL_CALLS = (208, 512)
+LEAST_MODEL_CALLS = 32
+MODELLED_AXES = 20
+# The most members that get a model each. More share one, of their least margin.
+MODELLED_MEMBERS = 32
+# Calls at once. More keep more workers busy, and leave fewer turns to learn.
+BATCH = 16
+# Adam's rate for the kernel, and its steps: after the first calls, and after each later batch.
+KERNEL_RATE = 0.2
+KERNEL_STEPS = (50, 15)
+# Points at which the model is evaluated after a batch, those of them that sample paths pass
+# through, and the normals that they are drawn from.
+POOL = 4096
+DOUBTFUL = 256
+MODEL_PLANES = 64
+# The points of each replicate that integrates the final model.
+MODEL_POINTS = 2**14
+# The layer in which a sharp boundary is blurred, as a share of the usual depth of a failure.
+BAND = 0.1
+# Batches are chosen as if the model's deviations were this many times larger.
+CAUTION = 2.5
+# The newest batch's share in the mean square of the residuals, the most that one counts for, and
+# the least that is believed.
+FORGETTING = 0.4
+MOST_MISFIT = 50.0
+LEAST_MISFIT = 0.5
+# Learning stops at a tolerance after this many batches. In the second half of the budget it also
+# stops at this relative half-width, below which the integration's error prevails.
+LEAST_BATCHES = 3
+MODEL_FLOOR = 1e-3
+# A model with this relative error after this share of the calls gives the rest to a correction.
+POOR_MODEL = 0.2
+LEARNING_SHARE = 0.55
+# The shares of a correction's points: by doubt, by cautious doubt, and where the model fails.
+CORRECTION_MIX = (0.4, 0.4, 0.2)
+# With this relative error a result is flagged.
+USELESS_MODEL = 0.5
+# A process is too sure of itself at a corner or a kink, so its error counts this many times.
+MODEL_SAFETY = 2.0
 
 # Error bars and flags
 

@@ -14,7 +14,7 @@ from jnis.distributions.base import Distribution
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import HELP
 from jnis.engine.sharding import outside_any_mesh
-from jnis.functions.host import host_calls
+from jnis.functions.host_calls import host_calls
 
 
 def estimator(without: tuple[str, ...] = ()) -> Callable[[Function], Function]:

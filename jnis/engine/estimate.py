@@ -17,6 +17,7 @@ from jnis.engine.statistics import student_quantile
 from jnis.engine.status import POOR_FIT, REMEDIES, EstimateWarning, Status
 from jnis.engine.summary import Text, summary
 from jnis.engine.sums import Faults
+from jnis.functions.host_calls import first_tolerated
 
 
 class History(NamedTuple):
@@ -41,7 +42,7 @@ class Samples(NamedTuple):
         return jnp.exp(self.log_weights)
 
 
-class Estimate(Node, static=("dof", "named", "_sites")):
+class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
     """A value with its standard error, and whether they can be trusted.
 
     Attributes:
@@ -82,6 +83,8 @@ class Estimate(Node, static=("dof", "named", "_sites")):
     named: bool = False  # whether draws are shaped like `value`, and are not bare points
     _blame: Array | None = None  # each axis's part in what the proposal gets wrong
     _sites: tuple[tuple[str, int], ...] = ()  # the names of the axes, and how many each has
+    _bounds: Array | None = None  # of a probability, with NaN counted as safe and as failed
+    _failure: str = ""  # the first exception of a host function that counted as NaN
 
     @property
     def ok(self) -> Array:
@@ -90,10 +93,14 @@ class Estimate(Node, static=("dof", "named", "_sites")):
 
     @property
     def message(self) -> str:
-        """What went wrong and what to try; empty when `ok`. For a batch, the first in trouble."""
+        """What went wrong and what to try. For a batch, it is of the first in trouble.
+
+        When `ok` it is empty, unless a host function raised where that does not matter.
+        """
         status = np.asarray(self.status)
+        failure = self._failure and f" The first call that failed raised {self._failure}"
         if not status.any():
-            return ""
+            return failure.strip()
         at = np.unravel_index(np.argmax(status != 0), status.shape)
         facts = {
             "count": np.asarray(self.faults.number)[at],
@@ -104,7 +111,13 @@ class Estimate(Node, static=("dof", "named", "_sites")):
         text = " Also, ".join(REMEDIES[bit].format(**facts) for bit in Status(int(status[at])))
         if status[at] & POOR_FIT and self._sites and self._blame is not None:
             text += _at_fault(self._sites, np.asarray(self._blame)[at])
-        return text
+        if status[at] & Status.NONFINITE and self._bounds is not None:
+            low, high = np.clip(np.asarray(self._bounds)[at], 0, 1)
+            text += (
+                f" The probability is about {low:.4g} if NaN counts as safe, and {high:.4g} if it "
+                "counts as failed."
+            )
+        return text + failure
 
     @lenient
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
@@ -181,6 +194,8 @@ def at_most_one(value: Array) -> Array:
 
 def announce(estimate: Estimate, stacklevel: int = 4) -> Estimate:
     """Warn of trouble, unless the status is not known yet because it is being traced."""
+    if not is_traced(estimate.faults.number) and np.any(np.asarray(estimate.faults.number)):
+        estimate = estimate.replace(_failure=first_tolerated(estimate.faults.point))
     if not is_traced(estimate.status) and np.any(np.asarray(estimate.status)):
         known = jax.lax.stop_gradient(estimate) if is_traced(estimate) else estimate
         warnings.warn(f"Unreliable estimate: {known.message}", EstimateWarning, stacklevel)

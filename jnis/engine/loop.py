@@ -22,6 +22,7 @@ from jnis.engine.sharding import map_tasks, zeros_like_output
 from jnis.engine.statistics import Columns
 from jnis.engine.sums import Batch, Sums, merge, summarize
 from jnis.engine.verdict import Stopping, Verdict, judge
+from jnis.functions.callbacks import recomputed
 from jnis.points.designs import Design, Sobol
 
 # From uniforms `(m, d)` to evaluated points. If the plan has a capacity: from uniforms
@@ -133,8 +134,7 @@ def accumulate(
             start = run.start + index // count * size
             return take(chunk(seeds[index % count][None], start, size, None), 0)
 
-        # Recomputing each chunk on the way back keeps a gradient's memory flat.
-        new, kept = map_tasks(jax.checkpoint(task, prevent_cse=False), group * count, options.mesh)
+        new, kept = map_tasks(recomputed(task), group * count, options.mesh)
         if plan.steps == 1:
             return new, kept
         sums = run.sums
@@ -162,6 +162,7 @@ def accumulate(
         return _Run(sums, end, stopping), kept
 
     empty = Sums.empty(count, columns.count, columns.tracked, dims[1], columns.self_normalized)
+    empty = empty._replace(unknown=np.zeros(count, real_dtype()) if columns.event else None)
     run = _Run(empty, 0, Stopping.at_start(columns.layout.width))
     run, kept = (_scanned if is_staging() else _stepped)(advance, run, plan, group, stops, length)
     wanted = tolerance or (np.zeros((), real_dtype()),) * 2
@@ -193,4 +194,4 @@ def _scanned(advance: Any, run: _Run, plan: Plan, group: int, stops: bool, lengt
             return advance(run)
         return lax.cond(run.stopping.done | (run.start >= length), skip, advance, run)
 
-    return lax.scan(jax.checkpoint(body, prevent_cse=False), run, length=plan.steps // group)
+    return lax.scan(recomputed(body), run, length=plan.steps // group)

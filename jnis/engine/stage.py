@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.core.compiling import compiled, step
+from jnis.core.compiling import compiled, detached, step
 from jnis.core.inputs import real_dtype
 from jnis.core.pytree import Static, freeze, stacked, thaw
 from jnis.engine.diagnostics import flag
@@ -38,6 +38,7 @@ class Stage(NamedTuple):
     offset: Array | None = None  # added to the result
     stratified: bool = False  # the kernel makes independent uniforms dependent
     length: Any = None  # of a replicate, if the data may make it shorter than the plan's
+    event: bool = False  # see `Columns`
 
 
 def known_means(control: Integrand, mean: Any) -> Array:
@@ -86,6 +87,7 @@ def measure(stage: Stage, plan: Plan, options: Options) -> Estimate:
         quantile,
         expected,
         stage.offset,
+        stage.event,
     )
     verdict, kept = accumulate(stage.kernel, control, dims, columns, plan, options, stage.length)
     estimate = _conclude(stage.cost, stage.layout, verdict, options.tolerance is None)
@@ -123,4 +125,7 @@ def _conclude(cost: int, layout: Layout, verdict: Verdict, any_error: Array) -> 
         faults=verdict.faults,
         dof=0,
         std=None if verdict.std is None else layout.restore(verdict.std, is_error=True),
+        _bounds=None
+        if verdict.unknown is None
+        else detached(jnp.stack([value, value + verdict.unknown])),
     )

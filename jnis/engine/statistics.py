@@ -17,7 +17,9 @@ from jnis.functions.integrand import Layout
 _SPLITS = 4  # halvings of a net that its least variance looks at
 
 
-class Columns(Node, static=("layout", "self_normalized", "controls", "independent", "net")):
+class Columns(
+    Node, static=("layout", "self_normalized", "controls", "independent", "net", "event")
+):
     """What the columns of the sums are: outputs, the weight if self-normalized, then controls."""
 
     layout: Layout
@@ -28,6 +30,7 @@ class Columns(Node, static=("layout", "self_normalized", "controls", "independen
     quantile: Array  # the half-width of a 95% interval, in standard errors
     control_means: Array | None  # (controls,); 0 by default
     offset: Array | None  # added to the outputs
+    event: bool = False  # whether the batches have `unknown` weights
 
     @property
     def count(self) -> int:

@@ -24,6 +24,7 @@ class Status(enum.IntFlag):
     FUNNEL = 1024
     MORE_MODES = 2048
     DRAWS_DISAGREE = 4096
+    POOR_MODEL = 8192
 
 
 POOR_FIT = Status.FEW_WEIGHTS | Status.HEAVY_TAIL | Status.FUNNEL
@@ -86,5 +87,9 @@ REMEDIES = {
         "`draws` disagree with the posterior that was found. They may come from another model or "
         "other data, or cover only some modes, or reach mass that the proposal does not. Check the "
         "chains, and compare with a call without `draws`."
+    ),
+    Status.POOR_MODEL: (
+        "the surrogate cannot follow `g`, which may jump or oscillate near its boundary, and the "
+        "calls were too few to correct it. Raise `n`, or let `g` return one margin for each member."
     ),
 }

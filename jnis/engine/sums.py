@@ -28,6 +28,7 @@ class Batch(NamedTuple):
     blurred: Array | None = None  # (g m,): the share of each term that rounding has put in doubt
     baseline: tuple[Array, Array] | None = None  # (k, m) of mean 0, and the log of its unit
     excused: Array | None = None  # (g m,): faults that have been given no weight
+    unknown: Array | None = None  # (g m,), of an event: the weights at which its margin is NaN
 
 
 class Faults(NamedTuple):
@@ -67,6 +68,7 @@ class Sums(NamedTuple):
     halves: Array  # (K, bits): Σ ±t, the sign being one bit of the Gray-coded index
     faults: Faults
     moments: Array | None  # (3, k), if self-normalized: log Σw, the mean and the deviation
+    unknown: Array | None = None  # the sum of `Batch.unknown`
 
     @classmethod
     def empty(cls, count: int, columns: int, tracked: int, dim: int, normalized: bool) -> "Sums":
@@ -157,6 +159,7 @@ def summarize(batch: Batch, used: Any, tracked: int, normalized: bool, start: Ar
         moments=_moments(lax.stop_gradient(values[: len(terms) - tracked + 1]), known)
         if normalized
         else None,
+        unknown=None if batch.unknown is None else batch.unknown.sum(),
     )
 
 
@@ -238,6 +241,7 @@ def merge(first: Sums, second: Sums) -> Sums:
         moments=None
         if a.moments is None or b.moments is None
         else pooled_moments(jnp.stack([a.moments, b.moments])),
+        unknown=None if a.unknown is None or b.unknown is None else a.unknown + b.unknown,
     )
 
 

@@ -35,6 +35,7 @@ class Verdict(NamedTuple):
     uniforms: Array  # how many have been used
     faults: Faults
     std: Array | None  # of each output under the target, if self-normalized
+    unknown: Array | None  # of an event: the mass at which its margin is NaN
 
 
 @step(once=True)
@@ -64,4 +65,5 @@ def judge(
         sums.size.sum(dtype=np.int32),
         sums.faults.pooled(),
         None if moments is None else moments[2, : columns.layout.width],
+        None if sums.unknown is None else sums.unknown.sum() / sums.size.sum(),
     )

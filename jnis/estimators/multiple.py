@@ -19,7 +19,7 @@ from jnis.engine.stage import Stage, measure
 from jnis.engine.sums import Batch
 from jnis.estimators.support import check_support, probe_count
 from jnis.estimators.target import Problem, as_target
-from jnis.functions.host import spent_on_probes
+from jnis.functions.host_calls import spent_on_probes
 from jnis.points.designs import Random
 
 # Each maps log(α_j q_j / the largest of them) to the log of component j's unnormalized claim.

@@ -18,7 +18,7 @@ from jnis.engine.stage import Stage, known_means, measure
 from jnis.engine.sums import Batch
 from jnis.estimators.support import check_support, probe_count
 from jnis.estimators.target import Problem, as_target
-from jnis.functions.host import spent_on_probes
+from jnis.functions.host_calls import spent_on_probes
 from jnis.functions.integrand import Integrand
 
 

@@ -29,7 +29,7 @@ from jnis.estimators.overhang import overhang
 from jnis.estimators.positivized import weigh_parts
 from jnis.estimators.support import check_support, probe_count
 from jnis.estimators.target import Problem
-from jnis.functions.host import spent_on_probes
+from jnis.functions.host_calls import spent_on_probes
 from jnis.functions.integrand import Layout
 from jnis.points.sets import generate
 from jnis.polygon import layout

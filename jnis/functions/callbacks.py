@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
+
+_NAME = "jnis host call"
 
 # A callback's thread does not see `with jax.enable_x64(True)`, and would round what it is handed.
 # So numbers of 64 bits travel as 32-bit words, along a new last axis.
@@ -66,4 +69,10 @@ def host_callback(function: Callable[..., Any], output: Any, *arrays: Array) -> 
         return jax.tree.map(_unpacked, result, output)
 
     call.defjvp(_no_gradient)
-    return call(*arrays)
+    return checkpoint_name(call(*arrays), _NAME)
+
+
+def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, run again on a gradient's way back to keep memory flat. Host calls are kept."""
+    policy = jax.checkpoint_policies.save_only_these_names(_NAME)
+    return jax.checkpoint(function, prevent_cse=False, policy=policy)

@@ -16,7 +16,7 @@ from jax import Array
 from jnis.core.inputs import is_traced, real_dtype
 from jnis.core.pytree import Node, freeze, thaw
 from jnis.functions.dataframes import with_args
-from jnis.functions.host import HostUse, note_host_use, watching_host
+from jnis.functions.host_calls import HostUse, note_host_use, watching_host
 from jnis.functions.rounding import rounding_error
 
 MAX_OUTPUTS = 2**16

@@ -69,7 +69,7 @@ class Crossing(Proposal):
 
         zeros = np.zeros((COST, u.shape[1]), real_dtype())
         x = np.zeros((*zeros.shape, len(u)), zeros.dtype)
-        empty = Batch._make([x, zeros, zeros[:, None], zeros, zeros, None, zeros > 0])
+        empty = Batch._make([x, zeros, zeros[:, None], zeros, zeros, None, zeros > 0, zeros])
         start: Any = empty, zeros
         return _joined(*control.repeat(COST, one_copy, start))
 
@@ -89,8 +89,9 @@ def _entered(earlier: Any, number: Array, batch: Batch, margins: Array) -> Any:
 @step()
 def _joined(blocks: Batch, margins: Array) -> Batch:
     """Blocks of points that add up, as one batch, with the gradient of the moving boundary."""
-    points, log_weights, values, controls, blurred, _, pardoned = blocks
+    points, log_weights, values, controls, blurred, _, pardoned, unknown = blocks
     assert controls is not None and blurred is not None and pardoned is not None
+    assert unknown is not None
     log_weights = log_weights.ravel() - float(np.log(COST))
     values = values.ravel() + boundary_shift(margins.ravel(), lax.stop_gradient(log_weights))
     points = points.reshape(len(values), -1)
@@ -102,4 +103,5 @@ def _joined(blocks: Batch, margins: Array) -> Batch:
         blurred.ravel(),
         None,
         pardoned.ravel(),
+        unknown.ravel() / COST,
     )

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.automatic import settings
-from jnis.automatic.evaluator import Evaluated, Evaluator, excused, in_use
+from jnis.automatic.evaluator import Evaluated, Evaluator, in_use
 from jnis.automatic.proposals.base import Proposal
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import choose, log_add
@@ -270,10 +270,10 @@ class Lines(Proposal):
     def _terms(self, rows: int, feet: Feet, crossed: Crossed, size: Array) -> Batch:
         """Three blocks of points, of which the second carries `Φ(-t)` and the third the check."""
         failing, check = fails(lax.stop_gradient(crossed.margins[None]))[0], crossed.places[2]
-        wrong = jnp.where(check > feet.start, failing[2] - (check >= crossed.t), 0)
-        # `0 * failing` keeps a NaN, so that it is reported.
+        faulty, counts = jnp.isnan(failing) & in_use(size, len(check), rows), check > feet.start
+        wrong = jnp.where(counts, (failing[2] > 0) - 1.0 * (check >= crossed.t), 0)
         block = np.arange(COST)[:, None]
-        values = jnp.where(block == 2, wrong, block) + 0 * failing
+        values = jnp.where(block == 2, wrong, block)
         log_weights = jnp.where(block == 2, crossed.log_check, log(normal_tails(crossed.t)[1]))
         log_weights = jnp.where(
             in_use(size, len(check), rows), log_weights + feet.log_ratio, -np.inf
@@ -288,7 +288,11 @@ class Lines(Proposal):
         batch = Batch(
             points, log_weights.ravel(), values.reshape(1, -1), control, crossed.blurred.ravel()
         )
-        return excused(batch, np.False_)
+        # NaN counts as safe. Only the third points are at random, and so can tell its mass.
+        unknown = jnp.where(
+            faulty & counts & (block == 2), jnp.exp(lax.stop_gradient(log_weights)), 0
+        )
+        return batch._replace(excused=faulty.ravel(), unknown=unknown.ravel())
 
     def run(
         self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int

@@ -51,21 +51,11 @@ class LineFit(NamedTuple):
 @step()
 def _by_line(ledger: Ledger, batch: Batch, size: Array) -> tuple[Ledger, Batch]:
     """One term for each line, and the account with its other evaluations."""
-    assert batch.excused is not None
-    values, logs, pardoned = (
-        a.reshape(COST, -1) for a in (batch.values, batch.log_weights, batch.excused)
-    )
-    top = logs.max(0)
-    values = jnp.where(logs > -np.inf, values * jnp.exp(logs - top), 0)
-    points = batch.points.reshape(COST, len(top), -1)
-    points = jnp.where(
-        jnp.isnan(values[:1].T),
-        points[0],
-        jnp.where(jnp.isnan(values[1:2].T), points[1], points[2]),
-    )
-    ledger = ledger._replace(spent=ledger.spent + (COST - 1) * REPLICATES * size)
-    values = values.sum(0)
-    return ledger, Batch(points, top, values[None], excused=pardoned.any(0) & ~jnp.isnan(values))
+    values, logs = (a.reshape(COST, -1) for a in (batch.values, batch.log_weights))
+    top, count = logs.max(0), REPLICATES * size
+    values = jnp.where(logs > -np.inf, values * jnp.exp(logs - top), 0).sum(0)
+    ledger = ledger.with_faults(batch, count)._replace(spent=ledger.spent + (COST - 1) * count)
+    return ledger, Batch(batch.points[: len(top)], top, values[None])
 
 
 def _regressed(frame: Frame, v: Array, gaps: Array, weights: Array) -> Frame:

@@ -104,9 +104,7 @@ class EventMethod(Method):
             )
         )
         limits = np.array([COST * REPLICATES * size, room, budget.round, budget.pilot], np.int32)
-        fit = _first_lines(
-            found, Ledger.empty(dim, 1), pilot.goal, limits, np.bool_(self.with_lines)
-        )
+        fit = _first_lines(found, pilot.goal, limits, np.bool_(self.with_lines))
         fit = fit_lines(pilot, fit, size, room) if self.with_lines else fit
 
         usable, wanted = _outlook(found, fit, np.bool_(small), np.bool_(self.with_lines))
@@ -135,17 +133,13 @@ class EventMethod(Method):
 
 
 @step(once=True)
-def _first_lines(
-    found: Found, ledger: Ledger, goal: Goal, limits: Array, allowed: Array
-) -> LineFit:
+def _first_lines(found: Found, goal: Goal, limits: Array, allowed: Array) -> LineFit:
     """`limits` start with the cost of a round of lines, and what they may spend in all."""
     # One flat boundary meets a loose tolerance with no fit at all.
     loose = found.sound & (found.points.used.sum() == 1) & (goal.rtol > settings.LOOSE)
-    more = allowed & found.sloped & ~loose & (found.spent + limits[0] <= limits[1])
+    more = allowed & found.sloped & ~loose & (found.ledger.spent + limits[0] <= limits[1])
     zero = jnp.zeros_like(goal.rtol)
-    return LineFit(
-        Lines.through(found.points), ledger._replace(spent=found.spent), zero, zero, loose, more
-    )
+    return LineFit(Lines.through(found.points), found.ledger, zero, zero, loose, more)
 
 
 @step(once=True)

@@ -18,8 +18,9 @@ class Planes(Proposal):
 
     def draw(self, u: Array) -> Array:
         """The first uniform moves along the direction, and the second also chooses that."""
-        index, rest = choose(self.weights, u[1:])
-        u, directions = jnp.vstack([u[:1], rest]), lookup(self.directions, index).T
+        chooser = min(len(u) - 1, 1)
+        index, rest = choose(self.weights, u[chooser:])
+        u, directions = jnp.vstack([u[:chooser], rest]), lookup(self.directions, index).T
         e = normal_score(u, 1 - u)
         along = e[0] + lookup(self.distances, index)
         return mirror(directions, e.at[0].set(0)) + directions * along

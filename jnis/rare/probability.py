@@ -19,6 +19,7 @@ from jnis.engine.options import parse_options
 from jnis.rare.event import Event
 from jnis.rare.lines import COST
 from jnis.rare.method import EventMethod
+from jnis.rare.surrogate import method as surrogate
 
 
 @estimator()
@@ -40,18 +41,21 @@ def probability(
         distribution: of the inputs.
         key: a JAX key or an int.
         proposal: an earlier `Estimate.proposal`, to skip the pilot.
-        method: only `"auto"`.
+        method: `"auto"`, or `"surrogate"` to learn a Gaussian process from up to 512 calls and
+            integrate that. `"auto"` does so for `n` from 32 to 512, in up to 20 dimensions.
 
     Returns:
         An `Estimate` with `reliability_index`, and unless `proposal` is given with `design_point`
         and `importance_factors`. `summary()` prints them. `value` and the index have gradients.
     """
     settings = parse_options(key, options)
-    if not isinstance(method, str) or method != "auto":
+    if not isinstance(method, str) or method not in ("auto", "surrogate"):
         raise ValueError(
-            f'`method` must be "auto" for `probability`, got {method!r}. The product has no '
-            "search, and so cannot find a rare event."
+            f'`method` must be "auto" or "surrogate" for `probability`, got {method!r}. The product '
+            "has no search, and so cannot find a rare event."
         )
+    if method == "surrogate" and proposal is not None:
+        raise ValueError('`method="surrogate"` chooses its own points; leave out `proposal`.')
     base = as_distribution(distribution, "distribution", atoms=True)
     with entered(base):
         event = Event.of(g, None, base, settings.args, "g")
@@ -59,10 +63,13 @@ def probability(
             raise ValueError(
                 "`g` must return real margins, one for each member; got complex values."
             )
-        with_lines = not (settings.keep_samples or settings.control or base._has("jumps"))
-        # The least budgets have no room for three evaluations to a uniform.
-        chosen = EventMethod(with_lines) if settings.n >= 8 * COST else Method()
-        estimate = solve(chosen, event, proposal, settings)
+        if method == "surrogate" or (proposal is None and surrogate.suits(event, settings)):
+            estimate = surrogate.solve(event, settings)
+        else:
+            with_lines = not (settings.keep_samples or settings.control or base._has("jumps"))
+            # The least budgets have no room for three evaluations to a uniform.
+            chosen = EventMethod(with_lines) if settings.n >= 8 * COST else Method()
+            estimate = solve(chosen, event, proposal, settings)
     if event.f.program.is_boolean:
         warnings.warn(
             "`g` returns a boolean. The event is `g <= 0`, which is where it is False, so this "

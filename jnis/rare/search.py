@@ -11,15 +11,18 @@ import numpy as np
 from jax import Array
 
 from jnis.automatic import settings
-from jnis.automatic.evaluator import in_use
+from jnis.automatic.evaluator import in_use, with_unknown
+from jnis.automatic.pilot.ledger import Ledger
 from jnis.automatic.pilot.rounds import Pilot
 from jnis.automatic.settings import REPLICATES
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log_standard_normal, normal_score, total
+from jnis.engine.sums import Batch, Faults
 from jnis.rare import descent
 from jnis.rare.descent import Descent, DesignPoints, Plane, length
+from jnis.rare.event import fails
 
 _SPREADS = np.array([1.5, 3.0])  # of the look's rows, in turn
 
@@ -28,6 +31,7 @@ class Look(NamedTuple):
     """Wide points, of which the first is at the origin."""
 
     z: Array
+    x: Array  # in the user's coordinates
     margins: Array  # (members, m)
     size: Array  # of its rows
 
@@ -56,13 +60,14 @@ class Search(NamedTuple):
     crowded: Array  # whether one was dropped for lack of room
     leads: Array  # whether there is anywhere left to start from
     more: Array
+    faults: Faults
 
 
 class Found(NamedTuple):
     """What the search shows of an event."""
 
     points: DesignPoints
-    spent: Array
+    ledger: Ledger
     sound: Array  # whether their half-spaces describe the event well enough to build on
     sloped: Array  # whether the margin falls across each, as lines need
     incomplete: Array  # whether there may be modes that were not found
@@ -84,9 +89,10 @@ def _cost(state: Search) -> Array:
 
 
 @step(once=True)
-def _descend(state: Search, margin: Array, gradient: Array) -> Search:
+def _descend(state: Search, margin: Array, gradient: Array, x: Array, faulty: Array) -> Search:
     """Take a step, and go on until the design point is reached or is clearly a known one."""
-    state, known = state._replace(spent=state.spent + _cost(state)), state.found
+    faults, known = state.faults.merge(Faults(faulty, x)), state.found
+    state = state._replace(spent=state.spent + _cost(state), faults=faults)
     first = (state.number == 0) & (state.descent.steps == 0)
     again = first & ~state.rough & ~jnp.isfinite(total(gradient, 0)[0])
     new = descent.stepped(state.descent, Plane.of(state.point[:, 0], margin[0], gradient[:, 0]))
@@ -176,10 +182,16 @@ def _conclude(state: Search, look: Look) -> Found:
     unexplained = (strays > 1) & (
         mass > 2 * settings.WEIGHTY * number * jnp.exp(points.log_masses()).sum()
     )
+    used = in_use(look.size, len(least), REPLICATES)
+    log_weights = jnp.where(used, log_standard_normal(z) - log_look + float(np.log(2)), -np.inf)
+    batch = with_unknown(Batch(look.x.T, log_weights, fails(look.margins)))
+    ledger = Ledger.empty(len(z), 1).with_faults(batch, REPLICATES * look.size)
     incomplete = state.crowded | sound & (finding | unexplained & (least[0] > 0))
     return Found(
         points,
-        state.spent + REPLICATES * look.size,
+        ledger._replace(
+            spent=state.spent + REPLICATES * look.size, faults=ledger.faults.merge(state.faults)
+        ),
         sound,
         sloped,
         incomplete,
@@ -200,8 +212,12 @@ def stencil(point: Array) -> Array:
 
 
 @step(once=True)
-def _differenced(margins: Array) -> tuple[Array, Array]:
-    return margins[:1], (margins[1:, None] - margins[0]) / _difference()
+def _outcome(x: Array, margins: Array, gradient: Array | None) -> tuple[Array, ...]:
+    """The margin and its gradient, by differences if none is given; a point of NaN; their number."""
+    if gradient is None:
+        gradient = (margins[1:, None] - margins[0]) / _difference()
+    faulty = jnp.isnan(margins)
+    return margins[:1], gradient, x[:, jnp.argmax(faulty)], faulty.sum(dtype=np.int32)
 
 
 @step(0, once=True)
@@ -213,7 +229,7 @@ def _begin(most: int, look: Look, rough: Array, budget: Array) -> Search:
     more = budget > jnp.where(rough, len(z), 0)
     return Search(
         z[:, None], members, rough, first, more, budget, DesignPoints.none(len(z), most),
-        jnp.zeros(look.z.shape[1], bool), zero, zero, zero, never, never, more,
+        jnp.zeros(look.z.shape[1], bool), zero, zero, zero, never, never, more, Faults(zero, z),
     )  # fmt: skip
 
 
@@ -221,15 +237,17 @@ def locate(pilot: Pilot, size: int, budget: int) -> Found:
     """Look with rows of this `size`, and then descend with up to `budget` more evaluations."""
     evaluator, objective = pilot.evaluator, pilot.evaluator.objective
     z = _wide(pilot.uniforms(settings.MOST_ROUNDS))
-    look = Look(z, evaluator.evaluate(z, size, REPLICATES).values, control.whole(size))
+    seen = evaluator.evaluate(z, size, REPLICATES)
+    look = Look(z, seen.placed.x, seen.values, control.whole(size))
     most = int(np.clip(objective.f.layout.width + 1, *settings.FAILURE_MODES))
 
-    def by_gradient(state: Search) -> tuple[Array, Array]:
-        return evaluator.slopes(state.point, 1, 1, state.members)
+    def by_gradient(state: Search) -> tuple[Array, ...]:
+        x = evaluator.place(state.point).x
+        return _outcome(x, *evaluator.slopes(state.point, 1, 1, state.members))
 
-    def by_differences(state: Search) -> tuple[Array, Array]:
+    def by_differences(state: Search) -> tuple[Array, ...]:
         x = evaluator.place(stencil(state.point)).x
-        return _differenced(evaluator.heights(x, 1, evaluator.dim + 1, state.members))
+        return _outcome(x, evaluator.heights(x, 1, evaluator.dim + 1, state.members), None)
 
     def one_step(state: Search) -> Search:
         rough: Any = objective.on_host or state.rough

@@ -28,13 +28,21 @@ class Ledger(NamedTuple):
     table: Array  # (HISTORY, 2 + 2k): `spent` and the ESS after each round, its values and errors
     faults: Faults
     spoiled: Array  # whether a fault lay where there is mass
+    unknown: Array  # the most mass at which any round found an event's margin to be NaN
 
     @classmethod
     def empty(cls, dim: int, width: int) -> "Ledger":
         """Before any evaluation."""
         zero, table = np.int32(0), np.zeros((settings.HISTORY, 2 + 2 * width), real_dtype())
         faults = Faults._make([zero, np.zeros(dim, real_dtype())])
-        return cls._make([zero, zero, table, faults, np.False_])
+        return cls._make([zero, zero, table, faults, np.False_, table[0, 0]])
+
+    def with_faults(self, batch: Batch, count: Any) -> "Ledger":
+        """Those of a batch from `count` uniforms."""
+        new = self._replace(faults=self.faults.merge(find_faults(batch)))
+        if batch.unknown is None:
+            return new
+        return new._replace(unknown=jnp.maximum(self.unknown, total(batch.unknown) / count))
 
 
 @step(once=True)
@@ -122,14 +130,13 @@ def review(
         top = jnp.maximum(own.max(0), np.finfo(logs.dtype).min)
         aim = top + log(total(jnp.exp(2 * (own - top)), 0)) / 2
 
-    faults = find_faults(batch)
     # Until the proposal is near a posterior's mass, no fault can be told to matter.
-    spoiled = faults.number > (0 if batch.excused is None else total(1.0 * batch.excused))
+    spoiled = find_faults(batch._replace(excused=None)).number > 0
     spoiled &= (share > settings.ELITE) & (ledger.rounds > 0) if normalized else True
     row = jnp.hstack([spent.astype(share.dtype), share * count, value, stderr])
     table = ledger.table.at[jnp.minimum(ledger.rounds, settings.HISTORY - 1)].set(row)
-    ledger = Ledger(
-        spent, ledger.rounds + 1, table, ledger.faults.merge(faults), ledger.spoiled | spoiled
+    ledger = ledger.with_faults(batch, count)._replace(
+        spent=spent, rounds=ledger.rounds + 1, table=table, spoiled=ledger.spoiled | spoiled
     )
     variance = jnp.where(share > 0, (between / scale**2).mean(), np.inf)
     log_units = jnp.where(square > 0, log_units, 0)[:width]

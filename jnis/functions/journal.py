@@ -1,0 +1,179 @@
+"""A host function's finished calls, on disk. docs/simulators.md describes the format.
+
+A spreadsheet rounds the numbers that it saves, so each row ends with its numbers again, as text
+that no spreadsheet changes. Only that cell is believed. The others are for people.
+"""
+
+import contextlib
+import math
+import os
+import re
+import threading
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jnis.functions.sheets import Sheet, could_show
+
+VERSION = 1
+_TITLE = re.compile(r"jnis journal v(\d+)(?: d=(\d+) shape=\(([\dx]*)\))?")
+_EXACT = re.compile(r"h((?:[0-9a-f]{16})+)-([0-9a-f]{8})")
+
+
+class Call(NamedTuple):
+    """What the function gave at a point."""
+
+    values: np.ndarray
+    error: str  # the exception that it raised, if any
+
+
+def _exact(numbers: np.ndarray) -> str:
+    data = numbers.astype(">f8").tobytes()
+    return f"h{data.hex()}-{zlib.crc32(data):08x}"
+
+
+def _numbers(cell: str, count: int) -> np.ndarray | None:
+    """Undo `_exact`, unless the cell is damaged."""
+    match = _EXACT.fullmatch(cell.lower())
+    data = bytes.fromhex(match[1]) if match else b""
+    sound = match and len(data) == 8 * count and zlib.crc32(data) == int(match[2], 16)
+    return np.frombuffer(data, ">f8").astype(float) if sound else None
+
+
+def _key(point: np.ndarray, args: str) -> tuple[bytes, str]:
+    return point.astype(float).tobytes(), args
+
+
+class Journal:
+    """The file at `path`. Several threads may share it."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path, self._lock = Path(path).expanduser().absolute(), threading.RLock()
+        if self.path.is_dir():
+            raise IsADirectoryError(f"`journal` must name a file, but {self.path} is a folder.")
+        if not self.path.parent.is_dir():
+            raise FileNotFoundError(f"The folder of the journal {self.path} does not exist.")
+        self._forget()
+
+    def _forget(self) -> None:
+        self._calls: dict[tuple[bytes, str], Call] = {}
+        self._stamp: tuple[int, int] | None = None
+        self._sheet, self._titles = Sheet(), list[str]()
+        self._whole = 0  # bytes before any last line that was cut short
+        self.dim: int | None = None
+        self.shape: tuple[int, ...] | None = None
+
+    def _refusal(self, cause: str) -> ValueError:
+        return ValueError(f"The journal {self.path} {cause}. It was left as it is.")
+
+    def _stat(self) -> tuple[int, int] | None:
+        with contextlib.suppress(FileNotFoundError):
+            found = self.path.stat()
+            return found.st_mtime_ns, found.st_size
+        return None
+
+    def _names(self) -> list[str]:
+        """Of the columns of numbers."""
+        assert self.dim is not None and self.shape is not None
+        outputs = [f"y{i}" for i in range(math.prod(self.shape))] if self.shape else ["y"]
+        return [f"x{i}" for i in range(self.dim)] + outputs
+
+    def _read(self) -> None:
+        data = self.path.read_bytes()
+        self._sheet, rows, cut = Sheet.parsed(data, _TITLE)
+        first = next((i for i, row in enumerate(rows) if any(map(_TITLE.search, row))), None)
+        if first is None or (cut and len(rows) == 1 and not rows[0][-1].endswith(")")):
+            # A crash while it was being created leaves a part of the first line.
+            if data.strip() and not (cut and len(rows) == 1 and re.match(rb"x(0(,|$)|$)", data)):
+                raise self._refusal("is not one that jnis wrote, or has lost its first line")
+            self._sheet = Sheet()
+            return
+        self._take_titles(rows[first])
+        self._whole = len(data)
+        for number, row in enumerate(rows[first + 1 :], first + 2):
+            if not self._take_row(number, row, may_be_short=bool(cut) and number == len(rows)):
+                self._whole -= cut
+
+    def _take_titles(self, row: list[str]) -> None:
+        title = next(filter(None, map(_TITLE.search, row)))
+        if int(title[1]) > VERSION:
+            raise self._refusal(f"has version {title[1]}, and needs a newer jnis")
+        if title[2] is None:
+            raise self._refusal("has a damaged first line")
+        self.dim, self.shape = int(title[2]), tuple(map(int, filter(None, title[3].split("x"))))
+        self._titles = ["exact" if _TITLE.search(cell) else cell.lower() for cell in row]
+        if missing := {"args", "error"} - set(self._titles):
+            raise self._refusal(f"has lost its column `{min(missing)}`")
+
+    def _take_row(self, number: int, row: list[str], may_be_short: bool) -> bool:
+        """Returns False for a last line that was cut short. A row with no numbers is a note."""
+        cells, names = dict(zip(self._titles, row, strict=False)), self._names()
+        numbers = _numbers(cells.get("exact", ""), len(names))
+        if numbers is None:
+            if may_be_short and re.match(r"[-\din]", row[0]):
+                return False
+            if any(_EXACT.search(cell) for cell in row) or cells.get("exact", "").startswith("h"):
+                raise self._refusal(f"has a damaged last cell in row {number}; delete that row")
+            return True
+        for name, value in zip(names, numbers, strict=True):
+            if not could_show(cells.get(name, ""), value):
+                raise self._refusal(
+                    f"has {name} = {cells[name]} in row {number}, where the call had {value}. Undo "
+                    "the edit, or delete the row to run that point again"
+                )
+        assert self.shape is not None
+        call = Call(numbers[self.dim :].reshape(self.shape), cells.get("error", ""))
+        self._calls[_key(numbers[: self.dim], cells.get("args", "").lower())] = call
+        return True
+
+    def _check(self, dim: int, shape: tuple[int, ...] | None) -> None:
+        if self.dim not in (None, dim):
+            raise self._refusal(f"holds points of dimension {self.dim}, but these have {dim}")
+        if None not in (self.shape, shape) and self.shape != shape:
+            raise self._refusal(f"holds values of shape {self.shape}, but these have {shape}")
+
+    def refresh(self, dim: int, shape: tuple[int, ...] | None) -> None:
+        """Read the file if it has changed, and refuse it if it is for another function."""
+        with self._lock:
+            if (stamp := self._stat()) != self._stamp or stamp is None:
+                self._forget()
+                if stamp is not None:
+                    self._read()
+                self._stamp = stamp
+            self._check(dim, shape)
+
+    def find(self, point: np.ndarray, args: str) -> Call | None:
+        """The call at exactly this point, with arguments of this digest."""
+        return self._calls.get(_key(point, args))
+
+    def _rows(
+        self, x: np.ndarray, args: str, values: np.ndarray, error: str
+    ) -> Iterator[list[str]]:
+        for point, own in zip(x, values, strict=True):
+            if (old := self.find(point, args)) is None or (old.error and not error):
+                numbers = np.append(point, own).astype(float)
+                cells = dict(zip(self._names(), map(repr, numbers.tolist()), strict=True))
+                cells |= {"args": args, "error": error, "exact": _exact(numbers)}
+                yield [cells.get(title, "") for title in self._titles]
+
+    def record(self, x: np.ndarray, args: str, values: np.ndarray, error: str = "") -> None:
+        """Append points `(m, d)` and their values, and return once they are on disk."""
+        with self._lock:
+            self.refresh(x.shape[1], values.shape[1:])
+            rows = []
+            if self.dim is None:
+                self.dim, self.shape = x.shape[1], values.shape[1:]
+                self._titles = [*self._names(), "args", "error", "exact"]
+                form = f"d={self.dim} shape=({'x'.join(map(str, self.shape))})"
+                rows.append([*self._titles[:-1], f"jnis journal v{VERSION} {form}"])
+            rows += self._rows(x, args, values, error)
+            if rows:
+                # If this is interrupted, the file is read anew.
+                self._stamp = None
+                self._whole = self._sheet.append(self.path, self._whole, rows)
+                for point, own in zip(x, values, strict=True):
+                    self._calls[_key(point, args)] = Call(own, error)
+                self._stamp = self._stat()

@@ -1,0 +1,262 @@
+"""Active learning: call the margin in batches, where the model's sign is most in doubt.
+
+Each batch first tests the model, and its residuals scale the model's deviations. If the model stays
+poor, the remaining calls are drawn at random, and correct its probability without bias.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.automatic import settings
+from jnis.automatic.evaluator import Evaluated, Evaluator
+from jnis.automatic.pilot.fit import normalized
+from jnis.automatic.pilot.ledger import Goal, Ledger
+from jnis.automatic.settings import BATCH
+from jnis.core import control
+from jnis.core.compiling import step
+from jnis.core.numerics import dot, normal_score, total
+from jnis.core.pytree import either
+from jnis.engine.sums import Faults
+from jnis.points.designs import Sobol
+from jnis.rare.planes import Planes
+from jnis.rare.surrogate import pool as pools
+from jnis.rare.surrogate.pool import Pool
+from jnis.rare.surrogate.process import OPTIMIZER, SCORES, Calls, Kernel, Process, fitted
+
+
+class Correction(NamedTuple):
+    """Sums over calls at random points, of the margin's indicator less the model's, weighted."""
+
+    count: Array
+    sums: Array  # of the terms, of their squares, of the squared weights, and of those at NaN
+
+    def mean_and_error(self) -> tuple[Array, Array]:
+        """The error allows for one more wrong sign than was seen."""
+        count = jnp.maximum(self.count, 1)
+        mean, square, allowance, _ = self.sums / count
+        return mean, jnp.sqrt((jnp.maximum(square - mean**2, 0) + allowance / count) / count)
+
+
+class Learning(NamedTuple):
+    """The state of the batches."""
+
+    process: Process
+    optimizer: Any
+    calls: Calls
+    planes: Planes
+    pool: Pool
+    ledger: Ledger
+    misfit: Array  # the mean square of recent residuals, in the model's deviations
+    error: Array  # of the model's probability
+    correcting: Array
+    correction: Correction
+    points: Array  # (d, BATCH): to evaluate next
+    weights: Array  # theirs, if they correct
+    size: Array  # how many of them. It is 0 at the end
+    failed: Array  # whether any call has
+
+
+def capacity(spare: int) -> int:
+    """Of the calls that the model holds. Its cost grows with their cube."""
+    return next((own for own in settings.MODEL_CALLS if spare <= own), settings.MODEL_CALLS[-1])
+
+
+def _first_batches(dim: int, spare: int) -> int:
+    return int(np.clip(round((16 + 2 * dim) / BATCH), 1, max(spare // (3 * BATCH), 1)))
+
+
+def _uniforms(key: Array, number: Any, dim: int, count: int) -> Array:
+    seed = Sobol().seeds(jax.random.fold_in(key, number), 1, dim)[0]
+    return Sobol().block(seed, count, dim, np.int32(0), count).T
+
+
+@step(0, 1, once=True)
+def _begin(members: int, most: int, x: Array, key: Array, spare: Array) -> Learning:
+    """`x` are the user's inputs at `SCORES`. The first points are wide, with one at the origin."""
+    dim, zero = len(x), jnp.zeros((), x.dtype)
+    middle, near = x[:, len(SCORES) // 2, None], np.searchsorted(SCORES, [-2, 2])
+    inputs = 4 * (x - middle) / (x[:, near[1], None] - x[:, near[0], None])
+    # An input with a very heavy tail would swamp the others, and is left out.
+    inputs = jnp.where((abs(inputs) < 1e3).all(1, keepdims=True), inputs, 0)
+    kernel = Kernel(jnp.zeros(dim, x.dtype), jnp.zeros(3, x.dtype), zero, zero)
+    u = _uniforms(key, 0, dim, settings.MODEL_CALLS[-1])[:, :most]
+    z = pools.spread(dim) * normal_score(u, 1 - u) * (np.arange(most) > 0)
+    margins, ones = jnp.zeros((members, most), x.dtype), jnp.ones(members, x.dtype)
+    process = Process(kernel, inputs, ones, z, jnp.zeros((most, most), x.dtype), margins, ones)
+    count = settings.MODEL_PLANES
+    centres = z[:, 1 : count + 1]
+    distances = jnp.sqrt(total(centres**2, 0))
+    planes = Planes((centres / distances).T, 0 * distances, jnp.full(count, 1 / count, x.dtype))
+    row = jnp.zeros(settings.POOL, x.dtype)
+    pool = Pool(jnp.zeros((dim, len(row)), x.dtype), row, row.astype(int), row, row)
+    none, no = jnp.int32(0), jnp.bool_(False)
+    return Learning(
+        process, OPTIMIZER.init(kernel), Calls(z, margins, none), planes, pool, Ledger.empty(dim, 1),
+        zero + 1, zero + np.inf, no, Correction(none, jnp.zeros(4, x.dtype)), z[:, :BATCH],
+        row[:BATCH], jnp.minimum(spare, BATCH), no,
+    )  # fmt: skip
+
+
+def _tested(state: Learning, margins: Array, sound: Array) -> Learning:
+    """With what a batch says of the model that chose it."""
+    means, deviations = state.process.predicted(state.points)
+    squares = ((state.process.warped(margins) - means) / deviations) ** 2
+    critical = jnp.argmin(means / deviations, 0)
+    squares = jnp.minimum(jnp.take_along_axis(squares, critical[None], 0)[0], settings.MOST_MISFIT)
+    news = sound * (settings.FORGETTING / BATCH) * (state.ledger.rounds > 0)
+    misfit = state.misfit + total(jnp.where(news > 0, news * (squares - state.misfit), 0))
+    weights = state.weights * (np.arange(BATCH) < state.size)
+    terms = weights * ((margins.min(0) <= 0) - 1.0 * (means.min(0) <= 0))
+    new = total(
+        jnp.stack(
+            [terms, terms**2, weights**2 * (abs(means / deviations).min(0) < 3), weights * ~sound]
+        )
+    )
+    sums = Correction(state.correction.count + state.size, state.correction.sums + new)
+    return state._replace(
+        misfit=jnp.where(state.correcting, state.misfit, misfit),
+        correction=either(state.correcting, sums, state.correction),
+    )
+
+
+def _refitted(state: Learning, key: Array) -> Learning:
+    """The model, its planes and its error, after a batch."""
+    calls, process, first = state.calls, state.process, state.ledger.rounds == 0
+    finite = calls.sound & jnp.isfinite(calls.margins)
+    units = jnp.nanmedian(jnp.where(finite & (calls.margins != 0), abs(calls.margins), np.nan), 1)
+    process = process.replace(units=jnp.where(first & (units > 0), units, process.units))
+    # The kernel is fitted to the first calls alone, and settles as they grow in number.
+    most = min(calls.z.shape[1], settings.MODEL_CALLS[0])
+    steps = jnp.where(first, *settings.KERNEL_STEPS) * (calls.count <= most)
+    early = Calls(calls.z[:, :most], calls.margins[:, :most], calls.count)
+    process, optimizer = fitted(process, state.optimizer, early, steps)
+    process = process.given(calls)
+
+    def replan(number: Array, carried: tuple[Planes, Pool]) -> tuple[Planes, Pool]:
+        u = _uniforms(key, number, len(calls.z), settings.POOL)
+        pool = pools.drawn(
+            process, carried[0], u, jnp.sqrt(jnp.maximum(state.misfit, settings.LEAST_MISFIT))
+        )
+        return pools.replanned(process, pool, carried[0], u[0, 0]), pool
+
+    planes, pool = lax.fori_loop(0, 1 + 2 * first, replan, (state.planes, state.pool))
+    error = pools.model_error(process, pool, key)
+    return state._replace(
+        process=process, optimizer=optimizer, planes=planes, pool=pool, error=error
+    )
+
+
+def _at_random(state: Learning, key: Array) -> tuple[Array, Array]:
+    """Points for the correction from a new pool, and their weights."""
+    u = _uniforms(key, 0, len(state.points), settings.POOL)
+    pool = pools.drawn(state.process, state.planes, u, jnp.sqrt(jnp.maximum(state.misfit, 1)))
+    # A poor model may be wrong far beyond its deviations, and wherever it fails.
+    kinds = jnp.stack(
+        [jnp.sqrt(pool.doubts(1)), jnp.sqrt(pool.doubts(settings.CAUTION)), pool.means <= 0]
+    )
+    masses = dot(np.array(settings.CORRECTION_MIX, u.dtype), normalized(kinds * pool.weights)[0])
+    masses = normalized(masses + 1e-30)[0]
+    # In order of the model's margin, a systematic sample is stratified by it.
+    order = jnp.argsort(pool.means / pool.deviations)
+    chosen = order[pools.resampled(masses[order], BATCH, u[0, 0])]
+    chosen = jax.random.permutation(key, chosen)
+    return pool.z[:, chosen], pool.weights[chosen] / masses[chosen]
+
+
+def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
+    """The next batch, and the account of this one."""
+    ledger, value = state.ledger, state.pool.probability
+    shift, corrected = state.correction.mean_and_error()
+    value, error = value + shift, jnp.where(state.correcting, corrected, state.error)
+    row = jnp.stack([ledger.spent.astype(value.dtype), 0 * value, value, error])
+    table = ledger.table.at[jnp.minimum(ledger.rounds, settings.HISTORY - 1)].set(row)
+    left, full = spare - ledger.spent, state.calls.count + BATCH > state.calls.z.shape[1]
+    allowed = jnp.maximum(
+        goal.atol + goal.rtol * value, settings.MODEL_FLOOR * value * (2 * left < spare)
+    )
+    met = (
+        state.failed
+        & (ledger.rounds >= settings.LEAST_BATCHES)
+        & (settings.QUANTILE * error < allowed)
+    )
+    # What a correction could reach with the calls that are left.
+    reach = 3 * dot(state.pool.weights, state.pool.doubts(1)) * lax.rsqrt(left + 1.0)
+    poor = (left <= spare * (1 - settings.LEARNING_SHARE)) & (
+        state.error > settings.POOR_MODEL * value
+    )
+    correcting = (
+        state.correcting
+        | (poor | full) & (reach < state.error) & (left >= 2 * BATCH) & state.failed
+    )
+    points, weights = lax.cond(
+        correcting,
+        lambda: _at_random(state, key),
+        lambda: (
+            pools.most_telling(
+                state.process, state.pool, state.calls, jax.random.uniform(key, (), value.dtype)
+            ),
+            state.weights,
+        ),
+    )
+    met &= ~state.correcting | (state.correction.count >= 4 * BATCH)
+    size = jnp.where(met | full & ~correcting, 0, jnp.minimum(left, BATCH))
+    ledger = ledger._replace(table=table, rounds=ledger.rounds + 1)
+    return state._replace(
+        ledger=ledger,
+        correcting=correcting & ~met | state.correcting,
+        points=points,
+        weights=weights,
+        size=size,
+    )
+
+
+@step()
+def _told(state: Learning, seen: Evaluated, key: Array, sizes: Array, goal: Goal) -> Learning:
+    """`sizes` are the calls in all, and those before the first fit."""
+    margins, used = members_of(seen.values), np.arange(BATCH) < state.size
+    faulty, old, ledger = used & jnp.isnan(margins).any(0), state.calls, state.ledger
+    faults = Faults(faulty.sum(dtype=np.int32), seen.placed.x[:, jnp.argmax(faulty)])
+    state = _tested(state, margins, used & ~faulty)
+    added = (
+        lax.dynamic_update_slice_in_dim(whole, new, old.count, 1)
+        for whole, new in ((old.z, state.points), (old.margins, margins))
+    )
+    calls = either(state.correcting, old, Calls._make([*added, old.count + state.size]))
+    state = state._replace(
+        calls=calls,
+        ledger=ledger._replace(spent=ledger.spent + state.size, faults=ledger.faults.merge(faults)),
+        failed=state.failed | (used & (margins.min(0) <= 0)).any(),
+    )
+    fit_key, plan_key = jax.random.split(jax.random.fold_in(key, state.ledger.spent))
+
+    def onward() -> Learning:
+        new = lax.cond(state.correcting, lambda: state, lambda: _refitted(state, fit_key))
+        return _planned(new, plan_key, sizes[0], goal)
+
+    def still_wide() -> Learning:
+        return state._replace(points=lax.dynamic_slice_in_dim(calls.z, calls.count, BATCH, 1))
+
+    return lax.cond(state.ledger.spent < sizes[1], still_wide, onward)
+
+
+def members_of(margins: Array) -> Array:
+    """Each member's margin, or if they are many just the least."""
+    return margins if len(margins) <= settings.MODELLED_MEMBERS else margins.min(0, keepdims=True)
+
+
+def learn(evaluator: Evaluator, spare: int, key: Array, goal: Goal) -> Learning:
+    """Spend up to `spare` calls."""
+    dim, width = evaluator.dim, evaluator.objective.f.layout.width
+    x = evaluator.place(np.tile(SCORES, (dim, 1)).astype(goal.rtol.dtype)).x
+    sizes = np.array([spare, min(_first_batches(dim, spare) * BATCH, spare)], np.int32)
+    members = width if width <= settings.MODELLED_MEMBERS else 1
+
+    def one_batch(state: Learning) -> Learning:
+        return _told(state, evaluator.evaluate(state.points, state.size, 1), key, sizes, goal)
+
+    state = _begin(members, capacity(spare), x, key, sizes[0])
+    return control.while_loop(lambda state: control.read(state.size) > 0, one_batch, state)

@@ -1,0 +1,153 @@
+"""`probability(..., method="surrogate")`: learn the model, and integrate it with our own sampler."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.automatic import settings
+from jnis.automatic.design import in_user_units
+from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.measure import with_account, without_unused_rounds
+from jnis.automatic.pilot.ledger import Goal
+from jnis.automatic.proposal import AdaptedProposal
+from jnis.core.compiling import apart, compiled, detached, is_concrete, step, tangent_only
+from jnis.core.inputs import is_traced
+from jnis.core.numerics import dot, total
+from jnis.core.pytree import Static, stacked
+from jnis.engine.diagnostics import flag
+from jnis.engine.estimate import Estimate, History
+from jnis.engine.options import Options, require_budget
+from jnis.engine.status import Status
+from jnis.functions.host_calls import spent_on_probes
+from jnis.functions.integrand import SCALAR
+from jnis.functions.refusal import zero_unless_differentiated
+from jnis.points.designs import Sobol
+from jnis.rare.event import Event, boundary_shift
+from jnis.rare.surrogate import pool as pools
+from jnis.rare.surrogate.learning import Learning, learn, members_of
+
+_DOF = 8  # of the error bar, which rests on few residuals
+_NO_GRADIENT = "A NumPy or SciPy function has no gradient. Write it with jax.numpy."
+
+
+def suits(event: Event, options: Options) -> bool:
+    """Whether `method="auto"` takes the surrogate."""
+    few = settings.LEAST_MODEL_CALLS <= options.n <= settings.MODEL_CALLS[-1]
+    plain = not (options.keep_samples or options.control or event.base._has("jumps"))
+    return few and plain and event.dim <= settings.MODELLED_AXES
+
+
+def _learned(event: Event, spare: int, key: Array, goal: Goal) -> Learning:
+    return learn(
+        Evaluator(event.replace(domain=event.domain.replace(scored=False))), spare, key, goal
+    )
+
+
+@compiled
+def _traced_learned(*given: Any) -> Learning:
+    return apart(lambda: _learned(*given))
+
+
+def _changes(event: Event, state: Learning) -> Array:
+    """Zeros, with the derivative of the modelled values at the calls."""
+    process, calls = state.process, state.calls
+
+    def by_margins() -> Array:
+        margins = members_of(event.call(event.base._from_normal(calls.z.T).T)[0])
+        return jnp.where(calls.sound, process.warped(jnp.where(calls.sound, margins, 0)), 0)
+
+    def by_model() -> Array:
+        """A host function is not called again: the points move with the distribution."""
+        moved = detached(event.base)._to_normal(event.base._from_normal(calls.z.T)).T
+        return process.means(moved) + zero_unless_differentiated(event.f, _NO_GRADIENT)
+
+    return tangent_only(by_model if event.on_host else by_margins)
+
+
+@step()
+def _integrated(state: Learning, changes: Array | None, key: Array) -> Array:
+    """For each replicate: the model's probability, its sum of squared weights, and the mass that
+    counts as failing only if NaN does."""
+    process, dim, length = state.process, len(state.points), settings.MODEL_POINTS
+    if changes is not None:
+        duals = process.duals + dot(dot(changes, process.unmix.T), process.unmix)
+        process = process.replace(duals=duals)
+
+    def chunk(seed: Array, start: Array) -> Array:
+        z, weights = pools.points(
+            state.planes, Sobol().block(seed, length, dim, start, settings.POOL).T
+        )
+        margins = process.means(z).min(0)
+        unknown = pools.in_faulty_cells(state.calls, z) & ~state.correcting
+        fails = ((margins <= 0) & ~unknown).astype(z.dtype)
+        if changes is not None:
+            fails += boundary_shift(margins, jnp.log(weights))
+        return total(
+            jnp.stack([fails * weights, lax.stop_gradient(fails * weights) ** 2, unknown * weights])
+        )
+
+    starts = np.arange(0, length, settings.POOL, dtype=np.int32)
+    seeds = Sobol().seeds(key, settings.REPLICATES, dim)
+    return lax.map(
+        lambda seed: lax.map(jax.checkpoint(lambda start: chunk(seed, start)), starts).mean(0),
+        seeds,
+    )
+
+
+@step(once=True)
+def _concluded(state: Learning, replicates: Array, goal: Goal) -> tuple[Estimate, Any]:
+    """Also returns the design point."""
+    (value, square, unknown), count = replicates.mean(0), len(replicates)
+    shift, corrected = state.correction.mean_and_error()
+    chunks = count * settings.MODEL_POINTS // settings.POOL
+    still, sampling = lax.stop_gradient((value + shift, replicates[:, 0].var(ddof=1) / count))
+    stderr = jnp.sqrt(sampling + jnp.where(state.correcting, corrected, settings.MODEL_SAFETY * state.error) ** 2)
+    ess = jnp.where(square > 0, chunks * lax.stop_gradient(value) ** 2 / square, 0)
+    status = flag(~state.failed, Status.LEVEL_NOT_REACHED)
+    status |= flag(state.failed & ~(stderr < settings.USELESS_MODEL * still), Status.POOR_MODEL)
+    wide = settings.QUANTILE * stderr > goal.atol + goal.rtol * still
+    status |= flag(wide & (goal.rtol >= 0), Status.TOLERANCE_NOT_MET)
+    unknown += state.correction.sums[3] / jnp.maximum(state.correction.count, 1)
+    none, value = jnp.int32(0), value + shift
+    bare = Estimate(
+        value=value,
+        stderr=stderr,
+        n_evals=none,
+        ess=ess,
+        tail_index=0 * ess,
+        status=status,
+        proposal=None,
+        history=stacked(History(none, value, stderr, ess)),
+        log_evidence=None,
+        log_evidence_stderr=None,
+        samples=None,
+        faults=state.ledger.faults._replace(number=none),
+        dof=_DOF,
+        _bounds=lax.stop_gradient(jnp.stack([still, still + unknown])),
+    )
+    design = pools.design_point(state.process, state.planes, state.pool)
+    return with_account(bare, state.ledger, SCALAR), design
+
+
+def solve(event: Event, options: Options) -> Estimate:
+    """The probability, with an error bar that counts the model's error."""
+    if options.keep_samples or options.control:
+        raise ValueError(
+            '`method="surrogate"` has no sample of `g`, so leave out `keep_samples` and `control`.'
+        )
+    require_budget(options.n, settings.LEAST_MODEL_CALLS, " for a surrogate")
+    spare, goal = options.n - spent_on_probes(), Goal.of(detached(options))
+    still, key = detached((event, options.key))
+    if is_concrete((still, key, goal)):
+        state = _learned(still, spare, key, goal)
+    else:
+        state = _traced_learned(still, Static(spare), key, goal)
+    changes = _changes(event, state) if is_traced(event) else None
+    estimate, design = _concluded(state, _integrated(state, changes, key), goal)
+    point, factors = detached(in_user_units(Evaluator(still), *design))
+    proposal = AdaptedProposal(event.base, state.planes)
+    estimate = estimate.replace(proposal=proposal, design_point=point, importance_factors=factors)
+    return without_unused_rounds(jax.block_until_ready(estimate))
