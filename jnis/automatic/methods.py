@@ -84,7 +84,7 @@ class Method:
 
     def by_directions(self, pilot: Pilot, ledger: Ledger) -> Learned:
         """Turn the axes if that beats plain points. An integrand that is peaked gets maps."""
-        objective, looks = pilot.evaluator.objective, []
+        objective, looks = pilot.evaluator.objective, list[Round]()
         for _ in range(settings.PLAIN_LOOKS):
             looks.append(
                 pilot.run(looks[-1].ledger if looks else ledger, Wide.of(), pilot.budget.size)

@@ -12,7 +12,9 @@ from jnis.core.numerics import log_standard_normal, log_sum_exp
 from jnis.core.pytree import Node
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box, Placed
+from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options
+from jnis.engine.status import Status
 from jnis.estimators.target import Problem
 from jnis.functions.integrand import Integrand, Layout, Scalar
 
@@ -89,6 +91,11 @@ class Objective(Node):
     def on_host(self) -> bool:
         """Whether a `from_numpy` function is called."""
         return any(own.program.host.called for own in (self.f, self.log_likelihood) if own)
+
+    def with_nesting_flagged(self, estimate: Estimate) -> Estimate:
+        """If one of the functions holds another estimate. See `functions/nesting.py`."""
+        nested = any(own.layout.nested for own in (self.f, self.log_likelihood) if own)
+        return estimate.flagged(jnp.bool_(True), Status.NESTED) if nested else estimate
 
     def on(self, base: Distribution) -> Self:
         """The same, with another map from the scores."""

@@ -70,7 +70,7 @@ def solve(method: Method, objective: Objective, proposal: Any, options: Options)
     else:
         plan, cost = Static(budget.tight().final), Static(method.terms.cost)
         estimate = compiled(measure)(objective, learned, plan, cost, options)
-    return without_unused_rounds(jax.block_until_ready(estimate))
+    return objective.with_nesting_flagged(without_unused_rounds(jax.block_until_ready(estimate)))
 
 
 @step(0, once=True)

@@ -351,8 +351,8 @@ MODEL_SAFETY = 2.0
 # Replicates often all miss a rare, heavy term. The error bar allows for this many mean terms
 # wherever two maps meet.
 SEAM = 2.5
-# It allows for one check that finds as much as this many lines, where lines fit badly.
-CHECK_FIND = 6.0
+# It allows for one missed term as large as this many lines: if the lines fit well, and if not.
+CHECK_FIND = (6.0, 30.0)
 # Rounding that moves a log likelihood by this much distorts the posterior too.
 COARSE = 0.1
 # Tiles that have settled still miss a little: allow for this much of independent draws' error.

@@ -9,6 +9,7 @@ import jax
 import jax.extend
 from jax.custom_derivatives import SymbolicZero
 
+from jnis.core.caches import cache_for
 from jnis.core.inputs import Function, is_traced, lenient
 from jnis.core.pytree import freeze, thaw
 
@@ -138,14 +139,16 @@ def step(
     return decorate
 
 
-@functools.lru_cache(maxsize=192)
-def _jitted(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
-    # One jit per structure, so that evicting an entry frees the user's closures and their code.
+def _jitted(function: Callable[..., Any], args: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """A jitted function of the leaves of `args` and any more arrays, and those leaves."""
+    leaves, structure = jax.tree.flatten(frozen := freeze(args))
+
+    # One jit for each structure, so that dropping an entry frees the user's closures and their code.
     def call(leaves: list[Any], *rest: Any) -> Any:
         return function(*thaw(jax.tree.unflatten(structure, leaves)), *rest)
 
     call.__name__ = function.__name__
-    return jax.jit(call)
+    return cache_for(frozen).get((function, structure), lambda: jax.jit(call)), leaves
 
 
 def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -154,14 +157,14 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     @functools.wraps(function)
     @lenient
     def call(*args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(freeze(args))
-        return _jitted(function, structure)(leaves)
+        jitted, leaves = _jitted(function, args)
+        return jitted(leaves)
 
     return call
 
 
 def bound(function: Callable[..., Result], *first: Any) -> Callable[..., Result]:
     """`compiled(function)` with its `first` arguments given, for many calls with arrays."""
-    leaves, structure = jax.tree.flatten(freeze(first))
+    jitted, leaves = _jitted(function, first)
     leaves = leaves if is_staging() or is_traced(leaves) else jax.device_put(leaves)
-    return functools.partial(_jitted(function, structure), leaves)
+    return functools.partial(jitted, leaves)

@@ -34,11 +34,22 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def refuse_masked(value: Any, name: str) -> None:
+    """JAX has no masks, and would compute with the numbers under them."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(np.ma.isMA(part) and np.ma.is_masked(part) for part in parts):
+        raise ValueError(
+            f"`{name}` has masked entries, and JAX would read the numbers under the mask. Drop them "
+            "with `.compressed()`, or use `.filled(np.nan)` and jax.numpy's `nansum`."
+        )
+
+
 def as_real(value: Any, name: str) -> Any:
     """An array-like in working precision: a NumPy array unless it holds traced values.
 
     Staying in NumPy keeps constants checkable inside `jit`, and costs no compilation.
     """
+    refuse_masked(value, name)
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
         if value is None or array.dtype.kind in "cUSMm":

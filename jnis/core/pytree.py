@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jnis.core.snapshots import forgive_changes, snapshot
 from jnis.core.tables import lookup
 
 
@@ -80,11 +81,23 @@ class Static:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Static) and (self.value is other.value or self._key == other._key)
+        return isinstance(other, Static) and self._key == other._key
+
+
+@jax.tree_util.register_static
+class Snapshot(Static):
+    """An object of the user's, compared by what it held when this was made."""
+
+    def __init__(self, value: Any) -> None:
+        self.value, self._key = value, snapshot(value)
+
+    def forgive_changes(self) -> None:
+        """Those that tracing it has made."""
+        forgive_changes(self.value, self._key)
 
 
 def freeze(tree: Any) -> Any:
-    """`tree` with every leaf that JAX cannot trace wrapped in `Static`."""
+    """`tree` with every leaf that JAX cannot trace wrapped in a `Snapshot`."""
 
     def wrap(leaf: Any) -> Any:
         if isinstance(leaf, jax.Array | jax.core.Tracer | int | float | complex):
@@ -93,7 +106,7 @@ def freeze(tree: Any) -> Any:
             array = np.asarray(leaf)
             if array.dtype.kind in "biufc":
                 return array
-        return Static(leaf)
+        return Snapshot(leaf)
 
     return jax.tree.map(wrap, tree)
 

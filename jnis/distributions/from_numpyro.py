@@ -51,6 +51,15 @@ class FromNumPyro(Distribution):
     def dim(self) -> int:
         return self.low.shape[-1]
 
+    def between(self, ends: Callable[[], Array]) -> Self:
+        """With its support cut to these two points. A transform declares all of its own range,
+        whatever it was applied to."""
+        with jax.ensure_compile_time_eval():
+            first, second = ends()
+            low, high = jnp.minimum(first, second), jnp.maximum(first, second)
+            low, high = jnp.fmax(self.low, low), jnp.fmin(self.high, high)
+        return self.replace(low=as_real(low, "support"), high=as_real(high, "support"))
+
     def _transform(self, u: Array) -> Array:
         info = np.finfo(u.dtype)
         x = self.source.icdf(jnp.clip(u, info.eps, 1 - info.eps))
@@ -79,7 +88,7 @@ class Transformed(FromNumPyro):
     base: Distribution
     piles_up: ClassVar[bool] = True
 
-    def _forward(self, y: Array) -> Array:
+    def _forward(self, y: Any) -> Array:
         for transform in self.source.transforms:
             y = transform(y)
         return y
@@ -127,12 +136,14 @@ def _axes(source: Any, size: int) -> Distribution | None:
         return Folded(_axes(base, size)) if centred else None
     transforms = {_family(transform) for transform in getattr(source, "transforms", ())}
     if transforms and transforms <= _MONOTONE and (inner := _axes(_unwrapped(base), size)):
-        return Transformed(source, *_ends(source, zeros), inner)
+        moved = Transformed(source, *_ends(source, zeros), inner)
+        return moved.between(lambda: moved._forward(jnp.stack(inner._support()) + zeros))
     try:
         jax.eval_shape(source.icdf, zeros + 0.5)
     except (NotImplementedError, ImportError, AttributeError):
         return None
-    return FromNumPyro(source, *_ends(source, zeros))
+    own = FromNumPyro(source, *_ends(source, zeros))
+    return own.between(lambda: source.icdf(np.stack([zeros, zeros + 1]))) if transforms else own
 
 
 def _unwrapped(source: Any) -> Any:

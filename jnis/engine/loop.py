@@ -162,7 +162,7 @@ def accumulate(
         return _Run(sums, end, stopping), kept
 
     empty = Sums.empty(count, columns.count, columns.tracked, dims[1], columns.self_normalized)
-    empty = empty._replace(unknown=np.zeros(count, real_dtype()) if columns.event else None)
+    empty = empty._replace(unknown=empty.total[:, 0] if columns.event else None)
     run = _Run(empty, 0, Stopping.at_start(columns.layout.width))
     run, kept = (_scanned if is_staging() else _stepped)(advance, run, plan, group, stops, length)
     wanted = tolerance or (np.zeros((), real_dtype()),) * 2

@@ -11,7 +11,8 @@ from jax import Array
 from jnis.core.inputs import as_count, as_key, as_real, require
 from jnis.core.pytree import Node, freeze
 from jnis.engine.sharding import gathered
-from jnis.functions.dataframes import freeze_args
+from jnis.functions.arguments import check_args, freeze_args
+from jnis.functions.nesting import marked
 from jnis.points.designs import MAX_POINTS, Design
 from jnis.points.sets import as_design
 
@@ -30,7 +31,7 @@ DEFAULTS: dict[str, Any] = {
 HELP = {
     "n": "the most evaluations to spend, pilots included; 2**17 by default.",
     "args": "a tuple passed on to the functions. New arrays in it compile nothing, and gradients\n"
-    'in them work. A DataFrame can be read by column, as `d["y"]`.',
+    'in them work. A DataFrame or a Series can be read by label, as `d["y"]`.',
     "points": '`"sobol"`, `"stratified"`, `"latin_hypercube"`, `"moment_matched"`, `"iid"`, or a\n'
     "function `(key, n, d)` that gives uniforms.",
     "rtol": "stop once the 95% half-width is within `atol + rtol * abs(value)`.",
@@ -88,9 +89,10 @@ def parse_options(key: Any, given: dict[str, Any], without: tuple[str, ...] = ()
     mesh, size, args = chosen["mesh"], chosen["chunk_size"], chosen["args"]
     if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
+    check_args(args := args if type(args) is tuple else (args,))
     return Options(
-        key=as_key(key),
-        args=freeze_args(gathered(args if type(args) is tuple else (args,))),
+        key=marked(as_key(key)),
+        args=freeze_args(gathered(args)),
         tolerance=tolerance,
         control=as_control(chosen["control"]),
         n=n,

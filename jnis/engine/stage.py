@@ -108,7 +108,10 @@ def _normalized(layout: Layout, kept: Samples, verdict: Verdict) -> Samples:
 @step(0, once=True)
 def _conclude(cost: int, layout: Layout, verdict: Verdict, any_error: Array) -> Estimate:
     result, (status, ess, tail_index) = verdict.result, verdict.diagnosis
-    n_evals = verdict.uniforms * cost
+    n_evals, status = (
+        verdict.uniforms * cost,
+        status | int(Status.NESTED) if layout.nested else status,
+    )
     value, stderr = layout.restore(result.value), layout.restore(result.stderr, is_error=True)
     return Estimate(
         value=value,

@@ -25,6 +25,7 @@ class Status(enum.IntFlag):
     MORE_MODES = 2048
     DRAWS_DISAGREE = 4096
     POOR_MODEL = 8192
+    NESTED = 16384
 
 
 POOR_FIT = Status.FEW_WEIGHTS | Status.HEAVY_TAIL | Status.FUNNEL
@@ -91,5 +92,10 @@ REMEDIES = {
     Status.POOR_MODEL: (
         "the surrogate cannot follow `g`, which may jump or oscillate near its boundary, and the "
         "calls were too few to correct it. Raise `n`, or let `g` return one margin for each member."
+    ),
+    Status.NESTED: (
+        "the function holds another estimate, with one key for all points. Its error is then shared "
+        "by all of them, and is missing from this error bar. Integrate over all axes at once, or "
+        "make the inner key depend on the point, with `jax.random.fold_in`."
     ),
 }

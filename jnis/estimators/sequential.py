@@ -20,8 +20,8 @@ from jnis.engine.options import Options, parse_options, require_budget
 from jnis.engine.plan import make_plan
 from jnis.engine.stage import Stage, measure
 from jnis.engine.sums import Batch
-from jnis.functions.dataframes import with_args
 from jnis.functions.integrand import Integrand
+from jnis.functions.labels import with_args
 from jnis.points.bits import inside, key_from
 from jnis.points.designs import Stratified
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jnis.core.inputs import real_dtype
+from jnis.core.snapshots import Opaque
 from jnis.functions import host_calls
 from jnis.functions.callbacks import host_callback
 from jnis.functions.journal import Journal
@@ -31,7 +32,7 @@ def _by_arguments(run: Callable[..., Any], x: np.ndarray, arrays: list[np.ndarra
     return jax.tree.map(lambda leaf: leaf.reshape(x.shape[:-1] + leaf.shape[1:]), output)
 
 
-class HostFunction:
+class HostFunction(Opaque):
     """See `from_numpy`."""
 
     def __init__(self, simulator: Simulator, shape: tuple[int, ...] | None) -> None:
@@ -65,7 +66,9 @@ class HostFunction:
 
         # Only the shape is wanted, so ones stand in for the traced arguments.
         ones = [np.ones(leaves[i].shape, leaves[i].dtype) for i in traced]
-        output = self._output(rebuilt(ones), x.shape[-1], str(list(map(np.shape, ones))))
+        output = self._output(
+            rebuilt(ones), x.shape[-1], str((structure, list(map(np.shape, ones))))
+        )
 
         def run(x: np.ndarray, arrays: list[np.ndarray]) -> Any:
             return self.simulator.run(x, rebuilt(arrays), output)

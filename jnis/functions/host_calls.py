@@ -92,8 +92,8 @@ def host_calls(somewhere: Callable[[], Any]) -> Iterator[None]:
     calls = HostCalls(somewhere, eager=not in_any_trace())
     token = _CURRENT.set(calls)
     _RUNNING.append(calls)
-    for own in list(_RUNNING):
-        own.overlapped |= len(_RUNNING) > 1
+    for running in list(_RUNNING):
+        running.overlapped |= len(_RUNNING) > 1
     try:
         yield
         pass_on_failure()

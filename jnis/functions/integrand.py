@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core.caches import Cache, cache_for
 from jnis.core.inputs import is_traced, real_dtype
-from jnis.core.pytree import Node, freeze, thaw
-from jnis.functions.dataframes import with_args
+from jnis.core.pytree import Node, Snapshot, freeze, thaw
 from jnis.functions.host_calls import HostUse, note_host_use, watching_host
+from jnis.functions.labels import with_args
+from jnis.functions.nesting import shares_a_key
 from jnis.functions.rounding import rounding_error
 
 MAX_OUTPUTS = 2**16
@@ -31,6 +33,7 @@ class Layout:
     shapes: tuple[tuple[int, ...], ...]
     complex_leaves: tuple[bool, ...]
     eps: float  # the relative rounding of the coarsest output
+    nested: bool = False  # whether the function holds an estimator with one key for all points
 
     @property
     def is_complex(self) -> bool:
@@ -81,6 +84,7 @@ class Program:
     layout: Layout
     is_boolean: bool
     host: HostUse
+    cache: Cache = dataclasses.field(default_factory=Cache)  # of what is compiled from it
 
 
 def _trace(structure: Any, shapes: tuple[Any, ...], dim: int, name: str) -> Program:
@@ -109,18 +113,13 @@ def _trace(structure: Any, shapes: tuple[Any, ...], dim: int, name: str) -> Prog
         tuple(leaf.shape for leaf in leaves),
         tuple(bool(jnp.issubdtype(leaf.dtype, jnp.complexfloating)) for leaf in leaves),
         max(float(jnp.finfo(dtype).eps) for dtype in [real_dtype(), *floats]),
+        shares_a_key(jaxpr, [True]),
     )
     if not 0 < layout.size <= MAX_OUTPUTS:
         raise ValueError(
             f"`{name}` must return from 1 to {MAX_OUTPUTS:,} numbers, got {layout.size:,}."
         )
     return Program(jaxpr, layout, any(leaf.dtype == bool for leaf in leaves), host)
-
-
-@functools.lru_cache(maxsize=128)
-def _slot(*key: Any) -> list[Program]:
-    """Where the program of one function is kept, for arguments of one shape."""
-    return []
 
 
 class Integrand(Node, static=("program",)):
@@ -134,10 +133,17 @@ class Integrand(Node, static=("program",)):
     captured: tuple[Array, ...]  # the traced values that it closes over
 
     def __init__(self, f: Callable[..., Any], args: Any, dim: int, name: str = "f") -> None:
-        leaves, structure = jax.tree.flatten(freeze((f, args)))
-        shapes = tuple(map(jax.typeof, leaves))
-        slot = _slot(structure, shapes, dim, real_dtype(), jax.default_matmul_precision.value)
-        program = slot[0] if slot else _trace(structure, shapes, dim, name)
+        leaves, structure = jax.tree.flatten(frozen := freeze((f, args)))
+        shapes, owner = tuple(map(jax.typeof, leaves)), cache_for(frozen)
+        key = structure, shapes, dim, real_dtype(), jax.default_matmul_precision.value
+        slot: list[Program] = owner.get(key, list)
+        if not slot:
+            slot.append(_trace(structure, shapes, dim, name))
+            slot[0].cache.serial = owner.serial
+            for own in jax.tree.leaves(frozen, lambda leaf: isinstance(leaf, Snapshot)):
+                if isinstance(own, Snapshot):
+                    own.forgive_changes()
+        program = slot[0]
         captured = tuple(value for value in program.jaxpr.consts if is_traced(value))
         # A traced value belongs to one trace, and a program that holds it serves no other.
         slot[:] = [] if captured else [program]
@@ -148,6 +154,11 @@ class Integrand(Node, static=("program",)):
     def layout(self) -> Layout:
         """Of the output."""
         return self.program.layout
+
+    @property
+    def cache(self) -> Cache:
+        """See `cache_for`."""
+        return self.program.cache
 
     def _closed(self) -> Any:
         given, jaxpr = iter(self.captured), self.program.jaxpr

@@ -157,6 +157,7 @@ class Simulator:
         """The outputs for points `(m, d)`, each shaped like `output`."""
         if self.journal is not None:
             self.journal.refresh(x.shape[1], output.shape)
+        structure: Any
         leaves, structure = jax.tree.flatten(output)
         joined = [np.full((len(x), *leaf.shape), np.nan, leaf.dtype) for leaf in leaves]
         for indices, rows in self._run(x, args, output):

@@ -8,27 +8,15 @@ import jax
 import numpy as np
 
 from jnis.core.inputs import is_traced
-from jnis.core.pytree import Node, Static
+from jnis.core.pytree import Node, Snapshot, Static
+from jnis.functions.labels import has_labels
 
 
-class Fixed(Static):
-    """An array or table that is not traced, compared by its contents."""
-
-    def __init__(self, value: Any) -> None:
-        array = np.asarray(value)
-        contents = tuple(map(repr, array.ravel())) if array.dtype == object else array.tobytes()
-        labels = tuple(getattr(value, "columns", ()))
-        self.value = value.copy() if hasattr(value, "copy") else value
-        self._key = (type(value), array.dtype, array.shape, labels, contents)
-
-
-jax.tree_util.register_static(Fixed)
-
-
-class Data(Node):
+class Data(Node, static=("traced",)):
     """`(args, kwargs)`."""
 
     given: Any
+    traced: bool
 
     def bind(self, model: Callable[..., Any]) -> Callable[[], Any]:
         """The model, with nothing left to pass."""
@@ -37,7 +25,9 @@ class Data(Node):
             self.given,
             is_leaf=lambda leaf: isinstance(leaf, Static),
         )
-        return functools.partial(model, *args, **kwargs)
+        bound = functools.partial(model, *args, **kwargs)
+        # What the model computes from its data alone is then known, and may set a shape.
+        return bound if self.traced else jax.ensure_compile_time_eval()(bound)
 
 
 def split_data(given: Any, traced: bool) -> Data:
@@ -48,6 +38,7 @@ def split_data(given: Any, traced: bool) -> Data:
         numeric = isinstance(leaf, float) or (is_array and leaf.dtype.kind in "biuf")
         if is_traced(leaf) or (traced and numeric):
             return leaf
-        return Fixed(leaf) if hasattr(leaf, "__array__") else Static(leaf)
+        # A copy, since what is compiled for these contents may be traced again after they change.
+        return Snapshot(leaf.copy() if isinstance(leaf, np.ndarray) or has_labels(leaf) else leaf)
 
-    return Data(jax.tree.map(wrap, given))
+    return Data(jax.tree.map(wrap, given), traced)

@@ -28,7 +28,7 @@ from jnis.automatic.pilot.waves import FIRST, Known, Located
 from jnis.automatic.proposals.base import Wide
 from jnis.core.compiling import compiled, detached, step
 from jnis.core.inputs import as_real, require
-from jnis.core.pytree import Node, freeze, take, thaw
+from jnis.core.pytree import Node, Snapshot, freeze, take, thaw
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Flat
 from jnis.models.coordinates import Prepared, unconstrained, unravel
@@ -45,7 +45,13 @@ except ImportError:
         "For a plain log density, pass `start`."
     ) from None
 
-from jnis.models.priors import centre_and_unit, location_and_scale
+from jnis.models.priors import (
+    centre_and_unit,
+    is_unwrapped,
+    location_and_scale,
+    log_one_turn,
+    unmasked,
+)
 
 
 class Sites(NamedTuple):
@@ -55,6 +61,7 @@ class Sites(NamedTuple):
     shapes: tuple[tuple[int, ...], ...]  # unconstrained
     scaled: frozenset[str]  # those whose scale depends on others
     given: tuple[tuple[int, ...], ...]  # their shapes in the model
+    angles: frozenset[str]  # those that `CircularReparam` has unwrapped onto the real line
 
 
 def _is_latent(site: dict[str, Any]) -> bool:
@@ -88,22 +95,43 @@ def _feasible(site: dict[str, Any]) -> Any:
     return transform(jnp.zeros(transform.inverse_shape(shape)))
 
 
+class _Corrected(handlers.Messenger):
+    """Makes NumPyro's joint density that of the model's own variables."""
+
+    def process_message(self, site: dict[str, Any]) -> None:
+        if site["type"] != "sample":
+            return
+        # `obs_mask` makes a latent site whose observed entries are unused, and have no density.
+        # Here they keep their prior, which integrates to 1.
+        if _is_latent(site) and site["name"].endswith("_unobserved"):
+            site["fn"] = unmasked(site["fn"])
+        # A Jacobian is no part of the model, so the model's handlers must leave it alone.
+        if site["name"].startswith("_") and site["name"].endswith("_log_det"):
+            site["fn"], site["scale"] = unmasked(site["fn"]), None
+
+
+def _bound(model: Snapshot, data: Data) -> Callable[[], Any]:
+    return _Corrected(data.bind(model.value))
+
+
 @functools.lru_cache(maxsize=32)
-def _find_sites(model: Callable[..., Any], structure: Any, shapes: Any) -> Sites:
+def _find_sites(model: Snapshot, structure: Any, shapes: Any) -> Sites:
     """Trace the model, for data of this structure."""
     found: dict[str, tuple[int, ...]] = {}
     scaled: list[str] = []
     given: list[tuple[int, ...]] = []
+    angles: list[str] = []
 
     def run(leaves: list[Array]) -> None:
         data = jax.tree.unflatten(structure, leaves)
         trace = handlers.trace(
-            handlers.substitute(handlers.seed(data.bind(model), 0), substitute_fn=_feasible)
+            handlers.substitute(handlers.seed(_bound(model, data), 0), substitute_fn=_feasible)
         ).get_trace()
         latent = {name: site for name, site in trace.items() if _is_latent(site)}
         for name, site in latent.items():
             found[name] = biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"]))
             given.append(jnp.shape(site["value"]))
+        angles.extend(name for name, site in latent.items() if is_unwrapped(site, trace))
         plain = [
             name
             for name, site in latent.items()
@@ -112,7 +140,7 @@ def _find_sites(model: Callable[..., Any], structure: Any, shapes: Any) -> Sites
 
         def scales(values: dict[str, Array]) -> list[Array]:
             again = handlers.trace(
-                handlers.substitute(handlers.seed(data.bind(model), 0), values)
+                handlers.substitute(handlers.seed(_bound(model, data), 0), values)
             ).get_trace()
             return [jnp.asarray(location_and_scale(again[name])[1]) for name in plain]  # type: ignore
 
@@ -124,7 +152,8 @@ def _find_sites(model: Callable[..., Any], structure: Any, shapes: Any) -> Sites
     jax.eval_shape(run, list(shapes))
     if not sum(map(math.prod, found.values())):
         raise ValueError("The model has no latent site. For a plain log density, pass `start`.")
-    return Sites(tuple(found), tuple(map(tuple, found.values())), frozenset(scaled), tuple(given))
+    shapes = tuple(map(tuple, found.values()))
+    return Sites(tuple(found), shapes, frozenset(scaled), tuple(given), frozenset(angles))
 
 
 def _depends(function: Callable[[Any], list[Array]], inputs: Any) -> list[bool]:
@@ -137,18 +166,18 @@ def _depends(function: Callable[[Any], list[Array]], inputs: Any) -> list[bool]:
     return [id(output) in reached for output in traced.outvars]
 
 
-class Model(Node, static=("model", "sites")):
+class Model(Node, static=("sites",)):
     """The model as functions of `(x, data, hints)`.
 
     `hints` are the precision of the data's stand-in, and that times its mean, for each axis of x.
     """
 
-    model: Callable[..., Any]
+    model: Snapshot
     sites: Sites
 
     def _run(self, evaluate: Any, x: Array, data: Data, hints: Any) -> tuple[Any, dict[str, Any]]:
         """`evaluate(model, (), {}, values)`, and each scaled site's value, prior and deviation."""
-        names, shapes, scaled, _ = self.sites
+        names, shapes, scaled, *_ = self.sites
         structure = jax.tree.structure(list(names))
         own, precisions, pulls = (
             dict(zip(names, unravel(a, structure, shapes), strict=True)) for a in (x, *hints)
@@ -163,7 +192,7 @@ class Model(Node, static=("model", "sites")):
             placed[name] = centre + std * own[name], scale, std
             return placed[name][0]
 
-        model = handlers.substitute(handlers.seed(data.bind(self.model), 0), substitute_fn=place)
+        model = handlers.substitute(handlers.seed(_bound(self.model, data), 0), substitute_fn=place)
         return evaluate(
             model, (), {}, {name: own[name] for name in names if name not in scaled}
         ), placed
@@ -171,7 +200,10 @@ class Model(Node, static=("model", "sites")):
     def __call__(self, x: Array, data: Data, hints: Any) -> Array:
         """The log density of x."""
         energy, placed = self._run(potential_energy, x, data, hints)
-        return sum(jnp.log(std).sum() for *_, std in placed.values()) - energy
+        names, shapes = self.sites[:2]
+        own = zip(names, unravel(x, jax.tree.structure(list(names)), shapes), strict=True)
+        turns = sum(log_one_turn(value).sum() for name, value in own if name in self.sites.angles)
+        return sum(jnp.log(std).sum() for *_, std in placed.values()) + turns - energy
 
     def values(self, x: Array, data: Data, hints: Any) -> dict[str, Array]:
         """Of the latent and deterministic sites."""
@@ -183,7 +215,7 @@ class Model(Node, static=("model", "sites")):
     def priors(self, data: Data) -> tuple[Array, Array]:
         """The centre and the unit of each axis. A scaled site is relative to its prior already."""
         model = handlers.substitute(
-            handlers.seed(data.bind(self.model), 0), substitute_fn=_feasible
+            handlers.seed(_bound(self.model, data), 0), substitute_fn=_feasible
         )
         trace, rows = handlers.trace(model).get_trace(), []
         for name, shape in zip(*self.sites[:2], strict=True):
@@ -196,14 +228,16 @@ class Model(Node, static=("model", "sites")):
 
     def coordinates(self, values: dict[str, Array], data: Data, hints: Any) -> Array:
         """The x at which the latent sites have these values."""
-        names, shapes, scaled, _ = self.sites
-        model = handlers.substitute(handlers.seed(data.bind(self.model), 0), values)
+        names, shapes, scaled, *_ = self.sites
+        model = handlers.substitute(handlers.seed(_bound(self.model, data), 0), values)
         trace, structure = handlers.trace(model).get_trace(), jax.tree.structure(list(names))
         parts = []
         for name, *own in zip(names, *(unravel(a, structure, shapes) for a in hints), strict=True):
             if name in scaled:
                 centre, std, _ = _stand_in(trace[name], *own)
                 parts.append((values[name] - centre) / std)
+            elif name in self.sites.angles:
+                parts.append((values[name] + np.pi) % (2 * np.pi) - np.pi)
             else:
                 parts.append(biject_to(trace[name]["fn"].support).inv(values[name]))
         return jnp.concatenate([jnp.ravel(part) for part in parts])
@@ -312,6 +346,7 @@ class Hierarchical(Method):
 
 def prepare(model: Any, given: Any, f: Any, draws: Any) -> Prepared:
     """For a model and its `(args, kwargs)`."""
+    model = Snapshot(model)
 
     def sites_of(data: Data) -> Sites:
         leaves, structure = jax.tree.flatten(data)

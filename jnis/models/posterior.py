@@ -12,12 +12,15 @@ from jax import Array
 from jnis.automatic.methods import Method, as_method
 from jnis.automatic.objective import Objective
 from jnis.automatic.outline import solve
+from jnis.core.compiling import step
 from jnis.core.inputs import as_real, is_traced, require
 from jnis.core.pytree import Node, freeze, thaw
+from jnis.engine.diagnostics import flag
 from jnis.engine.entry import entered, estimator
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import parse_options
-from jnis.functions.dataframes import freeze_args
+from jnis.engine.status import Status
+from jnis.functions.arguments import check_args, freeze_args
 from jnis.models.coordinates import Prepared, unconstrained, unravel
 from jnis.models.draws import thinned
 
@@ -66,6 +69,8 @@ def posterior(
         )
     settings = parse_options(key, options)
     data = (args if type(args) is tuple else (args,), dict(kwargs or {}))
+    check_args(data[0])
+    check_args(data[1], "kwargs")
     if start is None:
         from jnis.models import numpyro_model
 
@@ -73,9 +78,10 @@ def posterior(
     else:
         automatic, base, traced, sites = _of_log_density(model, data, f, start, draws)
     with entered(base):
-        estimate = solve(
-            automatic if method == "auto" else as_method(method), traced(), proposal, settings
-        )
+        objective, chosen = traced(), automatic if method == "auto" else as_method(method)
+        estimate = solve(chosen, objective, proposal, settings)
+    if not objective.f.program.is_boolean and any(objective.layout.shapes):
+        estimate = estimate.replace(status=_without_fixed_zeros(estimate.status, estimate.value))
     estimate = estimate.replace(named=True, _sites=sites)
     if not (is_traced(estimate) or _saw_mass(estimate)):
         raise ValueError(
@@ -83,6 +89,13 @@ def posterior(
             "was tried. Check the data for NaN, and for values outside the likelihood's support."
         )
     return announce(estimate)
+
+
+@step(once=True)
+def _without_fixed_zeros(status: Array, value: Any) -> Array:
+    """A site may have entries that are always 0, as a Cholesky factor or a reference level has."""
+    seen = jnp.stack([(leaf != 0).any() for leaf in jax.tree.leaves(value) if leaf.size])
+    return status & ~flag(seen.all(), Status.NOTHING_SEEN)
 
 
 def _saw_mass(estimate: Estimate) -> bool:

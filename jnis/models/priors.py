@@ -5,12 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import biject_to
+from numpyro.distributions import ExpandedDistribution, MaskedDistribution, biject_to
 
 from jnis.automatic import settings
 
 _LOCATION_SCALE = ("Normal", "StudentT", "Cauchy", "Laplace", "Logistic")
 _STEP = 0.25  # of the grid on which a constrained site's prior is scanned
+_SEAM = 0.2  # the width of the window's edges, in radians
 _GRID = np.arange(-100, 101, dtype=np.float32) * _STEP
 
 
@@ -44,3 +45,25 @@ def centre_and_unit(site: dict[str, Any]) -> tuple[Any, Any]:
     std = jnp.sqrt((weights * (x - centre) ** 2).sum(0))
     informative = std < settings.VAGUE_PRIOR
     return jnp.where(informative, centre, 0), jnp.where(informative, jnp.clip(std, _STEP, 1), 1)
+
+
+def is_unwrapped(site: dict[str, Any], trace: dict[str, Any]) -> bool:
+    """Whether `CircularReparam` made this site, whose density then repeats along the real line."""
+    stem = site["name"].removesuffix("_unwrapped")
+    return stem != site["name"] and f"{stem}_factor" in trace
+
+
+def log_one_turn(angle: Array) -> Array:
+    """The log of a smooth window on (-π, π). Its copies a turn apart sum to 1, so that it keeps
+    exactly one turn of a density that repeats, and cuts no mode at the seam."""
+    edges = jnp.logaddexp(0, (angle - np.pi) / _SEAM) + jnp.logaddexp(0, -(angle + np.pi) / _SEAM)
+    return float(np.log1p(-np.exp(-2 * np.pi / _SEAM))) - edges
+
+
+def unmasked(family: Any) -> Any:
+    """A distribution without its masks."""
+    if isinstance(family, MaskedDistribution):
+        return unmasked(family.base_dist)
+    if isinstance(family, ExpandedDistribution):
+        return unmasked(family.base_dist).expand(family.batch_shape)
+    return family

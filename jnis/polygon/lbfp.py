@@ -13,9 +13,11 @@ from jnis.core.compiling import jit_with_static, on_cpu
 from jnis.core.inputs import as_bounds, as_count, is_traced, require
 from jnis.core.inversion import hat_areas, in_chunks
 from jnis.core.numerics import log
+from jnis.core.pytree import take
 from jnis.distributions.base import Distribution
 from jnis.polygon import grid, layout
 from jnis.polygon.rules import RULES, as_widths
+from jnis.polygon.tails import Compression
 
 
 class LBFP(Distribution):
@@ -48,7 +50,8 @@ class LBFP(Distribution):
         Args:
             samples: the data.
             weights: one non-negative weight per sample, on any scale.
-            bin_width: `"reference"`, `"plugin"`, a number, or one number per axis.
+            bin_width: `"reference"`, `"plugin"`, a number, or one number per axis. With either
+                rule, the bins of a heavy-tailed axis widen away from its median.
             bounds: `d` pairs `(lo, hi)` that the density must not spill past.
             max_bins: the most bins on an axis; narrower widths are widened to fit. Under a trace,
                 where the grid's size cannot follow the data, it has a default that falls with `d`.
@@ -63,13 +66,15 @@ class LBFP(Distribution):
         )  # fmt: skip
         width = as_widths(bin_width, dim, tuple(RULES))
         rule = width if isinstance(width, str) else None
-        sample, width, cells = _measure(points, weights, low, high, None if rule else width, rule)
+        given = None if rule else width
+        sample, width, cells, scale = _measure(points, weights, low, high, given, rule)
         most = np.inf if max_bins is None else as_count(max_bins, "max_bins", least=3)
         if not is_traced(cells):
             shape = tuple(np.clip(np.ceil(np.asarray(cells, float) - 0.01), 1, most) + 1)
         else:
             shape = layout.default_shape(dim, count) if max_bins is None else (most + 1,) * dim
-        return fit_on_grid(sample, width, layout.check_shape(shape))
+        polygon = fit_on_grid(sample, width, layout.check_shape(shape))
+        return polygon if scale is None else _stretched(polygon, scale, low, high)
 
     @property
     def dim(self) -> int:
@@ -120,12 +125,27 @@ class LBFP(Distribution):
 @jit_with_static(5)
 def _measure(
     points: Array, weights: Array, low: Array, high: Array, width: Any, rule: str | None
-) -> tuple[layout.Sample, Array, Array]:
-    """The sample, its bin widths, and the number of cells that they need."""
+) -> tuple[layout.Sample, Array, Array, Compression | None]:
+    """The sample, its bin widths, the number of cells that they need, and the scale they are on."""
     sample = layout.Sample(points, layout.normalized(weights), low, high)
+    scale = Compression.of(sample) if rule else None
+    sample = sample if scale is None else scale.applied(sample)
     width = RULES[rule](sample) if rule else width
     start, end = layout.span(sample, width)
-    return sample, width, (end - start) / width
+    return sample, width, (end - start) / width, scale
+
+
+@jax.jit
+def _stretched(polygon: LBFP, scale: Compression, low: Array, high: Array) -> LBFP:
+    """Back in the sample's own units, with the same mass at each knot."""
+    knots = [
+        jnp.clip(take(scale, axis).undone(own), low[axis], high[axis])
+        for axis, own in enumerate(polygon.knots)
+    ]
+    before, after = grid.per_volume(polygon.knots), grid.per_volume(knots)
+    return LBFP(
+        knots, polygon.heights * jnp.where(before > 0, after / jnp.where(before > 0, before, 1), 0)
+    )
 
 
 @jit_with_static(2)

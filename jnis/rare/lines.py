@@ -257,9 +257,9 @@ class Lines(Proposal):
         t = jnp.clip(first + move + last, feet.start, FURTHEST)
 
         still, doubt = lax.stop_gradient((t, abs(last)))
-        # Where the steps have not settled, the event may begin as early as on other lines.
+        # Past a jump, or where the steps have not settled, the event may begin as early as on others.
         edge = jnp.minimum(
-            jnp.maximum(still - 3 * doubt, lookup(self.distances, feet.mode) - 0.25), still
+            lookup(self.distances, feet.mode) - 0.25 * jnp.minimum(12 * doubt, 1), still
         )
         along = Along(still, 0.3 * doubt + 100 * np.finfo(t.dtype).eps, edge, feet.start)
         places = jnp.stack([first, first + move, along.draw(feet.spare)])

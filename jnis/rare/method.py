@@ -243,9 +243,8 @@ def _concluded(
         design = either(sampled, (seen, seen / length(seen)), design)
     # What checks find is rare and heavy. The error bar allows for one more such find, which weighs
     # the more, the less the boundary is like the fit.
-    unseen = (
-        lined * settings.CHECK_FIND * COST * jnp.sqrt(jnp.minimum(fit.scatter + 10 * fit.wrong, 1))
-    )
+    finds = jnp.where(fit.good, *settings.CHECK_FIND)
+    unseen = finds * COST * jnp.sqrt(jnp.minimum(fit.scatter + 10 * fit.wrong, 1))
     proposal = Crossing(of_points, fit.lines, lined)
     status |= flag(incomplete, Status.MORE_MODES)
     return Learned(

@@ -58,6 +58,7 @@ def evaluated(evaluator: Evaluator, z: Array, size: int) -> Evidence:
 def disagreement(draws: Evidence, proposal: Proposal, estimate: Estimate, layout: Layout) -> Array:
     """A flag if the draws have other means than the estimate, or lie where it saw no mass."""
     count = total(draws.used.astype(draws.means.dtype))
+    assert estimate.log_evidence is not None
     log_weights = draws.heights - proposal.log_prob(draws.z) - estimate.log_evidence
     unseen = draws.used & ~(abs(log_weights) < np.inf) | draws.used & (
         log_weights > jnp.log(estimate.n_evals.astype(count.dtype))

@@ -144,7 +144,7 @@ def at_modes(state: Learning, located: Located, room: Any) -> Learning:
     found, old = located.modes > 0, state.maps
     kept = state.informed | ~found
     old = old.replace(count=old.count * kept, weights=old.weights * kept)
-    return state._replace(maps=waves.grown(old, located, room)[0], informed=state.informed | found)
+    return state._replace(maps=waves.grown(old, located, room), informed=state.informed | found)
 
 
 @step(0, once=True)

@@ -27,7 +27,6 @@ from jnis.core.numerics import LOG_ROOT_2PI, dot, total
 from jnis.core.pytree import either, stacked, take
 from jnis.core.tables import lookup
 from jnis.engine.plan import floor_power
-from jnis.points.bits import branch
 
 _SCREEN, _CLIMB, _SEPARATE, _FRAME, _DONE = map(np.int32, range(5))
 _ON_THE_WAY = (3 - 5**0.5) / 2  # irrational, so as not to land on one of evenly spaced peaks
@@ -120,7 +119,7 @@ def _begin(look: Round, rough: Array, wave: Wave) -> Search:
     # A tile starts with the shape of the nearest map.
     nearest = jnp.argmax(known.log_densities(climbers.z.T), 0)
     roots = jnp.where(tiling, 4 * lookup(known.frames.root, nearest), climbers.roots)
-    tiles = jnp.minimum(known.heaviest.count, limits.finalists[1 * rough])
+    tiles = jnp.minimum(known.heaviest.heavy, limits.finalists[1 * rough])
     frame, zero = Frame.standard(dim), jnp.int32(0)
     settled = jnp.int32(settings.FRAME_STEPS)
     state = Search(
@@ -392,7 +391,9 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
 def _wave(kind: Array, known: Known, limits: Limits, given: Any, spent: Array) -> Wave:
     seeds, proper, reserve, *draws = given
     limits = limits._replace(evaluations=jnp.minimum(limits.evaluations, reserve - spent))
-    return Wave(kind, known, limits, branch(seeds[0, 0], spent), proper, *draws)
+    return Wave(
+        kind, known, limits, jnp.append(seeds[0, 0, 0], spent.astype(seeds.dtype)), proper, *draws
+    )
 
 
 def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:

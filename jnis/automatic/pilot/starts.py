@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.automatic.pilot.waves import Known
-from jnis.core.numerics import dot, normal_score, total
-from jnis.points.bits import branch, mix, random_words, to_uniform
+from jnis.core.numerics import dot, total
+from jnis.points.bits import mix, random_words, to_uniform
 
 
 def at_random(known: Known, seed: Array, number: Array, count: int, proper: Array) -> Array:
@@ -14,9 +14,9 @@ def at_random(known: Known, seed: Array, number: Array, count: int, proper: Arra
     means, weights = known.frames.mean, jnp.exp(known.log_weights)
     centre = dot(weights, means)
     spread = jnp.maximum(jnp.sqrt(dot(weights, (means - centre) ** 2)), 1)
-    words = random_words(branch(seed, number), (len(centre), count))
+    words = random_words(jnp.append(seed, number.astype(seed.dtype)), (len(centre), count))
     u = to_uniform(words, mix(words))
-    z = normal_score(u, 1 - u)
+    z = 2**0.5 * lax.erf_inv((2 * u - 1) * (1 - 1e-6))  # starts need no accuracy in the tails
     return jnp.where(proper, z, centre[:, None] + spread[:, None] * z)
 
 

@@ -77,8 +77,8 @@ class Heaviest(NamedTuple):
         return cls._make([zeros, zeros[0] - np.inf])
 
     @property
-    def count(self) -> Array:
-        """Of those that are heavy."""
+    def heavy(self) -> Array:
+        """How many of them are."""
         return (self.log_weights > float(np.log(settings.HEAVY))).sum(dtype=np.int32)
 
     def joined(self, z: Array, log_weights: Array) -> "Heaviest":
@@ -178,7 +178,7 @@ def _heavy_share(log_weights: Array, count: Array) -> tuple[Array, Array]:
 def _blamed(maps: Maps, heaviest: Heaviest) -> Array:
     """How far out on each axis the heaviest point lies, in squared deviations, if it is heavy."""
     around = envelope(maps.maps.frame, maps.weights > settings.WEIGHTY)
-    return jnp.where(heaviest.count > 0, around.whiten(heaviest.z[:, :1])[0, :, 0] ** 2, 0)
+    return jnp.where(heaviest.heavy > 0, around.whiten(heaviest.z[:, :1])[0, :, 0] ** 2, 0)
 
 
 def envelope(frames: Frame, used: Array) -> Frame:
@@ -190,15 +190,15 @@ def envelope(frames: Frame, used: Array) -> Frame:
     return stacked(Frame(mean, eye * std, eye / std, total(jnp.log(std))))
 
 
-def grown(maps: Maps, located: Located, room: Array) -> tuple[Maps, Array]:
-    """With a map for each new frame, in up to `room` slots. Also returns which slots those are."""
+def grown(maps: Maps, located: Located, room: Array) -> Maps:
+    """With a map for each new frame, in up to `room` slots."""
     slots = np.arange(len(maps.weights), dtype=np.int32)
     index = jnp.clip(slots - maps.count, 0, len(located.log_masses) - 1)
     new = (slots >= maps.count) & (slots < jnp.minimum(maps.count + located.modes, room))
     masses = jnp.where(new, jnp.exp(located.log_masses[index]), maps.weights)
     stack = maps.maps.replace(frame=either(new, take(located.frames, index), maps.maps.frame))
     count = maps.count + new.sum(dtype=np.int32)
-    return maps.replace(maps=stack, weights=masses / total(masses), count=count), new
+    return maps.replace(maps=stack, weights=masses / total(masses), count=count)
 
 
 def planned(
@@ -230,7 +230,7 @@ def planned(
     more &= ~seen.met | exploring
     tiling = more & (seen.lonely | wanted & (waves.calm > 0))
     tiling &= (
-        (heaviest.count > 0) & (maps.count < sizes.maps) & (sizes.wave + 2 * sizes.round <= left)
+        (heaviest.heavy > 0) & (maps.count < sizes.maps) & (sizes.wave + 2 * sizes.round <= left)
     )
     wave = jnp.where(tiling, TILE, jnp.where(exploring, EXPLORE, NONE))
     new = waves._replace(
@@ -240,7 +240,7 @@ def planned(
         even=even,
         unsettled=uneven & ~seen.met,
         log_mass=log_mass,
-        stuck=jnp.bool_(False),
+        stuck=jnp.bool_(False) if form.thorough else waves.stuck,
         blame=waves.blame + _blamed(maps, heaviest) if form.thorough else waves.blame,
     )
     if form.large:
@@ -270,23 +270,31 @@ def after(form: Form, waves: Waves, kind: Array, found: Found, left: Array, roun
     again = fruitless < jnp.where(faint, *settings.FRUITLESS_WAVES[::-1])
     several = (found.tops > 1) & (new > 0) if thorough else (new > 1) & ~found.visible
     again = jnp.where(first, several, again | (missing > settings.FRUITFUL / 4))
-    neck = either(first, (found.neck, found.top, found.height), waves[-3:])
     heaviest = waves.heaviest._replace(
         log_weights=jnp.where(explored, waves.heaviest.log_weights, -np.inf)
     )
-    rugged, scans = explored & found.rugged, len(found.top) * (settings.LATTICE_KNOTS - 1)
-    stuck = rugged & (waves.rugged + 1 == settings.RUGGED_WAVES) & (not form.large)
+    if thorough:
+        waves = _with_shape(form, waves, kind, found, left - (settings.LATTICE_ROUNDS + 1) * round)
     return waves._replace(
-        stuck=stuck & (scans + (settings.LATTICE_ROUNDS + 1) * round <= left),
         due=jnp.where((kind == TILE) & (not thorough), waves.due, jnp.where(again, EXPLORE, NONE)),
         calm=jnp.where(explored, waves.calm, -settings.CALM_ROUNDS * first).astype(np.int32),
         heaviest=heaviest,
-        rugged=waves.rugged + rugged,
         fruitless=fruitless,
         modes=modes,
         missing=missing * again,
+    )
+
+
+def _with_shape(form: Form, waves: Waves, kind: Array, found: Found, room: Array) -> Waves:
+    """With what a wave showed of a posterior: a funnel, or modes enough to try the lattice."""
+    neck, top, height = either(kind == FIRST, (found.neck, found.top, found.height), waves[-3:])
+    rugged, scans = (kind == EXPLORE) & found.rugged, len(top) * (settings.LATTICE_KNOTS - 1)
+    stuck = rugged & (waves.rugged + 1 == settings.RUGGED_WAVES) & (not form.large)
+    return waves._replace(
+        stuck=stuck & (scans <= room),
+        rugged=waves.rugged + rugged,
         rough=found.rough,
-        neck=neck[0],
-        top=neck[1],
-        height=neck[2],
+        neck=neck,
+        top=top,
+        height=height,
     )

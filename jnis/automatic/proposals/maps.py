@@ -283,7 +283,7 @@ class Maps(Proposal):
         return jnp.maximum((self.weights > settings.WEIGHTY).sum() - 1, 0) * (self.count > 0)
 
 
-def log_add(first: Array, second: Array) -> Array:
+def log_add(first: Array, second: Array | float) -> Array:
     """`jnp.logaddexp`, in operations that XLA vectorizes."""
     top, low = jnp.maximum(first, second), jnp.minimum(first, second)
     return top + log(1 + jnp.exp(jnp.where(low > -np.inf, low - top, -np.inf)))

@@ -50,7 +50,7 @@ class Rotation(Node):
 
     def axes(self) -> Array:
         """The first K columns of Q."""
-        return self.place(jnp.eye(*self.mirrors.shape, dtype=self.mirrors.dtype))
+        return self.place(jnp.eye(len(self.signs), len(self.coupling), dtype=self.mirrors.dtype))
 
 
 class Turned(Proposal):

@@ -31,12 +31,12 @@ from jnis.rare.surrogate.process import OPTIMIZER, SCORES, Calls, Kernel, Proces
 class Correction(NamedTuple):
     """Sums over calls at random points, of the margin's indicator less the model's, weighted."""
 
-    count: Array
+    number: Array
     sums: Array  # of the terms, of their squares, of the squared weights, and of those at NaN
 
     def mean_and_error(self) -> tuple[Array, Array]:
         """The error allows for one more wrong sign than was seen."""
-        count = jnp.maximum(self.count, 1)
+        count = jnp.maximum(self.number, 1)
         mean, square, allowance, _ = self.sums / count
         return mean, jnp.sqrt((jnp.maximum(square - mean**2, 0) + allowance / count) / count)
 
@@ -71,7 +71,7 @@ def _first_batches(dim: int, spare: int) -> int:
 
 def _uniforms(key: Array, number: Any, dim: int, count: int) -> Array:
     seed = Sobol().seeds(jax.random.fold_in(key, number), 1, dim)[0]
-    return Sobol().block(seed, count, dim, np.int32(0), count).T
+    return Sobol().block(seed, count, dim, jnp.int32(0), count).T
 
 
 @step(0, 1, once=True)
@@ -116,7 +116,7 @@ def _tested(state: Learning, margins: Array, sound: Array) -> Learning:
             [terms, terms**2, weights**2 * (abs(means / deviations).min(0) < 3), weights * ~sound]
         )
     )
-    sums = Correction(state.correction.count + state.size, state.correction.sums + new)
+    sums = Correction(state.correction.number + state.size, state.correction.sums + new)
     return state._replace(
         misfit=jnp.where(state.correcting, state.misfit, misfit),
         correction=either(state.correcting, sums, state.correction),
@@ -131,8 +131,8 @@ def _refitted(state: Learning, key: Array) -> Learning:
     process = process.replace(units=jnp.where(first & (units > 0), units, process.units))
     # The kernel is fitted to the first calls alone, and settles as they grow in number.
     most = min(calls.z.shape[1], settings.MODEL_CALLS[0])
-    steps = jnp.where(first, *settings.KERNEL_STEPS) * (calls.count <= most)
-    early = Calls(calls.z[:, :most], calls.margins[:, :most], calls.count)
+    steps = jnp.where(first, *settings.KERNEL_STEPS) * (calls.number <= most)
+    early = Calls(calls.z[:, :most], calls.margins[:, :most], calls.number)
     process, optimizer = fitted(process, state.optimizer, early, steps)
     process = process.given(calls)
 
@@ -174,7 +174,7 @@ def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
     value, error = value + shift, jnp.where(state.correcting, corrected, state.error)
     row = jnp.stack([ledger.spent.astype(value.dtype), 0 * value, value, error])
     table = ledger.table.at[jnp.minimum(ledger.rounds, settings.HISTORY - 1)].set(row)
-    left, full = spare - ledger.spent, state.calls.count + BATCH > state.calls.z.shape[1]
+    left, full = spare - ledger.spent, state.calls.number + BATCH > state.calls.z.shape[1]
     allowed = jnp.maximum(
         goal.atol + goal.rtol * value, settings.MODEL_FLOOR * value * (2 * left < spare)
     )
@@ -202,7 +202,7 @@ def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
             state.weights,
         ),
     )
-    met &= ~state.correcting | (state.correction.count >= 4 * BATCH)
+    met &= ~state.correcting | (state.correction.number >= 4 * BATCH)
     size = jnp.where(met | full & ~correcting, 0, jnp.minimum(left, BATCH))
     ledger = ledger._replace(table=table, rounds=ledger.rounds + 1)
     return state._replace(
@@ -217,15 +217,15 @@ def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
 @step()
 def _told(state: Learning, seen: Evaluated, key: Array, sizes: Array, goal: Goal) -> Learning:
     """`sizes` are the calls in all, and those before the first fit."""
-    margins, used = members_of(seen.values), np.arange(BATCH) < state.size
+    margins, used = members_of(seen.values), jnp.arange(BATCH) < state.size
     faulty, old, ledger = used & jnp.isnan(margins).any(0), state.calls, state.ledger
     faults = Faults(faulty.sum(dtype=np.int32), seen.placed.x[:, jnp.argmax(faulty)])
     state = _tested(state, margins, used & ~faulty)
     added = (
-        lax.dynamic_update_slice_in_dim(whole, new, old.count, 1)
+        lax.dynamic_update_slice_in_dim(whole, new, old.number, 1)
         for whole, new in ((old.z, state.points), (old.margins, margins))
     )
-    calls = either(state.correcting, old, Calls._make([*added, old.count + state.size]))
+    calls = either(state.correcting, old, Calls._make([*added, old.number + state.size]))
     state = state._replace(
         calls=calls,
         ledger=ledger._replace(spent=ledger.spent + state.size, faults=ledger.faults.merge(faults)),
@@ -238,7 +238,7 @@ def _told(state: Learning, seen: Evaluated, key: Array, sizes: Array, goal: Goal
         return _planned(new, plan_key, sizes[0], goal)
 
     def still_wide() -> Learning:
-        return state._replace(points=lax.dynamic_slice_in_dim(calls.z, calls.count, BATCH, 1))
+        return state._replace(points=lax.dynamic_slice_in_dim(calls.z, calls.number, BATCH, 1))
 
     return lax.cond(state.ledger.spent < sizes[1], still_wide, onward)
 
@@ -251,7 +251,8 @@ def members_of(margins: Array) -> Array:
 def learn(evaluator: Evaluator, spare: int, key: Array, goal: Goal) -> Learning:
     """Spend up to `spare` calls."""
     dim, width = evaluator.dim, evaluator.objective.f.layout.width
-    x = evaluator.place(np.tile(SCORES, (dim, 1)).astype(goal.rtol.dtype)).x
+    scores: Any = np.tile(SCORES, (dim, 1)).astype(goal.rtol.dtype)
+    x = evaluator.place(scores).x
     sizes = np.array([spare, min(_first_batches(dim, spare) * BATCH, spare)], np.int32)
     members = width if width <= settings.MODELLED_MEMBERS else 1
 

@@ -29,7 +29,7 @@ from jnis.rare.event import Event, boundary_shift
 from jnis.rare.surrogate import pool as pools
 from jnis.rare.surrogate.learning import Learning, learn, members_of
 
-_DOF = 8  # of the error bar, which rests on few residuals
+_DOF = 5  # of the error bar, which rests on few residuals
 _NO_GRADIENT = "A NumPy or SciPy function has no gradient. Write it with jax.numpy."
 
 
@@ -104,13 +104,15 @@ def _concluded(state: Learning, replicates: Array, goal: Goal) -> tuple[Estimate
     shift, corrected = state.correction.mean_and_error()
     chunks = count * settings.MODEL_POINTS // settings.POOL
     still, sampling = lax.stop_gradient((value + shift, replicates[:, 0].var(ddof=1) / count))
-    stderr = jnp.sqrt(sampling + jnp.where(state.correcting, corrected, settings.MODEL_SAFETY * state.error) ** 2)
+    stderr = jnp.sqrt(
+        sampling + jnp.where(state.correcting, corrected, settings.MODEL_SAFETY * state.error) ** 2
+    )
     ess = jnp.where(square > 0, chunks * lax.stop_gradient(value) ** 2 / square, 0)
     status = flag(~state.failed, Status.LEVEL_NOT_REACHED)
     status |= flag(state.failed & ~(stderr < settings.USELESS_MODEL * still), Status.POOR_MODEL)
     wide = settings.QUANTILE * stderr > goal.atol + goal.rtol * still
     status |= flag(wide & (goal.rtol >= 0), Status.TOLERANCE_NOT_MET)
-    unknown += state.correction.sums[3] / jnp.maximum(state.correction.count, 1)
+    unknown += state.correction.sums[3] / jnp.maximum(state.correction.number, 1)
     none, value = jnp.int32(0), value + shift
     bare = Estimate(
         value=value,
@@ -150,4 +152,4 @@ def solve(event: Event, options: Options) -> Estimate:
     point, factors = detached(in_user_units(Evaluator(still), *design))
     proposal = AdaptedProposal(event.base, state.planes)
     estimate = estimate.replace(proposal=proposal, design_point=point, importance_factors=factors)
-    return without_unused_rounds(jax.block_until_ready(estimate))
+    return event.with_nesting_flagged(without_unused_rounds(jax.block_until_ready(estimate)))

@@ -140,7 +140,10 @@ def most_telling(process: Process, pool: Pool, calls: Calls, shift: Array) -> Ar
     doubts = pool.doubts(settings.CAUTION) * ~in_faulty_cells(calls, pool.z) + 1e-30
     logs = log_standard_normal(pool.z)
     masses = jnp.stack([doubts, doubts * jnp.exp((logs.max() - logs) / 2)]) * pool.weights
-    z = pool.z[:, resampled(total(normalized(masses)[0], 0), settings.DOUBTFUL, shift)]
+    masses = total(normalized(masses)[0], 0)
+    # However few points hold the doubt, there must be enough different ones for a batch.
+    first = lax.top_k(jnp.log(masses).astype(np.float32), 2 * settings.BATCH)[1]
+    z = pool.z[:, resampled(masses.at[first].add(4 / settings.DOUBTFUL), settings.DOUBTFUL, shift)]
 
     def choose(matrix: Array, _: None) -> tuple[Array, Array]:
         variances = jnp.diagonal(matrix)

@@ -37,12 +37,12 @@ class Calls(NamedTuple):
 
     z: Array  # (d, N)
     margins: Array  # (members, N)
-    count: Array
+    number: Array
 
     @property
     def made(self) -> Array:
         """Which are in use."""
-        return np.arange(self.z.shape[1]) < self.count
+        return jnp.arange(self.z.shape[1]) < self.number
 
     @property
     def sound(self) -> Array:
