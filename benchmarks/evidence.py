@@ -14,7 +14,7 @@ from benchmarks.large_models import MODELS, REFERENCES
 from benchmarks.posteriors_table import use_data
 
 N = 2**17
-PEER_RUNS = 2
+PEER_RUNS = 1
 TITLES = "RMS error", "flagged", "most error bars off", "warm, s"
 
 

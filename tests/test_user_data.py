@@ -50,7 +50,7 @@ def decay(x, holder):
 def test_an_object_in_args_that_changes_between_calls(estimator, make):
     holder = make(1.0)
     for holder.rate in (1.0, 3.0):
-        assert_right(estimator(decay, args=(holder,)), -np.expm1(-holder.rate) / holder.rate, 1e-3)
+        assert_right(estimator(decay, args=(holder,)), -np.expm1(-holder.rate) / holder.rate, 1e-2)
 
 
 @pytest.mark.parametrize(

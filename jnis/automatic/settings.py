@@ -332,9 +332,11 @@ CAUTION = 2.5
 FORGETTING = 0.4
 MOST_MISFIT = 50.0
 LEAST_MISFIT = 0.5
-# Learning stops at a tolerance after this many batches. In the second half of the budget it also
-# stops at this relative half-width, below which the integration's error prevails.
-LEAST_BATCHES = 3
+# The share of the calls that are wide points, before the first fit.
+WIDE_SHARE = 0.2
+# After this many batches, learning stops at the user's tolerance or at this relative half-width,
+# below which the integration's error prevails.
+LEAST_BATCHES = 4
 MODEL_FLOOR = 1e-3
 # A model with this relative error after this share of the calls gives the rest to a correction.
 POOR_MODEL = 0.2

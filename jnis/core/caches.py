@@ -50,7 +50,7 @@ def _own_cache(leaf: object) -> Cache | None:
     function = getattr(leaf.value, "func", leaf.value)
     if not isinstance(function, types.FunctionType) or "<" not in function.__qualname__:
         return None
-    if function.__module__.startswith("jnis."):
+    if (function.__module__ or "").startswith("jnis."):
         return None
     if _ATTRIBUTE not in vars(function):
         vars(function)[_ATTRIBUTE] = cache = Cache()

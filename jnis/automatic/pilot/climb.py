@@ -55,7 +55,9 @@ def advanced(old: Climbers, z: Array, heights: Array, slopes: Array) -> Climbers
 
     # The BFGS update in product form, which rounding cannot make indefinite. Where the terrain is
     # not concave, the frame doubles along the move.
-    concave = curvature > 1e-3 * promised
+    # A move that was cut short shows less curvature, in proportion.
+    least = jnp.maximum(1e-3 * old.steps, np.finfo(z.dtype).eps ** 0.5)
+    concave = curvature > least * promised
     own = jnp.where(concave, lax.rsqrt(length * curvature), 1 / length)[:, None]
     turn = own * move - jnp.where(concave, 1 / curvature, 0)[:, None] * change
     turn = jnp.where(first[:, None], 0, turn)

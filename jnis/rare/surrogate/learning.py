@@ -25,7 +25,15 @@ from jnis.points.designs import Sobol
 from jnis.rare.planes import Planes
 from jnis.rare.surrogate import pool as pools
 from jnis.rare.surrogate.pool import Pool
-from jnis.rare.surrogate.process import OPTIMIZER, SCORES, Calls, Kernel, Process, fitted
+from jnis.rare.surrogate.process import (
+    OPTIMIZER,
+    SCORES,
+    Calls,
+    Kernel,
+    Process,
+    conditioned,
+    fitted,
+)
 
 
 class Correction(NamedTuple):
@@ -66,7 +74,9 @@ def capacity(spare: int) -> int:
 
 
 def _first_batches(dim: int, spare: int) -> int:
-    return int(np.clip(round((16 + 2 * dim) / BATCH), 1, max(spare // (3 * BATCH), 1)))
+    """Of wide points. They alone meet a way to fail towards which the rest of `g` does not slope."""
+    wanted = max(BATCH + 2 * dim, settings.WIDE_SHARE * min(spare, settings.MODEL_CALLS[-1]))
+    return int(np.clip(round(wanted / BATCH), 1, max(spare // (3 * BATCH), 1)))
 
 
 def _uniforms(key: Array, number: Any, dim: int, count: int) -> Array:
@@ -134,7 +144,7 @@ def _refitted(state: Learning, key: Array) -> Learning:
     steps = jnp.where(first, *settings.KERNEL_STEPS) * (calls.number <= most)
     early = Calls(calls.z[:, :most], calls.margins[:, :most], calls.number)
     process, optimizer = fitted(process, state.optimizer, early, steps)
-    process = process.given(calls)
+    process = conditioned(process, calls)
 
     def replan(number: Array, carried: tuple[Planes, Pool]) -> tuple[Planes, Pool]:
         u = _uniforms(key, number, len(calls.z), settings.POOL)
@@ -175,9 +185,7 @@ def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
     row = jnp.stack([ledger.spent.astype(value.dtype), 0 * value, value, error])
     table = ledger.table.at[jnp.minimum(ledger.rounds, settings.HISTORY - 1)].set(row)
     left, full = spare - ledger.spent, state.calls.number + BATCH > state.calls.z.shape[1]
-    allowed = jnp.maximum(
-        goal.atol + goal.rtol * value, settings.MODEL_FLOOR * value * (2 * left < spare)
-    )
+    allowed = jnp.maximum(goal.atol + goal.rtol * value, settings.MODEL_FLOOR * value)
     met = (
         state.failed
         & (ledger.rounds >= settings.LEAST_BATCHES)

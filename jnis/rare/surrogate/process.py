@@ -20,6 +20,7 @@ from jnis.core.pytree import Node, either
 from jnis.core.tables import lookup
 
 SCORES = np.linspace(-8, 8, 1025)  # at which the user's inputs are tabulated
+_FURTHEST = 6.0  # of a kernel's log parameter from its prior's centre. Rounding prevails beyond
 OPTIMIZER = optax.adam(settings.KERNEL_RATE, b1=0.8, b2=0.95)
 
 
@@ -89,7 +90,9 @@ class Process(Node):
     def noise(self, z: Array) -> tuple[Array, Array]:
         """The prior variance at points, and the nugget's, which also keeps rounding in check."""
         prior = 1 + total(self._features(z) ** 2, 0)
-        return prior, jnp.exp(2 * self.kernel.nugget - 8) + 100 * np.finfo(z.dtype).eps * prior
+        return prior, jnp.exp(2 * self.kernel.nugget - 8) + float(
+            np.finfo(z.dtype).eps
+        ) ** 0.67 * prior
 
     def means(self, z: Array) -> Array:
         """`(members, m)`."""
@@ -164,6 +167,7 @@ def fitted(process: Process, state: Any, calls: Calls, steps: Any) -> tuple[Proc
         slopes = jax.grad(_loss)(kernel, process, calls)
         moves, new = OPTIMIZER.update(slopes, state)
         moved = optax.apply_updates(kernel, moves)
+        moved = jax.tree.map(lambda own: jnp.clip(own, -_FURTHEST, _FURTHEST), moved)
         # A narrower warp would turn the margin into its sign.
         moved = moved._replace(warp=jnp.maximum(moved.warp, -2))
         sound = jnp.isfinite(optax.tree.norm(slopes))
@@ -173,3 +177,17 @@ def fitted(process: Process, state: Any, calls: Calls, steps: Any) -> tuple[Proc
 
     kernel, _, state = lax.fori_loop(0, steps, one_step, (process.kernel, process.kernel, state))
     return process.replace(kernel=kernel), state
+
+
+def conditioned(process: Process, calls: Calls) -> Process:
+    """`given` the calls, with as large a nugget as the factorization needs."""
+
+    def broken(own: Process) -> Array:
+        return jnp.isnan(own.amplitudes).any() & (own.kernel.nugget < 2 * _FURTHEST)
+
+    def again(own: Process) -> Process:
+        return own.replace(kernel=own.kernel._replace(nugget=own.kernel.nugget + 1)).given(calls)
+
+    kernel = process.kernel._replace(nugget=process.kernel.nugget - 1)
+    unfitted = process.replace(kernel=kernel, amplitudes=process.amplitudes + np.nan)
+    return lax.while_loop(broken, again, unfitted)
