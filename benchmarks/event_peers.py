@@ -113,7 +113,7 @@ def _least(problem: Any, runs: int, *runners: Callable[[int], float]) -> float:
 
 
 def errors_by_levels(problem: Any, n: int, runs: int) -> dict[str, float]:
-    """The relative RMSEs of subset sampling and cross-entropy, each at the better of its settings."""
+    """The relative RMSEs of subset sampling and cross-entropy, each at its better setting."""
     error, levels = partial(_least, problem, runs), partial(by_levels, problem, n)
     entropy = ot.StandardSpaceCrossEntropyImportanceSampling
     return {

@@ -58,7 +58,7 @@ def _mortgage(xp: Any, z: Any) -> Any:
 
 
 def geometric_asian(dim: int, strike: float = 100, digital: bool = False) -> Mean:
-    """A call on the path's geometric mean, which is log-normal, or a bet that it ends in the money."""
+    """A call on the path's geometric mean, which is log-normal, or a digital on it."""
     times = np.arange(1, dim + 1) / dim
     centre, std = math.log(100) + (RATE - 0.045) * times.mean(), 0.3 * np.mean(times**2) ** 0.5
     depth = (centre - math.log(strike)) / std
@@ -113,7 +113,7 @@ def weakest_link(dim: int) -> Event:
     return Event(dim, -np.expm1(dim * special.log_ndtr(5)), lambda xp, z: 5 - z.max(-1))
 
 
-# The references are good to 1e-9 by a transfer matrix, 1e-7 by conditioning, and 2e-9 by a long run.
+# The references are good to 1e-9 by a transfer matrix, 1e-7 by conditioning, 2e-9 by a long run.
 MEANS = {
     "knock-out-50": Mean(50, 10.638445354300359, _knock_out),
     "asian-64": Mean(64, 8.044885962097734, _asian),

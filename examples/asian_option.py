@@ -52,7 +52,8 @@ if __name__ == "__main__":
     exact = jax.vmap(jax.value_and_grad(geometric_price), (None, None, 0))(100.0, 0.3, STRIKES)
     print("strike   arithmetic ± error   delta    vega | geometric    exact   delta   exact")
     for i, strike in enumerate(STRIKES):
-        own = f"{book.value[i, 0]:10.5f} ± {book.stderr[i, 0]:.0e} {deltas[i, 0]:7.4f} {vegas[i, 0]:7.3f}"
+        own = f"{book.value[i, 0]:10.5f} ± {book.stderr[i, 0]:.0e}"
+        own += f" {deltas[i, 0]:7.4f} {vegas[i, 0]:7.3f}"
         check = f"{book.value[i, 1]:9.4f} {exact[0][i]:8.4f} {deltas[i, 1]:7.4f} {exact[1][i]:7.4f}"
         print(f"{strike:6.0f}   {own} | {check}")
     print(f"{book.ok.sum()} of {len(STRIKES)} unflagged")

@@ -6,6 +6,7 @@ from unittest.mock import patch
 
 import jax
 import numpy as np
+import pytest
 import scipy.stats
 
 import jnis
@@ -55,3 +56,8 @@ def assert_portable(function, *args):
         wrapped = jax.jit(lambda *args: function(*args))
         text = jax.export.export(wrapped, platforms=("cuda", "tpu"))(*args).mlir_module()
     assert "callback" not in text and "optimization_barrier" not in text
+
+
+def some_slow(cases, *slow):
+    """Test cases, of which these are marked as slow."""
+    return [pytest.param(case, marks=[pytest.mark.slow] * (case in slow)) for case in cases]

@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -18,6 +19,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.filterwarnings("default:::distributed")
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -33,7 +35,8 @@ def test_every_public_name_is_in_the_reference():
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("regression", r"evidence +(-\d+\.\d\d)\d+ +\S+ +\1"),
+        pytest.param("regression", r"evidence +(-\d+\.\d\d)\d+ +\S+ +\1", marks=pytest.mark.slow),
+        pytest.param("asian_option", r"(\d\.\d{3})\d +\1\d\n8 of 8", marks=pytest.mark.slow),
         pytest.param(
             "bayes_factor", r"acid: (0\.\d\d)\d+ ± 0\.000\d+; exactly \1", marks=pytest.mark.slow
         ),
@@ -51,6 +54,14 @@ def test_every_public_name_is_in_the_reference():
 def test_example(name, expected, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     assert re.search(expected, capsys.readouterr().out)
+
+
+@pytest.mark.slow
+def test_example_with_an_outside_program():
+    command = [sys.executable, "-m", "examples.outside_program"]
+    printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    value, exact = map(float, re.search(r"value +(\S+) +\d(?s:.*)exact +(\S+)", printed).groups())
+    assert "with 32 calls on disk" in printed and value == pytest.approx(exact, 0.02)
 
 
 def test_example_with_a_table(tmp_path, monkeypatch, capsys):

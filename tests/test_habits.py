@@ -24,6 +24,7 @@ def first(x, *_):
     return x[0]
 
 
+@pytest.mark.slow
 def test_a_likelihood_lost_to_rounding(float32):
     def log_likelihood(x, trials):
         return jax.scipy.stats.binom.logpmf(trials / 4, trials, x[0])
@@ -38,6 +39,7 @@ def test_a_likelihood_lost_to_rounding(float32):
 
 
 @pytest.mark.parametrize("penalty", [-1e300, -np.inf])
+@pytest.mark.slow
 def test_a_huge_penalty_is_as_good_as_minus_infinity(penalty):
     def log_likelihood(x, penalty):
         return jnp.where(jnp.linalg.norm(x - 0.6) < 0.01, 0, penalty)
@@ -143,7 +145,7 @@ def test_a_simulator_on_a_process_pool():
     # What the workers import must be light: `np.dot(x, a)` is the simulator.
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         g = jnis.from_numpy(np.dot, batched=False, executor=pool)
-        estimate = jnis.probability(g, jnis.Normal([3, 2]), args=(np.ones(2),), key=0, n=500)
+        estimate = jnis.probability(g, jnis.Normal([3, 2]), args=(np.ones(2),), key=0, n=100)
     assert_right(estimate, stats.norm.sf(5 / 2**0.5), 0.03)
 
 

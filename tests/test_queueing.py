@@ -30,11 +30,13 @@ def test_markov_queues_light_and_overloaded(servers, rate, level):
         ),
     ],
 )
+@pytest.mark.slow
 def test_long_tailed_and_measured_service_times(make):
     estimate = overflow_probability(jnis.Exponential(0.5), make(), 15, key=0, n=N)
     assert_right(estimate, exact_one_server(0.5, make(), 15), 0.03)
 
 
+@pytest.mark.slow
 def test_float32_under_vmap(float32):
     def run(level):
         return overflow_probability(
@@ -48,6 +50,7 @@ def test_float32_under_vmap(float32):
         jax.grad(lambda level: run(level).value)(5.0)
 
 
+@pytest.mark.slow
 def test_gradients_in_the_rates():
     def value(rates):
         times = map(jnis.Exponential, rates)

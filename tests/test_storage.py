@@ -17,11 +17,16 @@ INF = np.inf
 DATA = Path(__file__).parent / "data"
 
 
+def arrays_in(path):
+    with np.load(path) as archive:
+        return dict(archive)
+
+
 def test_version_1_still_opens():
     """A mixture of many types in format 1, and what it gave when it was written."""
     proposal, expected = (
         jnis.load(DATA / "proposal_v1.npz"),
-        np.load(DATA / "proposal_v1_values.npz"),
+        arrays_in(DATA / "proposal_v1_values.npz"),
     )
     np.testing.assert_allclose(proposal.log_prob(expected["x"]), expected["log_prob"], rtol=1e-7)
 
@@ -91,12 +96,12 @@ def test_broken_arrays_are_refused(tmp_path):
 
 
 def type_names(path):
-    return set(re.findall(r'"type": "(\w+)"', str(np.load(path)["jnis"])))
+    return set(re.findall(r'"type": "(\w+)"', str(arrays_in(path)["jnis"])))
 
 
 def test_format_2_holds_every_type_and_still_opens(tmp_path):
-    path, expected = DATA / "proposal_v2.npz", np.load(DATA / "proposal_v2_values.npz")
-    densities = np.load(DATA / "proposal_v2_densities.npz")
+    path, expected = DATA / "proposal_v2.npz", arrays_in(DATA / "proposal_v2_values.npz")
+    densities = arrays_in(DATA / "proposal_v2_densities.npz")
     assert type_names(path) >= set(jnis.storage.schema.RETIRED)
     loaded = jnis.load(path)
     jnis.save(tmp_path / "again", loaded)
@@ -109,7 +114,7 @@ def test_format_2_holds_every_type_and_still_opens(tmp_path):
 
 
 def test_format_3_holds_every_new_type_and_opens():
-    path, expected = DATA / "proposal_v3.npz", np.load(DATA / "proposal_v3_values.npz")
+    path, expected = DATA / "proposal_v3.npz", arrays_in(DATA / "proposal_v3_values.npz")
     names = type_names(path) | type_names(DATA / "proposal_v2.npz")
     assert names == set(jnis.storage.schema.TYPES)
     for i, part in enumerate(jnis.load(path).parts):

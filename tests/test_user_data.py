@@ -121,11 +121,30 @@ def _taken(argument):
     )
 
 
+def test_what_is_never_read_by_jax_is_not_refused(float32):
+    table = pd.DataFrame({"id": 10**15 + np.arange(2), "y": [1.0, 2.0]})
+    assert_right(integrate(lambda x, d: x[0] * d["y"].sum(), args=(table,)), 1.5, 1e-5)
+    on_host = jnis.from_numpy(lambda x, ids: x[:, 0] * np.diff(ids))
+    assert_right(sample(on_host, args=(table["id"].to_numpy(),)), 0.5, 1e-2)
+    with pytest.raises(ValueError, match=r"`args\[0\]\['id'\]` holds int64"):
+        integrate(lambda x, d: x[0] * d["id"][0], args=(table,))
+
+
 def test_masked_entries_are_refused_wherever_data_enter():
     masked = np.ma.masked_equal([1, 2, -999, 3], -999)
     for call, name in [
         (partial(integrate, total_of_leaves, args=({"y": masked},)), r"args\[0\]\['y'\]"),
         (partial(posterior, normal_mean, kwargs={"y": masked}), r"kwargs\['y'\]"),
+        (
+            partial(
+                posterior,
+                lambda y: numpyro.sample(
+                    "y", dist.Normal(numpyro.sample("m", dist.Normal())), obs=y
+                ),
+                args=(masked,),
+            ),
+            r"args\[0\]",
+        ),
         (partial(jnis.LBFP.fit, masked), "samples"),
         (partial(jnis.Normal, masked), "mean"),
     ]:

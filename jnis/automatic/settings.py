@@ -30,7 +30,7 @@ PENALTY = -1e9
 NEGLIGIBLE = 1e-6
 # Under a flat prior it is excused where the proposal's log density is this far below its usual.
 REMOTE = 8.0
-# In an event, NaN voids the result if its mass is over this share of the probability and of its error.
+# NaN voids a probability if its mass is over these shares of the value and of the error bar.
 UNKNOWN = (1e-3, 0.1)
 
 # The search for modes

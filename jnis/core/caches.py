@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 
 from jnis.core.pytree import Static
+from jnis.core.snapshots import Opaque
 
 Value = TypeVar("Value")
 
@@ -22,7 +23,7 @@ _OWNERS = itertools.count(1)
 _SWEEP = 4  # new lambdas between collections. Python does not know how large compiled code is
 
 
-class Cache:
+class Cache(Opaque):
     """The entries that were used last."""
 
     def __init__(self, size: int = 48) -> None:

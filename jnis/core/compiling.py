@@ -143,7 +143,7 @@ def _jitted(function: Callable[..., Any], args: Any) -> tuple[Callable[..., Any]
     """A jitted function of the leaves of `args` and any more arrays, and those leaves."""
     leaves, structure = jax.tree.flatten(frozen := freeze(args))
 
-    # One jit for each structure, so that dropping an entry frees the user's closures and their code.
+    # One jit for each structure, so that dropping it frees the user's closures and their code.
     def call(leaves: list[Any], *rest: Any) -> Any:
         return function(*thaw(jax.tree.unflatten(structure, leaves)), *rest)
 

@@ -39,8 +39,8 @@ def refuse_masked(value: Any, name: str) -> None:
     parts = value if isinstance(value, list | tuple) else [value]
     if any(np.ma.isMA(part) and np.ma.is_masked(part) for part in parts):
         raise ValueError(
-            f"`{name}` has masked entries, and JAX would read the numbers under the mask. Drop them "
-            "with `.compressed()`, or use `.filled(np.nan)` and jax.numpy's `nansum`."
+            f"`{name}` has masked entries, and JAX would read the numbers under the mask. Drop "
+            "them with `.compressed()`, or use `.filled(np.nan)` and jax.numpy's `nansum`."
         )
 
 

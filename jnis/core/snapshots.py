@@ -51,14 +51,17 @@ def _attributes(value: object) -> dict[str, Any]:
     return found | dict(getattr(value, "__dict__", {}))
 
 
-def _contents(value: Any, path: tuple[int, ...]) -> Any:
+def _contents(value: Any, seen: dict[int, tuple[int, object]], depth: int = 0) -> Any:
     if isinstance(value, _BY_VALUE):
         return type(value), value
     if isinstance(value, float | complex | np.generic):
         return type(value), repr(value)
-    if isinstance(value, (*_BY_IDENTITY, Opaque)) or id(value) in path or len(path) > _DEEPEST:
+    if isinstance(value, (*_BY_IDENTITY, Opaque)) or depth > _DEEPEST:
         return _Identity(value)
-    inner = functools.partial(_contents, path=(*path, id(value)))
+    if id(value) in seen:
+        return seen[id(value)][0]
+    seen[id(value)] = len(seen), value
+    inner = functools.partial(_contents, seen=seen, depth=depth + 1)
     if hasattr(value, "__array__") and not callable(value):
         array = np.asarray(value)
         plain = array.dtype != object
@@ -79,13 +82,13 @@ def _contents(value: Any, path: tuple[int, ...]) -> Any:
 
 def snapshot(value: object) -> Hashable:
     """A key that changes when `value` or anything in it does. A plain function is just itself."""
-    key = _contents(value, ())
+    key = _contents(value, {})
     return _SAME_AS.get(key, key)
 
 
 def forgive_changes(value: object, before: Hashable) -> None:
     """Let `value` as it is now keep the snapshot that it had `before` it was traced."""
-    if (after := _contents(value, ())) != before:
+    if (after := _contents(value, {})) != before:
         _SAME_AS[after] = before
         while len(_SAME_AS) > 256:
             _SAME_AS.popitem(last=False)

@@ -11,7 +11,7 @@ from jax import Array
 from jnis.core.inputs import as_count, as_key, as_real, require
 from jnis.core.pytree import Node, freeze
 from jnis.engine.sharding import gathered
-from jnis.functions.arguments import check_args, freeze_args
+from jnis.functions.arguments import taken
 from jnis.functions.nesting import marked
 from jnis.points.designs import MAX_POINTS, Design
 from jnis.points.sets import as_design
@@ -89,10 +89,9 @@ def parse_options(key: Any, given: dict[str, Any], without: tuple[str, ...] = ()
     mesh, size, args = chosen["mesh"], chosen["chunk_size"], chosen["args"]
     if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
-    check_args(args := args if type(args) is tuple else (args,))
     return Options(
         key=marked(as_key(key)),
-        args=freeze_args(gathered(args)),
+        args=taken(gathered(args if type(args) is tuple else (args,))),
         tolerance=tolerance,
         control=as_control(chosen["control"]),
         n=n,

@@ -94,8 +94,8 @@ REMEDIES = {
         "calls were too few to correct it. Raise `n`, or let `g` return one margin for each member."
     ),
     Status.NESTED: (
-        "the function holds another estimate, with one key for all points. Its error is then shared "
-        "by all of them, and is missing from this error bar. Integrate over all axes at once, or "
+        "the function holds another estimate, with one key for all points. Its error is "
+        "shared by them, and is missing from this error bar. Integrate over all axes at once, or "
         "make the inner key depend on the point, with `jax.random.fold_in`."
     ),
 }

@@ -17,6 +17,7 @@ from jnis.functions import host_calls
 from jnis.functions.callbacks import host_callback
 from jnis.functions.journal import Journal
 from jnis.functions.simulator import Simulator
+from jnis.functions.unusable import Unusable
 
 
 def _by_arguments(run: Callable[..., Any], x: np.ndarray, arrays: list[np.ndarray]) -> Any:
@@ -57,6 +58,8 @@ class HostFunction(Opaque):
 
     def __call__(self, x: Array, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
+        # NumPy can take what JAX cannot.
+        leaves = [leaf.value if isinstance(leaf, Unusable) else leaf for leaf in leaves]
         traced = [i for i, leaf in enumerate(leaves) if isinstance(leaf, Array)]
         fixed = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
 

@@ -19,7 +19,7 @@ import numpy as np
 from jnis.functions.sheets import Sheet, could_show
 
 VERSION = 1
-_TITLE = re.compile(r"jnis journal v(\d+)(?: d=(\d+) shape=\(([\dx]*)\))?")
+_TITLE = re.compile(r"jnis journal v(\d+)(?: d=(\d+) shape=\(([\dx]*)\))?", re.IGNORECASE)
 _EXACT = re.compile(r"h((?:[0-9a-f]{16})+)-([0-9a-f]{8})")
 
 
@@ -103,7 +103,10 @@ class Journal:
             raise self._refusal(f"has version {title[1]}, and needs a newer jnis")
         if title[2] is None:
             raise self._refusal("has a damaged first line")
-        self.dim, self.shape = int(title[2]), tuple(map(int, filter(None, title[3].split("x"))))
+        self.dim, self.shape = (
+            int(title[2]),
+            tuple(map(int, filter(None, title[3].lower().split("x")))),
+        )
         self._titles = ["exact" if _TITLE.search(cell) else cell.lower() for cell in row]
         if missing := {"args", "error"} - set(self._titles):
             raise self._refusal(f"has lost its column `{min(missing)}`")

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jnis.core.pytree import Node, freeze, thaw
+from jnis.core.pytree import Node, thaw
+from jnis.functions.host_calls import watching_host
+from jnis.functions.unusable import Unusable
 
 Result = TypeVar("Result")
 
@@ -123,16 +125,6 @@ def has_labels(value: object) -> bool:
     return all(hasattr(type(value), name) for name in ("iloc", "items", "__array__"))
 
 
-def labelled(data: Any) -> ByIndex | ByName:
-    """With its numbers traced, and its labels compared by value."""
-    whole = freeze(numbers_of(data))
-    if data.ndim > 1:
-        arrays = tuple(freeze(numbers_of(series)) for _, series in data.items())
-        return ByName(whole, tuple(data.columns), arrays)
-    index, positions = tuple(data.index), range(len(data))
-    return ByIndex(whole, positions if index == tuple(positions) else index)
-
-
 def _is_ambiguous(data: _Labelled) -> bool:
     """Whether a label could be taken for a position, and mean something else."""
     labels = data.columns if isinstance(data, ByName) else data.index  # type: ignore[attr-defined]
@@ -157,15 +149,22 @@ def with_args(function: Callable[..., Result], args: Any) -> Result:
         try:
             return as_arrays()
         except Exception:
-            return function(*thaw(args))
+            if not any(isinstance(thaw(own.whole), Unusable) for own in found):
+                return function(*thaw(args))
     reads: list[Hashable] = []
     token = _READS.set(reads)
     try:
-        return function(*thaw(args))
+        with watching_host() as host:
+            result = function(*thaw(args))
+        # A host function reads its labels only later, when it runs.
+        if reads or host.called:
+            return result
     except Exception as error:
-        if not reads:
-            return as_arrays()
-        error.add_note(f"`args` was read by the label {reads[0]!r}. For positions, use `.values`.")
-        raise
+        if reads:
+            error.add_note(
+                f"`args` was read by the label {reads[0]!r}. For positions, use `.values`."
+            )
+            raise
     finally:
         _READS.reset(token)
+    return as_arrays()

@@ -7,6 +7,7 @@ import io
 import math
 import os
 import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ class Sheet(NamedTuple):
         marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
         encoding = marks.get(data[:2], "utf-8")
         text = data.decode(encoding, "replace").removeprefix("\ufeff")
+        text = unicodedata.normalize("NFKC", text)
         lines = re.split(r"\r\n|\r|\n", text)
         header = next(filter(title.search, lines), "")
         delimiter = max(",;\t|", key=header.count)

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jnis.core.inputs import is_traced
-from jnis.core.pytree import Node, Snapshot, Static
+from jnis.core.pytree import Node, Snapshot, Static, freeze
+from jnis.functions.arguments import checked
 from jnis.functions.labels import has_labels
 
 
@@ -33,12 +34,14 @@ class Data(Node, static=("traced",)):
 def split_data(given: Any, traced: bool) -> Data:
     """Floats and arrays are `traced` if so asked, so new data compile nothing. Ints set shapes."""
 
-    def wrap(leaf: Any) -> Any:
+    def wrap(name: str, path: Any, leaf: Any) -> Any:
         is_array = isinstance(leaf, np.ndarray | jax.Array)
         numeric = isinstance(leaf, float) or (is_array and leaf.dtype.kind in "biuf")
         if is_traced(leaf) or (traced and numeric):
-            return leaf
+            return freeze(checked(leaf, name + jax.tree_util.keystr(path)))
         # A copy, since what is compiled for these contents may be traced again after they change.
         return Snapshot(leaf.copy() if isinstance(leaf, np.ndarray) or has_labels(leaf) else leaf)
 
-    return Data(jax.tree.map(wrap, given), traced)
+    named = zip(("args", "kwargs"), given, strict=True)
+    parts = (jax.tree.map_with_path(functools.partial(wrap, name), part) for name, part in named)
+    return Data(tuple(parts), traced)

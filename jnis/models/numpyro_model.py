@@ -31,6 +31,7 @@ from jnis.core.inputs import as_real, require
 from jnis.core.pytree import Node, Snapshot, freeze, take, thaw
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Flat
+from jnis.functions.unusable import NeedsNumPy
 from jnis.models.coordinates import Prepared, unconstrained, unravel
 from jnis.models.data import Data, split_data
 from jnis.models.draws import thinned
@@ -358,7 +359,9 @@ def prepare(model: Any, given: Any, f: Any, draws: Any) -> Prepared:
 
     try:
         sites = sites_of(data := split_data(given, traced=True))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, AttributeError):
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, AttributeError) as error:
+        if isinstance(error, NeedsNumPy) and not error.asked_by_user():
+            raise
         # The model reads its data with NumPy or Python, so they must stay as they are.
         with jax.ensure_compile_time_eval():
             data = split_data(given, traced=False)

@@ -20,7 +20,7 @@ from jnis.engine.entry import entered, estimator
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import parse_options
 from jnis.engine.status import Status
-from jnis.functions.arguments import check_args, freeze_args
+from jnis.functions.arguments import taken
 from jnis.models.coordinates import Prepared, unconstrained, unravel
 from jnis.models.draws import thinned
 
@@ -69,8 +69,6 @@ def posterior(
         )
     settings = parse_options(key, options)
     data = (args if type(args) is tuple else (args,), dict(kwargs or {}))
-    check_args(data[0])
-    check_args(data[1], "kwargs")
     if start is None:
         from jnis.models import numpyro_model
 
@@ -133,7 +131,9 @@ def _of_log_density(log_density: Any, data: Any, f: Any, start: Any, draws: Any)
     points = None if draws is None else _as_points(draws, names, leaves, structure)
 
     def traced() -> Objective:
-        return Objective.of(*functions, base, freeze_args(data)).replace(draws=points)
+        return Objective.of(*functions, base, (taken(data[0]), taken(data[1], "kwargs"))).replace(
+            draws=points
+        )
 
     sites = tuple((name, leaf.size) for name, leaf in zip(names, leaves, strict=True))
     return Prepared(Method(), base, traced, sites)

@@ -257,7 +257,7 @@ class Lines(Proposal):
         t = jnp.clip(first + move + last, feet.start, FURTHEST)
 
         still, doubt = lax.stop_gradient((t, abs(last)))
-        # Past a jump, or where the steps have not settled, the event may begin as early as on others.
+        # Past a jump, or with unsettled steps, the event may begin as early as on other lines.
         edge = jnp.minimum(
             lookup(self.distances, feet.mode) - 0.25 * jnp.minimum(12 * doubt, 1), still
         )

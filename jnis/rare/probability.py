@@ -51,8 +51,8 @@ def probability(
     settings = parse_options(key, options)
     if not isinstance(method, str) or method not in ("auto", "surrogate"):
         raise ValueError(
-            f'`method` must be "auto" or "surrogate" for `probability`, got {method!r}. The product '
-            "has no search, and so cannot find a rare event."
+            f'`method` must be "auto" or "surrogate" for `probability`, got {method!r}. The '
+            "product has no search, and so cannot find a rare event."
         )
     if method == "surrogate" and proposal is not None:
         raise ValueError('`method="surrogate"` chooses its own points; leave out `proposal`.')

@@ -213,7 +213,7 @@ def stencil(point: Array) -> Array:
 
 @step(once=True)
 def _outcome(x: Array, margins: Array, gradient: Array | None) -> tuple[Array, ...]:
-    """The margin and its gradient, by differences if none is given; a point of NaN; their number."""
+    """The margin, its gradient (by differences if none is given), a point of NaN, their number."""
     if gradient is None:
         gradient = (margins[1:, None] - margins[0]) / _difference()
     faulty = jnp.isnan(margins)

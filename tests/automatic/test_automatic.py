@@ -159,6 +159,7 @@ def test_a_sharp_posterior_at_any_scale():
         )
 
 
+@pytest.mark.slow
 def test_five_greeks_and_several_targets_from_one_sample():
     call = black_scholes.Call()
     estimate = expectation(greeks.likelihood_ratios, jnis.Normal(), args=(call,))

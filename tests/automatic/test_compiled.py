@@ -11,7 +11,7 @@ import jnis
 from benchmarks.integrals_table import bell
 from benchmarks.paper import odd_on_cube
 from benchmarks.posteriors_table import schools_centered
-from tests.checks import assert_portable, assert_right
+from tests.checks import assert_portable, assert_right, some_slow
 
 SIX = jnis.Normal(np.zeros(6))
 CUBE = [(0, 1)] * 4
@@ -115,7 +115,9 @@ def assert_agree(first, second):
         assert np.all(abs(a - b) <= 0.01 * error + 1e-14 * abs(a)), (a, b, error)
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize(
+    "name", some_slow(CALLS, "integrate by cells", "simultaneous", "posterior")
+)
 def test_a_batch_under_jit_agrees_with_a_loop_of_plain_calls(name):
     estimator, parameter = CALLS[name]
     estimator = partial(estimator, n=estimator.keywords.get("n", 2**14))

@@ -28,7 +28,7 @@ def assert_evidence(estimate, exact, within):
     ("name", "within"),
     [
         ("eggbox-2", 0.003),
-        ("switching-4", 0.003),
+        slow("switching-4", 0.003),
         ("rastrigin-2", 0.02),
         slow("rastrigin-6", 0.01),
         slow("shells-5", 0.05),
@@ -65,6 +65,7 @@ def assert_matches(estimate, exact, within):
     np.testing.assert_array_less(abs(exact.flat(estimate.value) - exact.mean), within * exact.sd)
 
 
+@pytest.mark.slow
 def test_a_hundred_random_effects(tmp_path):
     estimate = jnis.posterior(large_models.overdispersed, key=0)
     assert_matches(estimate, large_models.overdispersed_reference(), 0.05)
@@ -84,7 +85,7 @@ def test_the_search_stays_where_a_solver_returns():
         numpyro.sample("y", dist.Normal(path, 0.2), obs=large_models.DECAYED)
 
     assert jnis.posterior(model, key=0, n=2**13).ok
-    assert 2**12 < len(furthest) and np.max(furthest) < 8
+    assert len(furthest) > 2**12 and np.max(furthest) < 8
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ integrate = partial(jnis.integrate, key=0, n=2**15)
         ("shell-2", 3e-7),
         ("oscillatory-3", 4e-3),
         ("dalitz-2", 3e-4),
-        ("view-factor-4", 5e-3),
+        pytest.param("view-factor-4", 5e-3, marks=pytest.mark.slow),
     ],
 )
 def test_accuracy_at_the_default_budget(name, within):
@@ -83,6 +83,7 @@ def test_a_bad_limit_is_reported_by_its_axis():
             integrate(jnp.prod, [(0, 1), (0, limit)], n=2**10)
 
 
+@pytest.mark.slow
 def test_a_regions_gradient_and_its_saved_proposal(tmp_path):
     def run(radius, **options):
         quarter = [(0, radius), (0, lambda x, r: jnp.sqrt(r * r - x[0] ** 2))]
@@ -111,6 +112,7 @@ def test_a_learned_proposal_has_the_density_of_its_draws(kind, centre, width):
     assert np.exp(own - q.log_prob(x)).mean() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_tilted_ridge_on_the_whole_space_and_its_proposal():
     root = np.linalg.cholesky(0.95 + 0.05 * np.eye(4))
 

@@ -16,7 +16,7 @@ import jnis
 from benchmarks.posterior import is_right
 from benchmarks.posteriors_table import OURS, POSTERIORS, flat, reference
 from examples import regression
-from tests.checks import assert_right
+from tests.checks import assert_right, some_slow
 
 posterior = partial(jnis.posterior, key=0, n=2**14)
 _RNG = np.random.default_rng(0)
@@ -27,7 +27,7 @@ _SIZES = np.column_stack([np.ones(46), _RNG.lognormal(0, 0.5, (46, 2))])
 LARGE = _SIZES, _SIZES @ [-700, 200, 400] + 270 * _RNG.normal(size=46)
 
 
-@pytest.mark.parametrize("name", ["schools_centered", "switching"])
+@pytest.mark.parametrize("name", some_slow(["schools_centered", "switching"], "switching"))
 def test_models_with_exact_answers(name):
     estimate, exact = posterior((POSTERIORS | OURS)[name], n=2**15), reference(name)
     assert is_right(estimate, exact), estimate.summary()
@@ -44,6 +44,7 @@ def test_a_regression_on_a_thin_ridge():
 
 
 @pytest.mark.parametrize("on_host", [False, True])
+@pytest.mark.slow
 def test_a_regression_in_its_natural_coordinates(on_host):
     (x, y), (means, log_evidence) = LARGE, regression.exact(*LARGE)
 
@@ -66,6 +67,7 @@ def counts(table, strength=1.0):
         numpyro.sample("kind", dist.Categorical(shares), obs=table["kind"].to_numpy())
 
 
+@pytest.mark.slow
 def test_a_simplex_a_plate_a_table_and_draws():
     table, alpha = pd.DataFrame({"kind": [0] * 5 + [1] * 9 + [2]}), np.array([7.0, 11, 3])
     estimate = posterior(counts, args=(table,), kwargs={"strength": 2.0}, keep_samples=True)
@@ -103,6 +105,7 @@ def test_nan_counts_only_where_there_is_mass():
         )
 
 
+@pytest.mark.slow
 def test_a_funnel_is_right_and_a_steep_one_is_right_or_flagged():
     def funnel(p, spread):
         own = jax.scipy.stats.norm.logpdf(p[1:], 0, jnp.exp(p[0] / 2)).sum()

@@ -74,6 +74,7 @@ print("value", float(jnis.importance_sample(*problem, key=0, mesh=mesh).value))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -101,6 +102,7 @@ def test_tolerances():
         assert run(rtol=1e-15).status == jnis.Status.TOLERANCE_NOT_MET
 
 
+@pytest.mark.slow
 def test_stopping_holds_its_level_on_bucklews_detector():
     target = jnis.Normal(np.zeros(24))
     run = partial(jnis.importance_sample, lambda x: x.mean() > 1, target, jnis.translate(target, 1))
@@ -138,6 +140,7 @@ def test_float32_sums_of_many_terms(float32):
     assert abs(float(estimate.value) - 0.6) < 3 * estimate.stderr < 3e-6
 
 
+@pytest.mark.slow
 def test_gradients_have_flat_memory():
     def memory(n):
         slope = jax.grad(lambda a: sample(lambda x: jnp.sin(a * x[0]) ** 2, n=n).value)

@@ -7,7 +7,7 @@ import pytest
 
 import jnis
 from benchmarks.paper import bent_density, call_payoff, call_price, odd_on_cube
-from tests.checks import assert_portable, assert_right, coverage, over_keys
+from tests.checks import assert_portable, assert_right, coverage, over_keys, some_slow
 
 NORMAL = jnis.Normal()
 
@@ -74,7 +74,7 @@ ESTIMATORS = {
 }
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", some_slow(ESTIMATORS, "sequential", "efficient", "multiple"))
 def test_jit_vmap_grad_float32_and_coverage(name, float32):
     def run(key):
         def value(a):

@@ -71,6 +71,7 @@ def test_thesis_example_3_8():
     assert_right(estimate, [0, 0.0129149], 0.02)
 
 
+@pytest.mark.slow
 def test_infinite_variance_is_flagged_and_sound_proposals_are_not():
     def flagged(proposal):
         return (
@@ -96,6 +97,7 @@ def bump(x):
     return jnp.exp(-2 * (x[0] - 2) ** 2)
 
 
+@pytest.mark.slow
 def test_mixture_with_control_variates_meets_its_bound():
     near, shares = jnis.Normal(1.6, 0.47), np.array([0.5, 0.5])
     exact = stats.norm.pdf(2, 0, 1.25**0.5) * (np.pi / 2) ** 0.5
@@ -132,6 +134,7 @@ def test_bad_shares(shares):
         jnis.multiple_importance_sample(cube, NORMAL, [NORMAL] * 2, key=0, shares=shares)
 
 
+@pytest.mark.slow
 def test_positivization():
     run = partial(
         jnis.positivized_sample,
@@ -167,6 +170,7 @@ def test_truncation_caps_the_weights():
     assert_right(estimate, 2 * stats.norm.cdf(-0.5), 1e-4)
 
 
+@pytest.mark.slow
 def test_conditioning_and_output_biasing_are_never_worse():
     pair, exact = jnis.Normal([0, 0]), stats.norm.sf(6 / 2**0.5)
     inputs = iid(lambda x: x.sum() > 6, pair, jnis.translate(pair, [3.8, 2.2]))
@@ -187,7 +191,8 @@ def kalman(observations):
 
 
 @pytest.mark.parametrize(
-    ("times", "resample", "points"), [(5, False, "sobol"), (40, True, "stratified")]
+    ("times", "resample", "points"),
+    [(5, False, "sobol"), pytest.param(40, True, "stratified", marks=pytest.mark.slow)],
 )
 def test_sequential_sampling_matches_a_kalman_filter(times, resample, points):
     observations = 1 + np.sin(np.arange(times))

@@ -96,6 +96,7 @@ def two_peaks(x):
     return jnp.exp(-0.5 * ((x - 0.2) / 0.02) ** 2) + jnp.exp(-0.5 * ((x - 0.7) / 0.02) ** 2)
 
 
+@pytest.mark.slow
 def test_tuning_finds_a_width_near_the_best():
     trial, x = jnis.Uniform(), jnis.points.iid(0, 3000, 1)
     weights, grid = two_peaks(x[:, 0]), np.linspace(0, 1, 4001)

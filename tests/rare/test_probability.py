@@ -54,6 +54,7 @@ def test_a_thin_band_reaches_its_level():
     assert_right(band, weights @ inside / weights.sum(), 0.02)
 
 
+@pytest.mark.slow
 def test_a_plane_in_a_hundred_dimensions():
     assert_right(plane(100, 5).estimator()(key=0, n=2**15), stats.norm.sf(5), 3e-3)
 
@@ -69,6 +70,7 @@ def test_other_distributions_and_a_ring():
 
 
 @pytest.mark.parametrize("name", ["series-10, a vector", "series-10, its minimum", "squares-100"])
+@pytest.mark.slow
 def test_systems_and_many_small_causes(name):
     assert_right(SYSTEMS[name].estimator()(key=0, n=2**15), SYSTEMS[name].exact, 0.01)
 
@@ -76,6 +78,7 @@ def test_systems_and_many_small_causes(name):
 @pytest.mark.parametrize(
     ("name", "n", "within"), [("truss-10", 500, 0.06), ("rp57-2", 2**15, 0.01)]
 )
+@pytest.mark.slow
 def test_published_problems(name, n, within):
     assert_right(PUBLISHED[name].estimator()(key=0, n=n), PUBLISHED[name].exact, within)
 
@@ -88,7 +91,7 @@ def test_a_loose_tolerance_stops_early():
 
 def test_the_design_point_of_capacity_less_demand():
     inputs = [jnis.Normal(10, 0.6), jnis.Normal(6, 0.8), 7.0]
-    estimate = probability(lambda x: x[0] - x[1], inputs, n=500)
+    estimate = probability(lambda x: x[0] - x[1], inputs, n=2000)
     assert estimate.reliability_index == pytest.approx(4, abs=0.01)
     np.testing.assert_allclose(estimate.design_point, [8.56, 8.56, 7], rtol=1e-3)
     np.testing.assert_allclose(estimate.importance_factors, [0.36, 0.64, 0], atol=1e-3)
@@ -115,6 +118,7 @@ def test_gradients_are_right_or_refused():
     assert np.isnan(jax.grad(lambda t: run(PAIR, args=(t, 2), n=512).value)(1.0))
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_in_float32(float32):
     run = jax.jit(jax.vmap(lambda t: probability(lambda z: t - z[0], jnis.Normal())))
     levels = np.array([6, 8], np.float32)

@@ -17,7 +17,7 @@ from scipy import stats
 import jnis
 from benchmarks.events_published import BROKEN, PUBLISHED
 from tests.automatic.test_compiled import assert_agree
-from tests.checks import assert_right
+from tests.checks import assert_right, some_slow
 
 PAIR = jnis.Normal([0, 0])
 probability = partial(jnis.probability, distribution=PAIR, key=0, n=96)
@@ -193,7 +193,7 @@ def test_failed_calls_void_the_result_only_where_they_have_mass(tmp_path, n):
     assert 0.6 * exactly() < low < 0.99 * high and 0.9 < high / exactly() < 3
 
 
-@pytest.mark.parametrize("n", [200, 2**13])
+@pytest.mark.parametrize("n", some_slow([200, 2**13], 200))
 def test_nan_from_a_margin_where_there_is_no_mass(n):
     estimate = jnis.probability(
         lambda x: jnp.sqrt(x[0]) - 70**0.5, jnis.Normal(100, 10), key=0, n=n
@@ -216,10 +216,14 @@ def test_an_exception_reaches_only_its_own_thread():
             assert_right(run(args=(0,)), 1, 0.03)
 
     run(args=(0,))
+    errors = []
     with ThreadPoolExecutor(1) as pool:
         other = pool.submit(sound)
         try:
-            errors = [pytest.raises(FloatingPointError, run, args=(1,)) for _ in range(10)]
+            for _ in range(10):
+                with pytest.raises(FloatingPointError) as error:
+                    run(args=(1,))
+                errors.append(error)
         finally:
             done.set()
         other.result()

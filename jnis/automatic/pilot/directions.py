@@ -1,7 +1,7 @@
 """The pilot of a mean over many axes: find the directions that matter, and a polygon for the first.
 
 They are the leading eigenvectors of the gradients' second moment. A gradient misses a jump, but by
-Stein's identity `E[f z]` is the mean gradient with all jumps included, and supplies what is missing.
+Stein's identity `E[f z]` is the mean gradient with jumps included, and supplies what is missing.
 """
 
 from typing import Any, NamedTuple

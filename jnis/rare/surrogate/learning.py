@@ -74,7 +74,7 @@ def capacity(spare: int) -> int:
 
 
 def _first_batches(dim: int, spare: int) -> int:
-    """Of wide points. They alone meet a way to fail towards which the rest of `g` does not slope."""
+    """Of wide points. They alone meet a way to fail towards which `g` does not slope elsewhere."""
     wanted = max(BATCH + 2 * dim, settings.WIDE_SHARE * min(spare, settings.MODEL_CALLS[-1]))
     return int(np.clip(round(wanted / BATCH), 1, max(spare // (3 * BATCH), 1)))
 
@@ -105,9 +105,9 @@ def _begin(members: int, most: int, x: Array, key: Array, spare: Array) -> Learn
     pool = Pool(jnp.zeros((dim, len(row)), x.dtype), row, row.astype(int), row, row)
     none, no = jnp.int32(0), jnp.bool_(False)
     return Learning(
-        process, OPTIMIZER.init(kernel), Calls(z, margins, none), planes, pool, Ledger.empty(dim, 1),
-        zero + 1, zero + np.inf, no, Correction(none, jnp.zeros(4, x.dtype)), z[:, :BATCH],
-        row[:BATCH], jnp.minimum(spare, BATCH), no,
+        process, OPTIMIZER.init(kernel), Calls(z, margins, none), planes, pool,
+        Ledger.empty(dim, 1), zero + 1, zero + np.inf, no, Correction(none, jnp.zeros(4, x.dtype)),
+        z[:, :BATCH], row[:BATCH], jnp.minimum(spare, BATCH), no,
     )  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""`probability(..., method="surrogate")`: learn the model, and integrate it with our own sampler."""
+"""`probability(..., method="surrogate")`: learn the model, and integrate it by sampling."""
 
 from typing import Any
 

@@ -43,7 +43,7 @@ class Pool(NamedTuple):
         return settings.BAND * dot(normalized(near)[0], abs(self.means)) + 1e-30
 
     def doubts(self, caution: float) -> Array:
-        """About the chance that each sign is wrong, if the deviations were `caution` times larger."""
+        """About the chance that each sign is wrong, with `caution` times the deviations."""
         own = caution * self.deviations
         blurred = jnp.hypot(own, self.band)
         return jnp.exp(-((self.means / blurred) ** 2) / 2) * own / (2 * blurred)
@@ -92,8 +92,13 @@ def replanned(process: Process, pool: Pool, old: Planes, shift: Array) -> Planes
     )
     z = pool.z[:, resampled(masses, len(old.weights), shift)]
     downhill = _planes_at(process, z)[0]
+    # On a curved boundary in many dimensions, one point's slope is mostly noise. So every other
+    # normal lies at the mean of the points whose slopes are like its own.
+    alike = normalized((dot(downhill.T, downhill) > 0.5).astype(z.dtype))[0].T
+    pooled = np.arange(len(alike)) % 2 == 1
+    z, downhill = (jnp.where(pooled, dot(own, alike), own) for own in (z, downhill))
     # In few dimensions a point is itself a good centre, and in many its noise must go.
-    centres = downhill * total(downhill * z, 0)
+    centres = downhill * total(downhill * z, 0) / (total(downhill**2, 0) + 1e-30)
     centres += (z - centres) * min(1.5 / len(z), 1)
     distances = jnp.sqrt(total(centres**2, 0))
     return either(
@@ -145,16 +150,18 @@ def most_telling(process: Process, pool: Pool, calls: Calls, shift: Array) -> Ar
     first = lax.top_k(jnp.log(masses).astype(np.float32), 2 * settings.BATCH)[1]
     z = pool.z[:, resampled(masses.at[first].add(4 / settings.DOUBTFUL), settings.DOUBTFUL, shift)]
 
-    def choose(matrix: Array, _: None) -> tuple[Array, Array]:
-        variances = jnp.diagonal(matrix)
-        # A point that was resampled several times counts once, and then has no variance left.
-        gains = jnp.where(variances > 1e-4, total(matrix**2) / (variances + 0.05), -1)
-        best = jnp.argmax(lax.reduce_precision(gains.astype(np.float32), 8, 10))
-        column = matrix[best] * lax.rsqrt(jnp.maximum(variances[best], 1e-4))
-        return matrix - column * column[:, None], best
+    same = z[0, :, None] == z[0]  # a point may have been resampled several times
 
-    matrix = 0.95 * process.correlations(z) + 0.05 * (z[0, :, None] == z[0])
-    return lookup(z.T, lax.scan(choose, matrix, length=settings.BATCH)[1]).T
+    def choose(carried: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        matrix, taken = carried
+        variances = jnp.maximum(jnp.diagonal(matrix), 0.05)
+        gains = jnp.where(taken, -1, jnp.nan_to_num(total(matrix**2) / (variances + 0.05)))
+        best = jnp.argmax(lax.reduce_precision(gains.astype(np.float32), 8, 10))
+        column = matrix[best] * lax.rsqrt(variances[best])
+        return (matrix - column * column[:, None], taken | same[best]), best
+
+    start = 0.95 * process.correlations(z) + 0.05 * same, jnp.zeros(len(same), bool)
+    return lookup(z.T, lax.scan(choose, start, length=settings.BATCH)[1]).T
 
 
 def in_faulty_cells(calls: Calls, z: Array) -> Array:

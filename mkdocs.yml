@@ -1,0 +1,40 @@
+site_name: jnis
+site_description: Nonparametric importance sampling for JAX
+strict: true
+hooks: [docs/hooks.py]
+exclude_docs: "*.py\n__pycache__/"
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+validation:
+  anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 2
+            docstring_options: {warnings: false}
+nav:
+  - Home: index.md
+  - tutorial.md
+  - choosing.md
+  - simulators.md
+  - Examples: examples.md
+  - limits.md
+  - Reference:
+      - Overview: api.md
+      - Docstrings: docstrings.md
+  - methods.md
+  - benchmarks.md
+  - glossary.md
+  - architecture.md
+  - Contributing: contributing.md
