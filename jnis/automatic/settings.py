@@ -166,8 +166,8 @@ POOR_SHARE = 0.45
 # The leaders start up to this much wider than the ELBO has them, with this floor on each axis.
 LEADER_ROOM = 1.5
 LEADER_FLOOR = 0.1
-# NaN is excused where the leaders' log density is this far below its usual.
-REMOTE_LEADERS = 3.0
+# NaN is excused where the leaders' fitted log density is this far below their usual.
+REMOTE_LEADERS = 6.0
 # Rounds that fit the followers alone, and the last ones, which average.
 FOLLOWER_ROUNDS = 8
 AVERAGED_ROUNDS = 10

@@ -8,8 +8,8 @@ the two, the centred form where the data are, and exact for normal data.
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,9 @@ from jnis.automatic.methods import Method
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot.framing import probes
 from jnis.automatic.pilot.ledger import Ledger, spend
+from jnis.automatic.pilot.phases import capacities
 from jnis.automatic.pilot.rounds import Pilot
-from jnis.automatic.pilot.search import capacities, most_maps, searcher
+from jnis.automatic.pilot.search import most_maps, searcher
 from jnis.automatic.pilot.waves import FIRST, Known, Located
 from jnis.automatic.proposals.base import Wide
 from jnis.core.compiling import compiled, detached, step
@@ -48,25 +49,10 @@ except ImportError:
 
 from jnis.models.priors import (
     centre_and_unit,
-    is_unwrapped,
     location_and_scale,
     log_one_turn,
-    unmasked,
 )
-
-
-class Sites(NamedTuple):
-    """A model's latent sites, in its own order."""
-
-    names: tuple[str, ...]
-    shapes: tuple[tuple[int, ...], ...]  # unconstrained
-    scaled: frozenset[str]  # those whose scale depends on others
-    given: tuple[tuple[int, ...], ...]  # their shapes in the model
-    angles: frozenset[str]  # those that `CircularReparam` has unwrapped onto the real line
-
-
-def _is_latent(site: dict[str, Any]) -> bool:
-    return site["type"] == "sample" and not site["is_observed"]
+from jnis.models.sites import Sites, bound, feasible, find_sites, is_latent
 
 
 def _stand_in(site: dict[str, Any], precision: Array, pull: Array) -> tuple[Array, Array, Array]:
@@ -74,97 +60,6 @@ def _stand_in(site: dict[str, Any], precision: Array, pull: Array) -> tuple[Arra
     location, scale = location_and_scale(site)  # type: ignore
     std = scale / jnp.hypot(1, scale * jnp.sqrt(precision))
     return location + (pull - precision * location) * std**2, std, scale
-
-
-def _feasible(site: dict[str, Any]) -> Any:
-    """A value for a latent site, without sampling it, which an improper prior cannot."""
-    name = site.get("name")
-    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-        raise ValueError(
-            f"The plate `{name}` is subsampled, so the model's density is random. Remove "
-            "`subsample_size`: jnis needs all of the data."
-        )
-    if not _is_latent(site) or site["value"] is not None:
-        return None
-    if site["fn"].support.is_discrete:
-        raise ValueError(
-            f"The site `{name}` is discrete and latent. Sum it out, for example with "
-            "MixtureSameFamily, or with logsumexp in numpyro.factor."
-        )
-    transform = biject_to(site["fn"].support)
-    shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
-    return transform(jnp.zeros(transform.inverse_shape(shape)))
-
-
-class _Corrected(handlers.Messenger):
-    """Makes NumPyro's joint density that of the model's own variables."""
-
-    def process_message(self, site: dict[str, Any]) -> None:
-        if site["type"] != "sample":
-            return
-        # `obs_mask` makes a latent site whose observed entries are unused, and have no density.
-        # Here they keep their prior, which integrates to 1.
-        if _is_latent(site) and site["name"].endswith("_unobserved"):
-            site["fn"] = unmasked(site["fn"])
-        # A Jacobian is no part of the model, so the model's handlers must leave it alone.
-        if site["name"].startswith("_") and site["name"].endswith("_log_det"):
-            site["fn"], site["scale"] = unmasked(site["fn"]), None
-
-
-def _bound(model: Snapshot, data: Data) -> Callable[[], Any]:
-    return _Corrected(data.bind(model.value))
-
-
-@functools.lru_cache(maxsize=32)
-def _find_sites(model: Snapshot, structure: Any, shapes: Any) -> Sites:
-    """Trace the model, for data of this structure."""
-    found: dict[str, tuple[int, ...]] = {}
-    scaled: list[str] = []
-    given: list[tuple[int, ...]] = []
-    angles: list[str] = []
-
-    def run(leaves: list[Array]) -> None:
-        data = jax.tree.unflatten(structure, leaves)
-        trace = handlers.trace(
-            handlers.substitute(handlers.seed(_bound(model, data), 0), substitute_fn=_feasible)
-        ).get_trace()
-        latent = {name: site for name, site in trace.items() if _is_latent(site)}
-        for name, site in latent.items():
-            found[name] = biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"]))
-            given.append(jnp.shape(site["value"]))
-        angles.extend(name for name, site in latent.items() if is_unwrapped(site, trace))
-        plain = [
-            name
-            for name, site in latent.items()
-            if location_and_scale(site) and not site.get("_control_flow_done")
-        ]
-
-        def scales(values: dict[str, Array]) -> list[Array]:
-            again = handlers.trace(
-                handlers.substitute(handlers.seed(_bound(model, data), 0), values)
-            ).get_trace()
-            return [jnp.asarray(location_and_scale(again[name])[1]) for name in plain]  # type: ignore
-
-        values = {name: site["value"] for name, site in latent.items()}
-        scaled.extend(
-            name for name, varies in zip(plain, _depends(scales, values), strict=True) if varies
-        )
-
-    jax.eval_shape(run, list(shapes))
-    if not sum(map(math.prod, found.values())):
-        raise ValueError("The model has no latent site. For a plain log density, pass `start`.")
-    shapes = tuple(map(tuple, found.values()))
-    return Sites(tuple(found), shapes, frozenset(scaled), tuple(given), frozenset(angles))
-
-
-def _depends(function: Callable[[Any], list[Array]], inputs: Any) -> list[bool]:
-    """Which of the function's outputs are computed from its inputs."""
-    traced = jax.make_jaxpr(function)(inputs)
-    reached = set(map(id, traced.invars))
-    for equation in traced.eqns:
-        if reached.intersection(map(id, equation.invars)):
-            reached.update(map(id, equation.outvars))
-    return [id(output) in reached for output in traced.outvars]
 
 
 class Model(Node, static=("sites",)):
@@ -187,13 +82,13 @@ class Model(Node, static=("sites",)):
 
         def place(site: dict[str, Any]) -> Any:
             name = site.get("name")
-            if name not in scaled or not _is_latent(site):
+            if name not in scaled or not is_latent(site):
                 return None
             centre, std, scale = _stand_in(site, precisions[name], pulls[name])
             placed[name] = centre + std * own[name], scale, std
             return placed[name][0]
 
-        model = handlers.substitute(handlers.seed(_bound(self.model, data), 0), substitute_fn=place)
+        model = handlers.substitute(handlers.seed(bound(self.model, data), 0), substitute_fn=place)
         return evaluate(
             model, (), {}, {name: own[name] for name in names if name not in scaled}
         ), placed
@@ -216,12 +111,13 @@ class Model(Node, static=("sites",)):
     def priors(self, data: Data) -> tuple[Array, Array]:
         """The centre and the unit of each axis. A scaled site is relative to its prior already."""
         model = handlers.substitute(
-            handlers.seed(_bound(self.model, data), 0), substitute_fn=_feasible
+            handlers.seed(bound(self.model, data), 0), substitute_fn=feasible
         )
         trace, rows = handlers.trace(model).get_trace(), []
+        dim = sum(map(math.prod, self.sites.shapes))
         for name, shape in zip(*self.sites[:2], strict=True):
             plain = name in self.sites.scaled or trace[name].get("_control_flow_done")
-            parts = (0.0, 1.0) if plain else centre_and_unit(trace[name])
+            parts = (0.0, 1.0) if plain else centre_and_unit(trace[name], dim)
             rows.append([jnp.broadcast_to(jnp.asarray(a, float), shape).ravel() for a in parts])
         centre, unit = map(jnp.concatenate, zip(*rows, strict=True))
         sound = jnp.isfinite(centre) & (unit > 0)
@@ -230,7 +126,7 @@ class Model(Node, static=("sites",)):
     def coordinates(self, values: dict[str, Array], data: Data, hints: Any) -> Array:
         """The x at which the latent sites have these values."""
         names, shapes, scaled, *_ = self.sites
-        model = handlers.substitute(handlers.seed(_bound(self.model, data), 0), values)
+        model = handlers.substitute(handlers.seed(bound(self.model, data), 0), values)
         trace, structure = handlers.trace(model).get_trace(), jax.tree.structure(list(names))
         parts = []
         for name, *own in zip(names, *(unravel(a, structure, shapes) for a in hints), strict=True):
@@ -351,7 +247,7 @@ def prepare(model: Any, given: Any, f: Any, draws: Any) -> Prepared:
 
     def sites_of(data: Data) -> Sites:
         leaves, structure = jax.tree.flatten(data)
-        return _find_sites(
+        return find_sites(
             model,
             structure,
             tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves),

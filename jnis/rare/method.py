@@ -14,8 +14,8 @@ from jnis.automatic.methods import Method
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import rounds
 from jnis.automatic.pilot.ledger import Goal, Ledger
+from jnis.automatic.pilot.phases import capacities
 from jnis.automatic.pilot.rounds import Learning, Pilot, Round
-from jnis.automatic.pilot.search import capacities
 from jnis.automatic.pilot.waves import Located
 from jnis.automatic.proposals.base import Either, Proposal, Wide, chosen
 from jnis.automatic.proposals.frames import Frame

@@ -18,7 +18,7 @@ from jnis.automatic.proposals.base import Drawn, Proposal
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
 from jnis.core.compiling import step
-from jnis.core.numerics import LOG_ROOT_2PI, dot, log, log_standard_normal, normal_score, total
+from jnis.core.numerics import dot, log, log_standard_normal, normal_score, total
 from jnis.core.tables import lookup
 from jnis.engine.sums import Batch
 
@@ -106,9 +106,8 @@ class Conditional(Proposal):
         followers = shift + self.mixing.place(scales * skewed(e, self.skews)[0])
         z = lookup(jnp.vstack([leaders.z, followers]), jnp.argsort(self.order))
         log_proposal = leaders.log_proposal + self._log_followers(e, stretch)
-        # Were they normal, this would be their usual log density.
-        usual = -LEADERS * (LOG_ROOT_2PI + 0.5) - self.standard.log_det
-        remote = leaders.log_proposal < usual - settings.REMOTE_LEADERS
+        assert leaders.log_maps is not None
+        remote = leaders.log_maps[1] < leaders.log_proposal.mean() - settings.REMOTE_LEADERS
         return Drawn(z, log_proposal, leaders.control), Parts(leaders, own, e, scales, remote)
 
     def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:

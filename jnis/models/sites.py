@@ -1,0 +1,127 @@
+"""Run a NumPyro model to find its latent sites, and refuse those that cannot be taken."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro import handlers
+from numpyro.distributions import biject_to
+
+from jnis.core.pytree import Snapshot
+from jnis.models.data import Data
+from jnis.models.priors import (
+    is_unwrapped,
+    location_and_scale,
+    unmasked,
+)
+
+
+class Sites(NamedTuple):
+    """A model's latent sites, in its own order."""
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]  # unconstrained
+    scaled: frozenset[str]  # those whose scale depends on others
+    given: tuple[tuple[int, ...], ...]  # their shapes in the model
+    angles: frozenset[str]  # those that `CircularReparam` has unwrapped onto the real line
+
+
+def is_latent(site: dict[str, Any]) -> bool:
+    """Whether a site is a random variable that was not observed."""
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def feasible(site: dict[str, Any]) -> Any:
+    """A value for a latent site, without sampling it, which an improper prior cannot."""
+    name = site.get("name")
+    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        raise ValueError(
+            f"The plate `{name}` is subsampled, so the model's density is random. Remove "
+            "`subsample_size`: jnis needs all of the data."
+        )
+    if not is_latent(site) or site["value"] is not None:
+        return None
+    if site["fn"].support.is_discrete:
+        raise ValueError(
+            f"The site `{name}` is discrete and latent. Sum it out, for example with "
+            "MixtureSameFamily, or with logsumexp in numpyro.factor."
+        )
+    transform = biject_to(site["fn"].support)
+    shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
+    return transform(jnp.zeros(transform.inverse_shape(shape)))
+
+
+class _Corrected(handlers.Messenger):
+    """Makes NumPyro's joint density that of the model's own variables."""
+
+    def process_message(self, site: dict[str, Any]) -> None:
+        if site["type"] != "sample":
+            return
+        # `obs_mask` makes a latent site whose observed entries are unused, and have no density.
+        # Here they keep their prior, which integrates to 1.
+        if is_latent(site) and site["name"].endswith("_unobserved"):
+            site["fn"] = unmasked(site["fn"])
+        # A Jacobian is no part of the model, so the model's handlers must leave it alone.
+        if site["name"].startswith("_") and site["name"].endswith("_log_det"):
+            site["fn"], site["scale"] = unmasked(site["fn"]), None
+
+
+def bound(model: Snapshot, data: Data) -> Callable[[], Any]:
+    """The model with its data, and nothing left to pass."""
+    return _Corrected(data.bind(model.value))
+
+
+@functools.lru_cache(maxsize=32)
+def find_sites(model: Snapshot, structure: Any, shapes: Any) -> Sites:
+    """Trace the model, for data of this structure."""
+    found: dict[str, tuple[int, ...]] = {}
+    scaled: list[str] = []
+    given: list[tuple[int, ...]] = []
+    angles: list[str] = []
+
+    def run(leaves: list[Array]) -> None:
+        data = jax.tree.unflatten(structure, leaves)
+        trace = handlers.trace(
+            handlers.substitute(handlers.seed(bound(model, data), 0), substitute_fn=feasible)
+        ).get_trace()
+        latent = {name: site for name, site in trace.items() if is_latent(site)}
+        for name, site in latent.items():
+            found[name] = biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"]))
+            given.append(jnp.shape(site["value"]))
+        angles.extend(name for name, site in latent.items() if is_unwrapped(site, trace))
+        plain = [
+            name
+            for name, site in latent.items()
+            if location_and_scale(site) and not site.get("_control_flow_done")
+        ]
+
+        def scales(values: dict[str, Array]) -> list[Array]:
+            again = handlers.trace(
+                handlers.substitute(handlers.seed(bound(model, data), 0), values)
+            ).get_trace()
+            return [jnp.asarray(location_and_scale(again[name])[1]) for name in plain]  # type: ignore
+
+        values = {name: site["value"] for name, site in latent.items()}
+        scaled.extend(
+            name for name, varies in zip(plain, _depends(scales, values), strict=True) if varies
+        )
+
+    jax.eval_shape(run, list(shapes))
+    if not sum(map(math.prod, found.values())):
+        raise ValueError("The model has no latent site. For a plain log density, pass `start`.")
+    shapes = tuple(map(tuple, found.values()))
+    return Sites(tuple(found), shapes, frozenset(scaled), tuple(given), frozenset(angles))
+
+
+def _depends(function: Callable[[Any], list[Array]], inputs: Any) -> list[bool]:
+    """Which of the function's outputs are computed from its inputs."""
+    traced = jax.make_jaxpr(function)(inputs)
+    reached = set(map(id, traced.invars))
+    for equation in traced.eqns:
+        if reached.intersection(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return [id(output) in reached for output in traced.outvars]
