@@ -166,8 +166,10 @@ POOR_SHARE = 0.45
 # The leaders start up to this much wider than the ELBO has them, with this floor on each axis.
 LEADER_ROOM = 1.5
 LEADER_FLOOR = 0.1
-# NaN is excused where the leaders' fitted log density is this far below their usual.
-REMOTE_LEADERS = 6.0
+# NaN is excused where the leaders' fitted log density is this far below their usual one: if it
+# meets less than this share of the points, and so can hide little mass; and otherwise.
+RARE_FAULTS = 0.005
+REMOTE_LEADERS = (0.0, 6.0)
 # Rounds that fit the followers alone, and the last ones, which average.
 FOLLOWER_ROUNDS = 8
 AVERAGED_ROUNDS = 10
@@ -355,6 +357,8 @@ MODEL_SAFETY = 2.0
 SEAM = 2.5
 # It allows for one missed term as large as this many lines: if the lines fit well, and if not.
 CHECK_FIND = (6.0, 30.0)
+# With several design points, it allows for this share of a line besides.
+CROSSED = 0.3
 # Rounding that moves a log likelihood by this much distorts the posterior too.
 COARSE = 0.1
 # Tiles that have settled still miss a little: allow for this much of independent draws' error.

@@ -245,6 +245,8 @@ def _concluded(
     # the more, the less the boundary is like the fit.
     finds = jnp.where(fit.good, *settings.CHECK_FIND)
     unseen = finds * COST * jnp.sqrt(jnp.minimum(fit.scatter + 10 * fit.wrong, 1))
+    # However flat the boundaries, a few lines pass where two of them cross.
+    unseen += settings.CROSSED * COST * points.used[1]
     proposal = Crossing(of_points, fit.lines, lined)
     status |= flag(incomplete, Status.MORE_MODES)
     return Learned(

@@ -18,6 +18,7 @@ from jnis.automatic.proposals.base import Drawn, Proposal
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
 from jnis.core.compiling import step
+from jnis.core.control import whole
 from jnis.core.numerics import dot, log, log_standard_normal, normal_score, total
 from jnis.core.tables import lookup
 from jnis.engine.sums import Batch
@@ -65,7 +66,14 @@ class Parts(NamedTuple):
     features: Array  # (F, m)
     e: Array  # (f, m)
     scales: Array  # (f, m)
-    remote: Array  # whether the leaders are far out in their tails
+    remoteness: Array  # how far the leaders' fitted log density is below their usual one
+
+
+@step(0)
+def _with_remote(rows: int, seen: Evaluated, remoteness: Array, size: Array) -> Evaluated:
+    rare = total(1.0 * ~(seen.log_likelihood < np.inf)) < settings.RARE_FAULTS * rows * size
+    remote = remoteness > jnp.where(rare, *settings.REMOTE_LEADERS)
+    return seen._replace(placed=seen.placed._replace(quiet=remote))
 
 
 def weighed(
@@ -73,7 +81,7 @@ def weighed(
 ) -> Batch:
     """The points with their weights. With remote leaders the followers may be anywhere, and so NaN
     is no fault there."""
-    seen = seen._replace(placed=seen.placed._replace(quiet=parts.remote))
+    seen = _with_remote(rows, seen, parts.remoteness, whole(size))
     return evaluator.weigh(seen, drawn.log_proposal, size, rows)._replace(controls=drawn.control)
 
 
@@ -107,8 +115,8 @@ class Conditional(Proposal):
         z = lookup(jnp.vstack([leaders.z, followers]), jnp.argsort(self.order))
         log_proposal = leaders.log_proposal + self._log_followers(e, stretch)
         assert leaders.log_maps is not None
-        remote = leaders.log_maps[1] < leaders.log_proposal.mean() - settings.REMOTE_LEADERS
-        return Drawn(z, log_proposal, leaders.control), Parts(leaders, own, e, scales, remote)
+        remoteness = leaders.log_proposal.mean() - leaders.log_maps[1]
+        return Drawn(z, log_proposal, leaders.control), Parts(leaders, own, e, scales, remoteness)
 
     def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
         drawn, parts = self.in_parts(u)
