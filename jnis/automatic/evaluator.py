@@ -154,7 +154,7 @@ class Evaluator:
         self.objective, self.dim, domain = objective, objective.dim, objective.domain
         # Leaving the domain out lets one compiled function serve all domains.
         piles_up = objective.continuous and objective.base._has("piles_up")
-        functions = objective.replace(domain=domain if piles_up else None, draws=None)
+        functions = objective.replace(domain=domain if piles_up else None, draws=None, scalars=None)
         self._with_functions = functools.cache(
             lambda *first: bound(_on_rows, *map(Static, first), functions)
         )

@@ -12,7 +12,7 @@ from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import refine
-from jnis.automatic.pilot.draws import disagreement
+from jnis.automatic.pilot.draws import checked
 from jnis.automatic.pilot.ledger import Goal, Ledger
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.proposals.base import Either, Proposal
@@ -189,7 +189,8 @@ def _finished(
         learned.neck & ~excused & (estimate.tail_index > settings.BOUNDED_TAIL), Status.FUNNEL
     )
     if learned.draws is not None:
-        status |= disagreement(learned.draws, learned.proposal, estimate, layout)
+        estimate = checked(estimate, learned.draws, learned.proposal, layout)
+        status |= estimate.status
     if rounding is not None and estimate.log_evidence_stderr is not None:
         estimate = estimate.replace(
             log_evidence_stderr=jnp.hypot(estimate.log_evidence_stderr, rounding)

@@ -53,6 +53,7 @@ class Objective(Node):
     log_likelihood: Scalar | None
     domain: Domain
     draws: Any = None  # of the posterior, if the user has any: points `(m, d)`
+    scalars: Any = None  # `(d,)`: which axes are sites of their own, if the axes have names
     continuous: ClassVar[bool] = True  # whether the values of `f` count, and not just their signs
 
     @classmethod

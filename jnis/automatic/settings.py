@@ -188,6 +188,8 @@ FAINT_CORRELATION = 0.01
 MOST_SKEW = 0.7
 # A user's draws disagree with the result if a mean is this many deviations off, beyond their noise.
 DRAWS_SHIFT = 0.3
+# They also do if this share of them lies beyond the proposal's reach.
+DRAWS_MISSED = 0.05
 
 # Many axes
 

@@ -77,6 +77,8 @@ def posterior(
         automatic, base, traced, sites = _of_log_density(model, data, f, start, draws)
     with entered(base):
         objective, chosen = traced(), automatic if method == "auto" else as_method(method)
+        sizes = np.array([size for _, size in sites])
+        objective = objective.replace(scalars=np.repeat(sizes == 1, sizes))
         estimate = solve(chosen, objective, proposal, settings)
     if not objective.f.program.is_boolean and any(objective.layout.shapes):
         estimate = estimate.replace(status=_without_fixed_zeros(estimate.status, estimate.value))

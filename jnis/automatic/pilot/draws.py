@@ -16,7 +16,6 @@ from jnis.automatic.proposals.frames import Frame
 from jnis.core.compiling import step
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import stacked
-from jnis.engine.diagnostics import flag
 from jnis.engine.estimate import Estimate
 from jnis.engine.status import Status
 from jnis.functions.integrand import Layout
@@ -55,8 +54,9 @@ def evaluated(evaluator: Evaluator, z: Array, size: int) -> Evidence:
     return _summarized(z, evaluator.evaluate(z, size, 1), np.int32(size))
 
 
-def disagreement(draws: Evidence, proposal: Proposal, estimate: Estimate, layout: Layout) -> Array:
-    """A flag if the draws have other means than the estimate, or lie where it saw no mass."""
+def checked(estimate: Estimate, draws: Evidence, proposal: Proposal, layout: Layout) -> Estimate:
+    """Flagged if the draws have other means. Their share beyond the proposal's reach is missing
+    from the evidence, and so enters its error bar, or raises the flag too."""
     count = total(draws.used.astype(draws.means.dtype))
     assert estimate.log_evidence is not None
     log_weights = draws.heights - proposal.log_prob(draws.z) - estimate.log_evidence
@@ -66,4 +66,7 @@ def disagreement(draws: Evidence, proposal: Proposal, estimate: Estimate, layout
     value, stderr, std = map(layout.flatten, (estimate.value, estimate.stderr, estimate.std))
     allowed = settings.DRAWS_SHIFT * std + 5 * (stderr + std / jnp.sqrt(count))
     apart = abs(draws.means - value) > allowed + 1e3 * np.finfo(value.dtype).eps * abs(value)
-    return flag(apart.any() | (unseen.sum() > settings.WEIGHTY * count), Status.DRAWS_DISAGREE)
+    missed = total(unseen.astype(count.dtype)) / count
+    assert estimate.log_evidence_stderr is not None
+    estimate = estimate.replace(log_evidence_stderr=jnp.hypot(estimate.log_evidence_stderr, missed))
+    return estimate.flagged(apart.any() | (missed > settings.DRAWS_MISSED), Status.DRAWS_DISAGREE)

@@ -82,10 +82,11 @@ def _around(maps: Maps, u: Array) -> tuple[Frame, Array]:
     return frame, frame.place(normal_score(u, 1 - u))
 
 
-def _leading(offsets: Array, pulls: Array, gaps: Array) -> tuple[Array, Array]:
+def _leading(offsets: Array, pulls: Array, gaps: Array, scalars: Array) -> tuple[Array, Array]:
     """The axes whose gradients are the least like a normal's, and how far each leads, from 0 to 1.
 
     A leader also bends the gradients of its followers, so that part is taken out before the next.
+    Sites that are `scalars` come first, as one round's gradients can miss a true leader.
     """
 
     def scores_of(gaps: Array) -> Array:
@@ -94,7 +95,7 @@ def _leading(offsets: Array, pulls: Array, gaps: Array) -> tuple[Array, Array]:
     def choose(number: Array, carried: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         gaps, chosen, leads = carried
         scores = jnp.where((chosen[:, None] == np.arange(len(gaps))).any(0), 0, scores_of(gaps))
-        axis = jnp.argmax(scores).astype(np.int32)
+        axis = jnp.argmax(scores + scores.max() * (scalars & (scores > 0))).astype(np.int32)
         own = offsets[axis] * lax.rsqrt((offsets[axis] ** 2).mean())
         for factor in (own, own**2 - 1):
             for term in (factor * offsets, factor * pulls, factor + 0 * pulls):
@@ -103,18 +104,18 @@ def _leading(offsets: Array, pulls: Array, gaps: Array) -> tuple[Array, Array]:
 
     start = gaps, jnp.full(LEADERS, -1, np.int32), jnp.zeros(LEADERS, gaps.dtype)
     gaps, chosen, leads = lax.fori_loop(0, LEADERS, choose, start)
-    return chosen, jnp.maximum(leads - jnp.median(scores_of(gaps)), 0) / leads[0]
+    return chosen, jnp.maximum(leads - jnp.median(scores_of(gaps)), 0) / leads.max()
 
 
 @step()
-def _begin(frame: Frame, z: Array, slopes: Array, size: Array) -> Conditional:
+def _begin(frame: Frame, z: Array, slopes: Array, size: Array, scalars: Array) -> Conditional:
     """The frame's normal, from the gradients at its points."""
     precision = dot(frame.inverse.T, frame.inverse)
     used = in_use(size, z.shape[1], REPLICATES) & jnp.isfinite(total(slopes, 0))
     offsets = jnp.where(used, z - frame.mean[:, None], 0)
     pulls = dot(precision, offsets)
     gaps = jnp.where(used, slopes + pulls, 0) * lax.rsqrt(jnp.diagonal(precision))[:, None]
-    first, leads = _leading(offsets, pulls, gaps)
+    first, leads = _leading(offsets, pulls, gaps, scalars)
     others = (first[:, None] != np.arange(len(z))).all(0)
     rest = jnp.nonzero(others, size=len(z) - LEADERS)[0].astype(np.int32)
     root = lax.linalg.cholesky(dot(frame.root[first], frame.root[first].T))
@@ -251,7 +252,9 @@ def learn(pilot: Pilot, state: Learning) -> Learning:
         return _told(old, parts, slopes, reviewed, sizes)
 
     frame, z = _around(state.maps, pilot.uniforms(0))
-    own = _begin(frame, z, evaluator.with_slopes(z, size, REPLICATES)[1], sizes[0])
+    scalars = evaluator.objective.scalars
+    scalars = np.zeros(evaluator.dim, bool) if scalars is None else scalars
+    own = _begin(frame, z, evaluator.with_slopes(z, size, REPLICATES)[1], sizes[0], scalars)
     ledger, one = spend(state.ledger, REPLICATES * sizes[0]), np.ones((), real_dtype())
     start = [own, own, np.inf * one, one, state.waves.blame, ledger, np.int32(0), np.True_]
     return _concluded(

@@ -33,6 +33,7 @@ class Limits(NamedTuple):
     finalists: Array  # (2,)
     steps: Array  # of the climb
     modes: Array
+    climbing: Array  # the evaluations after which the rest are kept for the frames
 
 
 class Wave(NamedTuple):
@@ -174,10 +175,7 @@ def ascend(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     )
     finalists = limits.finalists[1 * state.rough]
     size = jnp.where(state.number < settings.SCOUT_STEPS, limits.scouts[1 * state.rough], finalists)
-    # A third of the budget is kept for the frames.
-    room = (state.number < limits.steps) & (
-        3 * (state.spent + size * _cost(state)) <= 2 * limits.evaluations
-    )
+    room = (state.number < limits.steps) & (state.spent + size * _cost(state) <= limits.climbing)
     going = again | room & ~new.arrived.all()
 
     def culled() -> Climbers:

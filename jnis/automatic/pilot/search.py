@@ -66,8 +66,15 @@ def _limits(evaluator: Evaluator, budget: int, points: int) -> Limits:
     ]
     # A map needs several points of each round for each axis.
     modes = np.clip(points // (6 * dim), 1, most)
+    # The frames keep a third of the budget, or more if that is too little for one to settle.
+    framed = np.clip(
+        settings.FRAME_STEPS * framing.probes(dim).shape[1], budget / 3, 3 * budget / 4
+    )
+    if evaluator.objective.draws is not None and dim >= settings.LARGE:
+        steps = 1  # the draws are in the bulk already, and a large model's mode is far from it
     return Limits._make(
-        np.asarray(part, np.int32) for part in (budget, scouts, finalists, steps, modes)
+        np.asarray(part, np.int32)
+        for part in (budget, scouts, finalists, steps, modes, budget - framed)
     )
 
 
@@ -120,7 +127,8 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
 @step()
 def _wave(kind: Array, known: Known, limits: Limits, given: Any, spent: Array) -> Wave:
     seeds, proper, reserve, *draws = given
-    limits = limits._replace(evaluations=jnp.minimum(limits.evaluations, reserve - spent))
+    left = jnp.minimum(limits.evaluations, reserve - spent)
+    limits = limits._replace(evaluations=left, climbing=jnp.minimum(limits.climbing, 2 * left // 3))
     return Wave(
         kind, known, limits, jnp.append(seeds[0, 0, 0], spent.astype(seeds.dtype)), proper, *draws
     )
@@ -137,7 +145,7 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
     cost = min(budget, each * (2 * dim + 1 if objective.on_host else 1))
     given: Any = pilot.seeds, np.bool_(is_proper(evaluator)), np.int32(reserve - points)
     draws = objective.scores_of_draws()
-    given = *given, draws, None if draws is None else frame_of(draws)
+    given = *given, draws, None if draws is None or dim >= settings.LARGE else frame_of(draws)
 
     def frame(*given: Any) -> Search:
         return phases.fit_frame(objective.self_normalized, *given)
