@@ -114,10 +114,9 @@ class Model(Node, static=("sites",)):
             handlers.seed(bound(self.model, data), 0), substitute_fn=feasible
         )
         trace, rows = handlers.trace(model).get_trace(), []
-        dim = sum(map(math.prod, self.sites.shapes))
         for name, shape in zip(*self.sites[:2], strict=True):
             plain = name in self.sites.scaled or trace[name].get("_control_flow_done")
-            parts = (0.0, 1.0) if plain else centre_and_unit(trace[name], dim)
+            parts = (0.0, 1.0) if plain else centre_and_unit(trace[name])
             rows.append([jnp.broadcast_to(jnp.asarray(a, float), shape).ravel() for a in parts])
         centre, unit = map(jnp.concatenate, zip(*rows, strict=True))
         sound = jnp.isfinite(centre) & (unit > 0)

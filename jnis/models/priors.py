@@ -28,16 +28,12 @@ def location_and_scale(site: dict[str, Any]) -> tuple[Array, Array] | None:
     return (family.loc, family.scale) if type(family).__name__ in _LOCATION_SCALE else None
 
 
-def centre_and_unit(site: dict[str, Any], dim: int) -> tuple[Any, Any]:
-    """Of the prior, in unconstrained coordinates. A wide one has a unit of 1, as no prior does.
-
-    In a model whose `dim` is large, constrained sites start at 0, as in NUTS. The fit by gradients
-    did worse from their priors' centres.
-    """
+def centre_and_unit(site: dict[str, Any]) -> tuple[Any, Any]:
+    """Of the prior, in unconstrained coordinates. A wide one has a unit of 1, as no prior does."""
     family = _family(site)
     if (given := location_and_scale(site)) is not None:
         return given[0], jnp.minimum(given[1], 1)
-    if family.event_shape or type(family).__name__ == "ImproperUniform" or dim >= settings.LARGE:
+    if family.event_shape or type(family).__name__ == "ImproperUniform":
         return 0.0, 1.0
     transform = biject_to(family.support)
     x = jnp.asarray(_GRID, float).reshape(-1, *[1] * len(family.batch_shape))

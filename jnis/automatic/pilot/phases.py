@@ -247,7 +247,7 @@ def _filed(state: Search, newton: framing.Newton, wave: Wave) -> tuple[Located, 
 def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     """Take a Newton step. When a frame has settled, file it and start on the next top.
 
-    A funnel has no top, and climbers run down its neck. A last frame `from_start` fits it.
+    A funnel has no top, and climbers run down its neck. One more frame, `from_start`, fits it.
     """
     y, climbers, limits = framing.probes(len(found)), state.climbers, wave.limits
     count = y.shape[1]
@@ -261,11 +261,14 @@ def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wav
             state.number + 1,
             newton._replace(elbo=jnp.where(state.number < 0, -np.inf, newton.elbo)),
         )
-        last = number == state.tops
+        # A large model's budget may pay for one frame alone, and its mode is often far from its
+        # bulk. So its start comes first, with narrow probes, since each moves all axes at once.
+        early = from_start and len(y) >= settings.LARGE and wave.draws is None
+        ahead, width = (wave.kind == FIRST) & early, 2 if early else 8
         z, root = either(
-            last,
-            (np.zeros_like(y[:, 0]), 8 * np.eye(len(y), dtype=y.dtype)),
-            take((climbers.z, climbers.roots), number),
+            number == jnp.where(ahead, 0, state.tops),
+            (np.zeros_like(y[:, 0]), width * np.eye(len(y), dtype=y.dtype)),
+            take((climbers.z, climbers.roots), jnp.maximum(number - ahead, 0)),
         )
         return framing.Newton.at(z, root), _filed(state, done, wave), number
 
