@@ -141,6 +141,7 @@ def test_help_lists_the_options():
     assert not [name for name in jnis.__all__ if "docs/" in getattr(jnis, name).__doc__]
 
 
+@pytest.mark.slow
 def test_a_simulator_on_a_process_pool():
     # What the workers import must be light: `np.dot(x, a)` is the simulator.
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
@@ -165,6 +166,7 @@ def test_a_simulator_is_called_at_most_n_times(n, batched):
     assert estimate.n_evals <= sum(counted) <= n
 
 
+@pytest.mark.slow
 def test_an_exception_comes_with_its_point_and_python_exits_cleanly():
     program = """
 import jnis

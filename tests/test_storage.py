@@ -149,6 +149,7 @@ def test_a_proposal_learned_in_format_1_is_as_good_as_it_was(name, run, exact):
     assert_right(run(key=0, n=2**13, proposal=jnis.load(DATA / f"{name}_v1.npz")), exact, 3e-3)
 
 
+@pytest.mark.slow
 def test_proposals_learned_in_float64_open_in_float32(float32):
     for name in ("proposal_v1", "integral_v1", "event_v1", "proposal_v2"):
         leaves = jax.tree.leaves(jnis.load(DATA / f"{name}.npz"))

@@ -191,6 +191,7 @@ def normal_mean(y, mask=None):
         numpyro.sample("y", dist.Normal(mean), obs=y, obs_mask=mask)
 
 
+@pytest.mark.slow
 def test_a_models_labels_may_change():
     def model(table):
         numpyro.sample("mean", dist.Normal(table["a"]))
@@ -200,6 +201,7 @@ def test_a_models_labels_may_change():
 
 
 @pytest.mark.filterwarnings("ignore:Out-of-support values")  # NumPyro's own, on the NaN
+@pytest.mark.slow
 def test_missing_observations():
     y = np.array([1, np.nan, 3, 2])
     estimate = posterior(normal_mean, args=(y, ~np.isnan(y)))
@@ -216,6 +218,7 @@ def test_a_scaled_density():
     assert_right(posterior(model), {"rate": 1.25}, 1e-3)
 
 
+@pytest.mark.slow
 def test_entries_that_are_always_zero():
     def model():
         numpyro.sample("root", dist.LKJCholesky(2, 2))
@@ -224,6 +227,7 @@ def test_entries_that_are_always_zero():
     assert_right(estimate, np.array([[1, 0], [0.2, 0.8]]), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_shape_from_the_data():
     def model(group, y):
         with numpyro.plate("groups", jnp.max(group) + 1):
@@ -251,6 +255,7 @@ def test_heavy_tailed_samples(family):
     assert np.trapezoid(polygon.heights, polygon.knots[0]) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_an_estimate_inside_an_integrand_is_flagged_unless_its_key_varies():
     def volume(x, vary):
         key = jax.random.fold_in(jax.random.key(0), (1e9 * x[0]).astype(int) if vary else 0)

@@ -123,6 +123,7 @@ def test_budgets_tolerance_and_host_functions():
     assert early.n_evals < 2**14
 
 
+@pytest.mark.slow
 def test_a_mesh_changes_only_rounding():
     run = partial(integrate, one_axis, (0, 1), args=(1,))
     mesh = jax.make_mesh((2,), ("x",), devices=jax.devices()[:2])
@@ -144,6 +145,7 @@ def test_eight_schools():
     assert estimate.log_evidence == pytest.approx(eight_schools.EXACT_LOG_EVIDENCE, abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_sharp_posterior_at_any_scale():
     def log_likelihood(x, shift):
         return shift - 0.5 * ((x[0] - 3) / 1e-4) ** 2
@@ -169,6 +171,7 @@ def test_five_greeks_and_several_targets_from_one_sample():
     assert_right(both, np.array([5, 0.5]), 2e-3)
 
 
+@pytest.mark.slow
 def test_gradients_in_bounds_args_closures_and_parameters():
     def area(high, a, b):
         return integrate(lambda x, a: b * jnp.exp(-a * x[0]), (0, high), args=(a,)).value
@@ -184,6 +187,7 @@ def test_gradients_in_bounds_args_closures_and_parameters():
     assert digital == pytest.approx(stats.norm.pdf(1), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_in_float32(float32):
     @jax.jit
     @jax.vmap

@@ -46,6 +46,7 @@ def test_modes_that_remain_are_flagged():
 
 
 @pytest.mark.parametrize("circular", [False, True])
+@pytest.mark.slow
 def test_a_mode_across_the_seam_of_an_angle_counts_in_full(circular):
     def model():
         angle = numpyro.sample("angle", dist.VonMises(0.0, 0.5))
@@ -74,6 +75,7 @@ def test_a_hundred_random_effects(tmp_path):
     np.testing.assert_array_equal(loaded.transform(u), estimate.proposal.transform(u))
 
 
+@pytest.mark.slow
 def test_the_search_stays_where_a_solver_returns():
     furthest = []
 

@@ -47,6 +47,7 @@ def test_an_infinite_axis_finds_its_scale(scale, float32):
     assert_right(integrate(decay, (0, INF), args=(scale,)), 1, 1e-5)
 
 
+@pytest.mark.slow
 def test_each_axis_finds_its_own_scale():
     def f(x):
         return jnp.exp(-1e9 * x[0] - (x[1] / 1e6 - 3) ** 2)
@@ -77,6 +78,7 @@ def test_limits_that_depend_on_earlier_axes(f, bounds, exact):
     assert_right(integrate(f, bounds), exact, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_bad_limit_is_reported_by_its_axis():
     for limit in (lambda x: jnp.sqrt(x[0] - 0.5), lambda x: jnp.ones(2)):
         with pytest.raises(ValueError, match=r"bounds\[1\]"):
@@ -131,6 +133,7 @@ def test_the_product(name):
     assert_right(FIRST[name].estimator()(key=0, method="product"), FIRST[name].exact, 2e-3)
 
 
+@pytest.mark.slow
 def test_the_product_has_the_same_flags_and_serves_a_posterior():
     def f(x, power, shift):
         return (x[0] - shift) ** power + 0 * x.sum()
@@ -156,6 +159,7 @@ def _halved_peaks(x, centres, widths):
     return 2 * (x[0] > centres[:, 0]) @ (jnp.exp(-squares / 2) / (2 * np.pi * widths**2) ** 2)
 
 
+@pytest.mark.slow
 def test_peaks_on_jumps_are_all_counted():
     rng = np.random.default_rng(0)
     for key in range(4):

@@ -34,6 +34,7 @@ def test_models_with_exact_answers(name):
     assert (exact.flat(estimate.stderr) < 0.01 * exact.sd).all()
 
 
+@pytest.mark.slow
 def test_a_regression_on_a_thin_ridge():
     estimate, (means, log_evidence) = (
         posterior(regression.model, args=RIDGE, n=2**15),
@@ -79,6 +80,7 @@ def test_a_simplex_a_plate_a_table_and_draws():
     assert "shares[2]" in estimate.summary() and "log evidence" in estimate.summary()
 
 
+@pytest.mark.slow
 def test_a_log_density_with_a_loop_nan_and_a_wall():
     def log_density(position, centre):
         halved = jax.lax.while_loop(lambda t: t > 1, lambda t: t / 2, 1 + position["a"] ** 2)
@@ -90,6 +92,7 @@ def test_a_log_density_with_a_loop_nan_and_a_wall():
     assert estimate.log_evidence == pytest.approx(np.log(2 * np.pi) / 2, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_nan_counts_only_where_there_is_mass():
     def log_density(x, far):
         terms = -jnp.logaddexp(0, -x) - jnp.logaddexp(0, x)

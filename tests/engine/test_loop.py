@@ -51,6 +51,7 @@ def test_prints_the_digits_that_matter():
     assert str(estimate) == "2.54602 ± 0.00003"
 
 
+@pytest.mark.slow
 def test_chunk_size_and_mesh_change_only_rounding():
     mesh = jax.make_mesh((3,), ("x",), devices=jax.devices()[:3])
     for points in ("iid", "sobol"):

@@ -74,7 +74,9 @@ ESTIMATORS = {
 }
 
 
-@pytest.mark.parametrize("name", some_slow(ESTIMATORS, "sequential", "efficient", "multiple"))
+@pytest.mark.parametrize(
+    "name", some_slow(ESTIMATORS, "sequential", "efficient", "multiple", "nsis")
+)
 def test_jit_vmap_grad_float32_and_coverage(name, float32):
     def run(key):
         def value(a):

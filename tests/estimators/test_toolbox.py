@@ -86,6 +86,7 @@ def test_infinite_variance_is_flagged_and_sound_proposals_are_not():
     assert flagged(jnis.Exponential(1)) <= 0.02
 
 
+@pytest.mark.slow
 def test_missed_support_is_flagged_only_where_it_matters():
     for target in (NORMAL, NORMAL.log_prob):
         with pytest.warns(jnis.EstimateWarning, match="misses part"):
@@ -120,6 +121,7 @@ def test_mixture_with_control_variates_meets_its_bound():
 
 
 @pytest.mark.parametrize("heuristic", ["power", "cutoff", "maximum"])
+@pytest.mark.slow
 def test_heuristics_are_unbiased(heuristic):
     proposals = [jnis.Normal(-1, 1.2), jnis.Uniform(0, 3), jnis.Normal(1, 1.5)]
     estimate = jnis.multiple_importance_sample(
@@ -192,8 +194,9 @@ def kalman(observations):
 
 @pytest.mark.parametrize(
     ("times", "resample", "points"),
-    [(5, False, "sobol"), pytest.param(40, True, "stratified", marks=pytest.mark.slow)],
+    [(5, False, "sobol"), (40, True, "stratified")],
 )
+@pytest.mark.slow
 def test_sequential_sampling_matches_a_kalman_filter(times, resample, points):
     observations = 1 + np.sin(np.arange(times))
     mean, log_evidence = kalman(observations)

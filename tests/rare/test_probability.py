@@ -59,6 +59,7 @@ def test_a_plane_in_a_hundred_dimensions():
     assert_right(plane(100, 5).estimator()(key=0, n=2**15), stats.norm.sf(5), 3e-3)
 
 
+@pytest.mark.slow
 def test_other_distributions_and_a_ring():
     inputs = jnis.Independent([stats.expon(), jnis.Gamma(2)])
     assert_right(probability(lambda x: 25 - x.sum(), inputs), stats.gamma(3).sf(25), 5e-3)
@@ -83,6 +84,7 @@ def test_published_problems(name, n, within):
     assert_right(PUBLISHED[name].estimator()(key=0, n=n), PUBLISHED[name].exact, within)
 
 
+@pytest.mark.slow
 def test_a_loose_tolerance_stops_early():
     estimate = PUBLISHED["rp8-6"].estimator()(key=0, rtol=0.1)
     assert_right(estimate, PUBLISHED["rp8-6"].exact, 0.06)
@@ -98,6 +100,7 @@ def test_the_design_point_of_capacity_less_demand():
     assert "reliability index" in estimate.summary()
 
 
+@pytest.mark.slow
 def test_dependent_and_discrete_inputs():
     both = jnis.NormalCopula([jnis.LogNormal(), jnis.LogNormal()], [[1, 0.5], [0.5, 1]])
     assert_right(probability(lambda x: np.exp(7) - x.prod(), both), stats.norm.sf(7 / 3**0.5), 1e-3)
