@@ -210,6 +210,7 @@ def test_missing_observations():
     assert estimate.log_evidence == pytest.approx(exact, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_a_scaled_density():
     def model():
         with numpyro.handlers.scale(scale=2):
@@ -239,6 +240,7 @@ def test_a_shape_from_the_data():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_a_transformed_support(sign):
     moved = dist.TransformedDistribution(
         dist.HalfNormal(1), dist.transforms.AffineTransform(2, sign)

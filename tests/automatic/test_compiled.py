@@ -116,7 +116,7 @@ def assert_agree(first, second):
 
 
 @pytest.mark.parametrize(
-    "name", some_slow(CALLS, "integrate by cells", "simultaneous", "posterior", "probability")
+    "name", some_slow(CALLS, *set(CALLS) - {"integrate", "integrate by the product"})
 )
 def test_a_batch_under_jit_agrees_with_a_loop_of_plain_calls(name):
     estimator, parameter = CALLS[name]

@@ -27,7 +27,7 @@ def assert_evidence(estimate, exact, within):
 @pytest.mark.parametrize(
     ("name", "within"),
     [
-        ("eggbox-2", 0.003),
+        slow("eggbox-2", 0.003),
         slow("switching-4", 0.003),
         ("rastrigin-2", 0.02),
         slow("rastrigin-6", 0.01),
@@ -124,6 +124,7 @@ def test_draws_flat_or_by_chain_give_the_evidence():
         assert estimate.value["rate"] == pytest.approx(4.5, 1e-3)
 
 
+@pytest.mark.slow
 def test_draws_find_a_mode_that_no_climb_would():
     def log_density(x):
         return jnp.logaddexp(-(x @ x) / 2, -((x - 300) @ (x - 300)) / 2)

@@ -105,6 +105,7 @@ def bump(x, centre, width):
     centre=st.floats(0.2, 0.8),
     width=st.floats(0.05, 1),
 )
+@pytest.mark.slow
 def test_a_learned_proposal_has_the_density_of_its_draws(kind, centre, width):
     dim, method = kind
     q = integrate(bump, [(0, 1)] * dim, args=(centre, width), n=2**13, method=method).proposal

@@ -91,6 +91,7 @@ def test_a_loose_tolerance_stops_early():
     assert estimate.n_evals <= 500
 
 
+@pytest.mark.slow
 def test_the_design_point_of_capacity_less_demand():
     inputs = [jnis.Normal(10, 0.6), jnis.Normal(6, 0.8), 7.0]
     estimate = probability(lambda x: x[0] - x[1], inputs, n=2000)

@@ -49,6 +49,7 @@ class Simulator:
 
 
 @pytest.mark.parametrize("name", ["rp28-2", "rp35-2"])
+@pytest.mark.slow
 def test_several_failure_regions_from_200_calls(name):
     problem = (PUBLISHED | BROKEN)[name]
     estimate = problem.estimator()(key=0, n=200)
@@ -56,6 +57,7 @@ def test_several_failure_regions_from_200_calls(name):
     assert estimate.n_evals == estimate.history.n_evals.sum() <= 200
 
 
+@pytest.mark.slow
 def test_a_margin_that_no_model_follows_is_right_or_flagged():
     problem = BROKEN["rastrigin-2"]
     with warnings.catch_warnings(action="ignore", category=jnis.EstimateWarning):
@@ -177,7 +179,7 @@ def test_another_journal_is_refused_and_left_untouched(tmp_path, change, options
     assert path.read_text() == text
 
 
-@pytest.mark.parametrize("n", [96, 2000])
+@pytest.mark.parametrize("n", some_slow([96, 2000], 2000))
 def test_failed_calls_void_the_result_only_where_they_have_mass(tmp_path, n):
     far = Simulator(fails=lambda x: x[0] < -6.5).wrapped(on_error="nan")
     estimate = probability(far, n=n)
