@@ -4,6 +4,7 @@ Points come in `rows` of equal capacity, and the first `size` of each row are ev
 compiled program serves every budget, and no evaluation is spent on padding.
 """
 
+import enum
 import functools
 import math
 from collections.abc import Callable
@@ -38,6 +39,14 @@ class Evaluated(NamedTuple):
     stuck: Array | None = None  # the share of each term that is in doubt at the end of a support
 
 
+class _Loop(enum.Enum):
+    """How the groups of points are gone through."""
+
+    NONE = enum.auto()  # one group holds all that are in use
+    TO_SIZE = enum.auto()
+    GUARDED = enum.auto()  # to the capacity, skipping those not in use. Only this has a gradient
+
+
 def in_use(size: Any, count: int, rows: int) -> Array:
     """Which of `count` points are among the first `size` of their row."""
     return np.arange(count, dtype=np.int32) % (count // rows) < size
@@ -47,11 +56,11 @@ def _on_rows(
     kernel: Callable[..., Any],
     rows: int,
     group: int,
-    exact: bool,
+    loop: _Loop,
     objective: Objective,
     *given: Any,
 ) -> Any:
-    """`kernel` on `group` points of each row at a time, or if `exact` on just that many.
+    """`kernel` on `group` points of each row at a time.
 
     Its outputs have the points last, and are 0 at those not in use.
     """
@@ -66,19 +75,29 @@ def _on_rows(
     def padded(a: Array) -> Array:
         return jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, x.shape[2] - group)])
 
-    def guarded(first: Array) -> Any:
-        part = lax.dynamic_slice_in_dim(x, first, group, 2)
-        return lax.cond(first < size, one, lambda _: blank, part)
+    def entered(number: Array, outputs: Any) -> Any:
+        first, unchecked = number * group, {"allow_negative_indices": False}
+        new = one(lax.dynamic_slice_in_dim(x, first, group, 2, **unchecked))
+        return jax.tree.map(
+            lambda a, own: lax.dynamic_update_slice_in_dim(a, own, first, -1, **unchecked),
+            outputs,
+            new,
+        )
 
-    if exact:
+    def guarded(number: Array, outputs: Any) -> Any:
+        return lax.cond(number * group < size, entered, lambda _, a: a, number, outputs)
+
+    if loop is _Loop.NONE:
         outputs = jax.tree.map(padded, one(x[..., :group]))
     else:
-        shapes = jax.eval_shape(one, x[..., :group])
-        blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
-        outputs = lax.map(guarded, np.arange(0, x.shape[2], group, dtype=np.int32))
         outputs = jax.tree.map(
-            lambda a: jnp.moveaxis(a, 0, -2).reshape(*a.shape[1:-1], -1), outputs
+            lambda a: jnp.zeros((*a.shape[:-1], x.shape[2]), a.dtype),
+            jax.eval_shape(one, x[..., :group]),
         )
+        if loop is _Loop.TO_SIZE:
+            outputs = lax.fori_loop(np.int32(0), (size + group - 1) // group, entered, outputs)
+        else:
+            outputs = lax.fori_loop(0, x.shape[2] // group, guarded, outputs)
     return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), outputs)
 
 
@@ -164,14 +183,16 @@ class Evaluator:
         self._flat = isinstance(objective.base, Flat)
 
     def _run(self, kernel: Any, x: Array, size: Any, rows: int, group: int, *rest: Any) -> Any:
-        capacity, exact = x.shape[1] // rows, False
+        capacity = x.shape[1] // rows
+        loop = _Loop.GUARDED if kernel is _values and is_staging() else _Loop.TO_SIZE
         if not isinstance(size, jax.core.Tracer):
             size = int(size)
-            # A simulator gets its points at once, so that it can spread them over its workers.
-            exact = self.objective.on_host or is_staging() or (size == capacity and not on_cpu())
             usual = math.gcd(settings.GROUP if rows > 1 else settings.FINALISTS, capacity)
-            group, size = size if exact else 1 if size % usual else usual, np.int32(size)
-        outputs = self._with_functions(kernel, rows, group, exact)(x, size, *rest)
+            group = 1 if size % usual else usual
+            # A simulator gets its points at once, so that it can spread them over its workers.
+            if self.objective.on_host or is_staging() or (size == capacity and not on_cpu()):
+                group, loop = size, _Loop.NONE
+        outputs = self._with_functions(kernel, rows, group, loop)(x, whole(size), *rest)
         if self.objective.on_host and not is_staging():
             jax.block_until_ready(outputs)
             pass_on_failure()

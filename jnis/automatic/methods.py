@@ -129,7 +129,9 @@ class Method:
         other, taken = state.notes
         return learned._replace(
             proposal=chosen(taken, other, maps),
-            neck=_unreached(maps, state.waves, taken),
+            neck=control.cond(
+                state.waves.neck, lambda: _unreached(maps, state.waves, taken), lambda: np.False_
+            ),
             blame=state.waves.blame,
         )
 
@@ -202,9 +204,9 @@ _of_maps = step(once=True)(lambda variances: variances[1])
 
 @step(once=True)
 def _unreached(maps: Maps, waves: Waves, replaced: Array) -> Array:
-    """Whether a climb went down a funnel, and further than the maps reach."""
+    """Whether a climb that went down a funnel ended further than the maps reach."""
     log_weight = waves.height - maps.log_prob(waves.top[:, None])[0] - waves.log_mass
-    return waves.neck & ~replaced & ~(log_weight < settings.TOWERING)
+    return ~replaced & ~(log_weight < settings.TOWERING)
 
 
 def _shortened(budget: Budget, evaluations: int) -> int:

@@ -11,7 +11,7 @@ from jnis.core.inputs import is_traced
 from jnis.core.numerics import log_standard_normal, log_sum_exp
 from jnis.core.pytree import Node
 from jnis.distributions.base import Distribution
-from jnis.distributions.box import Box, Placed
+from jnis.distributions.box import Box, Flat, Placed
 from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options
 from jnis.engine.status import Status
@@ -19,16 +19,19 @@ from jnis.estimators.target import Problem
 from jnis.functions.integrand import Integrand, Layout, Scalar
 
 
-class Domain(Node, static=("finite", "scored")):
+class Domain(Node, static=("finite", "unbounded", "scored")):
     """Carries scores to the user's coordinates."""
 
     base: Distribution
     finite: bool  # whether it is a box that is known to be finite
+    unbounded: bool  # whether it is a box that is known to have no finite limit
     scored: bool  # whether gradients in its parameters use the score, with the points held still
 
     def place(self, z: Array) -> Placed:
         """The points at scores `(d, m)`."""
         base = self.base
+        if isinstance(base, Flat) and self.unbounded:
+            return base.place_unbounded(z)
         if isinstance(base, Box):
             return base.place(z, self.finite)
         still, log_density = base._held() if self.scored else base, log_standard_normal(z)
@@ -64,9 +67,10 @@ class Objective(Node):
         f = Integrand(f, args, base.dim, name)
         if log_likelihood is not None:
             log_likelihood = Scalar(log_likelihood, args, base.dim, "log_likelihood")
-        ends = (base.start, base.end) if isinstance(base, Box) else np.inf
-        finite = not is_traced(ends) and bool(np.isfinite(ends).all())
-        return cls(f, log_likelihood, Domain(base, finite, is_traced(base)))
+        known = isinstance(base, Box) and not is_traced(ends := (base.start, base.end))
+        finite = known and bool(np.isfinite(ends).all())
+        unbounded = known and bool(np.isinf(ends).all() and np.less(*ends).all())
+        return cls(f, log_likelihood, Domain(base, finite, unbounded, is_traced(base)))
 
     @property
     def base(self) -> Distribution:

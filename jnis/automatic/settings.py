@@ -81,8 +81,6 @@ SCREENED = (4, 16)
 HEAVY = 8.0
 HEAVY_SHARE = 0.02
 CALM_ROUNDS = 2
-# An integrand gets them only from this share on. At a pole or a jump they cost more than they save.
-VERY_HEAVY_SHARE = 0.1
 # Tiling goes on until one part in this many of the reserve has met no heavy weight.
 PATIENT = 6
 # Meanwhile all maps have this share of the points alike, so that light ones explore their tails. A

@@ -100,25 +100,35 @@ def jit_with_static(*positions: int) -> Callable[[Function], Function]:
 
 
 @functools.cache
-def _known(name: str, value: Any) -> dict[str, Any]:
-    """A compiler option, if this XLA has it and the user's XLA_FLAGS leave it open."""
+def _is_open(name: str, value: Any) -> bool:
+    """Whether this XLA has a compiler option, and the user's XLA_FLAGS leave it open."""
     if name in os.environ.get("XLA_FLAGS", ""):
-        return {}
+        return False
     try:
         _constant.lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
-        return {}
-    return {name: value}
+        return False
+    return True
+
+
+def _options(once: bool, hot: bool) -> dict[str, Any]:
+    wanted = {
+        "xla_backend_optimization_level": 0 if once else 1,
+        "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
+        "xla_cpu_use_fusion_emitters": hot,
+    }
+    return {name: value for name, value in wanted.items() if _is_open(name, value)}
 
 
 def step(
-    *static: int, once: bool = False
+    *static: int, once: bool = False, hot: bool = False
 ) -> Callable[[Callable[..., Result]], Callable[..., Result]]:
     """Compile one of jnis's own steps, which must call no function of the user's.
 
-    Called by itself on a CPU, it takes the back end that compiles in half the time. One that runs
-    only `once` or twice a call, on small arrays, is not optimized either. Inside a caller's trace
-    it is compiled as the rest of that is.
+    Called by itself on a CPU, it is optimized only as far as that repays. One that runs `once` or
+    twice a call, or on small arrays, is not optimized at all. A `hot` one holds much of a call's
+    run time, and takes the back end that runs twice as fast but compiles half as fast. Inside a
+    caller's trace, a step is compiled as the rest of that is.
     """
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -126,9 +136,7 @@ def step(
 
         @functools.cache
         def alone() -> Callable[..., Any]:
-            options = _known("xla_cpu_use_fusion_emitters", False)
-            options = options | (_known("xla_backend_optimization_level", 0) if once else {})
-            return jax.jit(function, static_argnums=static, compiler_options=options)
+            return jax.jit(function, static_argnums=static, compiler_options=_options(once, hot))
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:

@@ -21,7 +21,13 @@ State = TypeVar("State")
 def while_loop(test: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
     """`lax.while_loop`."""
     if is_staging():
-        return lax.while_loop(test, step, state)
+        # If the test read one flag alone, XLA would copy the whole body again and again, to see
+        # whether that flag counts the steps. A second term spares it that.
+        return lax.while_loop(
+            lambda own: test(own[0]) & (own[1] >= 0),
+            lambda own: (step(own[0]), own[1] + 1),
+            (state, np.int32(0)),
+        )[0]
     while test(state):
         state = step(state)
     return state

@@ -13,6 +13,8 @@ from jax.typing import ArrayLike
 from jnis.core.compiling import on_cpu
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+_SHORT = 32  # the longest axis that XLA sums in one kernel
+_SMALL = 2048  # numbers in an array whose kernels cost more to compile than to run
 
 
 @jax.jit
@@ -41,12 +43,15 @@ def polynomial(coefficients: Sequence[Array | float], x: Array) -> Array:
     return total + coefficients[0]
 
 
+def log(x: Array) -> Array:
+    """The logarithm of `x >= 0`. In float64, XLA's own calls the C library for each element, which
+    is slow on a large array."""
+    return _series_log(x) if x.dtype == np.float64 and x.size > _SMALL else jnp.log(x)
+
+
 @jax.custom_jvp
 @jax.jit
-def log(x: Array) -> Array:
-    """The logarithm of `x >= 0`. In float64, XLA's own calls the C library for each element."""
-    if x.dtype != np.float64:
-        return jnp.log(x)
+def _series_log(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, np.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
@@ -56,7 +61,7 @@ def log(x: Array) -> Array:
     return jnp.where(x == 0, -jnp.inf, jnp.where(x < jnp.inf, result, x))
 
 
-log.defjvps(lambda tangent, result, x: tangent / x)
+_series_log.defjvps(lambda tangent, result, x: tangent / x)
 
 
 def normal_tails(z: Array) -> tuple[Array, Array]:
@@ -95,11 +100,11 @@ def normal_score(lower: Array, upper: Array) -> Array:
     tail = jnp.maximum(jnp.minimum(lower, upper), np.finfo(lower.dtype).tiny)
     depth, offset = jnp.sqrt(-log(tail)), 0.5 - tail
     central, near = offset <= 0.425, depth <= 5
-    r = jnp.where(central, 0.180625 - offset**2, depth - jnp.where(near, 1.6, 5.0))
+    places = 0.180625 - offset**2, depth - 1.6, depth - 5
 
     def piecewise(rows: Sequence[Sequence[float]]) -> Array:
-        columns = zip(*rows, strict=True)
-        return polynomial([jnp.where(central, a, jnp.where(near, b, c)) for a, b, c in columns], r)
+        centre, tail, far = map(polynomial, rows, places)
+        return jnp.where(central, centre, jnp.where(near, tail, far))
 
     size = jnp.where(central, offset, 1) * piecewise(_NUMERATORS)
     return jnp.where(lower < upper, -size, size) / piecewise(_DENOMINATORS)
@@ -122,6 +127,8 @@ def dot(a: ArrayLike, b: ArrayLike) -> Array:
 def total(x: Array, axis: int = -1) -> Array:
     """The sum along one of the last two axes. As a product it is a library call, which costs no
     compiling; XLA makes two or three kernels of a long sum."""
+    if x.shape[axis] <= _SHORT and x.size <= _SMALL:
+        return lax.reduce_sum(x, (axis % x.ndim,))
     ones = np.ones(x.shape[axis], x.dtype)
     if axis in (-1, x.ndim - 1):
         return dot(x, ones)

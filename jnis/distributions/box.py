@@ -224,6 +224,12 @@ class Flat(Box):
         log_volume, never = total(self._log_slopes(z.T).T, 0), jnp.zeros(z.shape[1], bool)
         return Placed(self._from_normal(z.T).T, log_volume, jnp.ones(()), never, self._blurred(z.T))
 
+    def place_unbounded(self, z: Array) -> Placed:
+        """`place`, in a far smaller program, if every axis is known to be the whole real line."""
+        log_volume, never = jnp.log(self.unit).sum(), jnp.zeros(z.shape[1], bool)
+        x = self.centre[:, None] + self.unit[:, None] * z
+        return Placed(x, jnp.full(z.shape[1], log_volume), jnp.ones(()), never, never)
+
     def _exponent(self, z: Array) -> Array:
         most = np.log(np.finfo(z.dtype).max) / 2
         return jnp.clip(z, -most, most)

@@ -4,12 +4,14 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.distributions.affine import Affine
 from jnis.distributions.base import Distribution
-from jnis.distributions.family import parameters
+from jnis.distributions.family import Family, parameters
 from jnis.distributions.foreign import adapted, is_distribution
 
 
@@ -54,6 +56,15 @@ def joined(value: Any, name: str) -> Distribution:
     return Independent(value) if listed and is_distribution(value) else adapted(value, name)
 
 
+def _kind(numbered: tuple[int, Distribution]) -> Any:
+    """The same for parts that differ only in parameters with one entry for each axis."""
+    number, part = numbered
+    family, (leaves, structure) = getattr(part, "base", part), jax.tree.flatten(part)
+    plain = isinstance(part, Family | Affine) and isinstance(family, Family)
+    by_axis = all(jnp.shape(leaf) == (part.dim,) for leaf in leaves)
+    return structure if plain and by_axis and not family.static_names else number
+
+
 class Independent(Distribution):
     """Independent blocks of axes: distributions of jnis, SciPy or NumPyro, or constant numbers."""
 
@@ -67,6 +78,17 @@ class Independent(Distribution):
     @property
     def dim(self) -> int:
         return sum(part.dim for part in self.parts)
+
+    def _merged(self) -> Self:
+        """With each run of parts of one family as a single part, which compiles only once."""
+        runs = itertools.groupby(enumerate(self.parts), _kind)
+        alike = ([part for _, part in run] for _, run in runs)
+        return self.replace(
+            parts=tuple(
+                jax.tree.map(lambda *own: jnp.concatenate(own), *run) if run[1:] else run[0]
+                for run in alike
+            )
+        )
 
     def _split(self, x: Any) -> list[Any]:
         ends = np.cumsum([0, *(part.dim for part in self.parts)])
@@ -94,13 +116,13 @@ class Independent(Distribution):
         return self.replace(parts=tuple(part._held() for part in self.parts))
 
     def _from_normal(self, z: Array) -> Array:
-        return jnp.concatenate(self._each("_from_normal", z), -1)
+        return jnp.concatenate(self._merged()._each("_from_normal", z), -1)
 
     def _to_normal(self, x: Array) -> Array:
         return jnp.concatenate(self._each("_to_normal", x), -1)
 
     def _blurred(self, z: Array) -> Array:
-        return jnp.stack(self._each("_blurred", z), -1).any(-1)
+        return jnp.stack(self._merged()._each("_blurred", z), -1).any(-1)
 
     def _reweighted(self, x: Array, log_ratio: Callable[[Array], Array]) -> Array:
         pieces = self._split(x)

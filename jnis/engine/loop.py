@@ -48,7 +48,8 @@ def _rows(
     design: Design, length: int, size: int, capacity: int, dim: int, seeds: Array, start: Array
 ) -> Array:
     u = jax.vmap(lambda seed: design.block(seed, length, dim, start, size).T, out_axes=1)(seeds)
-    return jnp.pad(u, ((0, 0), (0, 0), (0, capacity - size)), constant_values=0.5).reshape(dim, -1)
+    u = jnp.pad(u, ((0, 0), (0, 0), (0, capacity - size)), constant_values=0.5)
+    return settle(u.reshape(dim, -1))
 
 
 def uniform_rows(plan: Plan, dim: int, seeds: Array, start: Any) -> Array:

@@ -23,10 +23,9 @@ from jnis.automatic.objective import Objective
 from jnis.automatic.pilot.framing import probes
 from jnis.automatic.pilot.ledger import Ledger, spend
 from jnis.automatic.pilot.phases import capacities
-from jnis.automatic.pilot.rounds import Pilot
+from jnis.automatic.pilot.rounds import Pilot, plain_look
 from jnis.automatic.pilot.search import most_maps, searcher
 from jnis.automatic.pilot.waves import FIRST, Known, Located
-from jnis.automatic.proposals.base import Wide
 from jnis.core.compiling import compiled, detached, step
 from jnis.core.inputs import as_real, require
 from jnis.core.pytree import Node, Snapshot, freeze, take, thaw
@@ -88,10 +87,10 @@ class Model(Node, static=("sites",)):
             placed[name] = centre + std * own[name], scale, std
             return placed[name][0]
 
-        model = handlers.substitute(handlers.seed(bound(self.model, data), 0), substitute_fn=place)
-        return evaluate(
-            model, (), {}, {name: own[name] for name in names if name not in scaled}
-        ), placed
+        model = handlers.substitute(bound(self.model, data), substitute_fn=place)
+        values = {name: own[name] for name in names if name not in scaled}
+        # As the outermost handler, the seed meets no site that still needs a key.
+        return handlers.seed(evaluate, 0)(model, (), {}, values), placed
 
     def __call__(self, x: Array, data: Data, hints: Any) -> Array:
         """The log density of x."""
@@ -198,7 +197,7 @@ def _stencil(located: Located) -> tuple[Array, Array]:
     return frame.mean, 0.3 / jnp.linalg.norm(frame.inverse, axis=0)
 
 
-@step(0)
+@step(0, once=True)
 def _around(capacity: int, located: Located) -> Array:
     mean, steps = _stencil(located)
     ahead = np.eye(len(mean), capacity, dtype=mean.dtype)
@@ -227,7 +226,7 @@ class Hierarchical(Method):
         if budget.pilot < 8 * (budget.round + count):
             return super().by_maps(pilot, ledger, wanted)
         assert isinstance(objective, ModelObjective)
-        look = pilot.run(ledger, Wide.of(), budget.size)
+        look = plain_look(pilot, ledger, most_maps(objective))
         search = searcher(pilot, budget.pilot // 4 - budget.round - count, budget.pilot)
         known = Known.nothing(evaluator.dim, most_maps(objective))
         located, spent, *_ = search.run(look, known, FIRST, look.ledger.spent)

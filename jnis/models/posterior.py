@@ -99,7 +99,8 @@ def _without_fixed_zeros(status: Array, value: Any) -> Array:
 
 
 def _saw_mass(estimate: Estimate) -> bool:
-    return bool(np.any(estimate.history.ess > 0) or np.asarray(estimate.log_evidence) > -np.inf)
+    ess, log_evidence = np.asarray(estimate.history.ess), np.asarray(estimate.log_evidence)
+    return bool((ess > 0).any() or log_evidence > -np.inf)
 
 
 class _OfPosition(Node, static=("structure", "shapes", "takes_data")):

@@ -1,6 +1,7 @@
 """Run a NumPyro model to find its latent sites, and refuse those that cannot be taken."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -35,8 +36,11 @@ def is_latent(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def feasible(site: dict[str, Any]) -> Any:
-    """A value for a latent site, without sampling it, which an improper prior cannot."""
+def feasible(site: dict[str, Any], at: Any = 0.0) -> Any:
+    """A value for a latent site, without sampling it, which an improper prior cannot.
+
+    All of its unconstrained coordinates are `at`.
+    """
     name = site.get("name")
     if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
         raise ValueError(
@@ -52,7 +56,7 @@ def feasible(site: dict[str, Any]) -> Any:
         )
     transform = biject_to(site["fn"].support)
     shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
-    return transform(jnp.zeros(transform.inverse_shape(shape)))
+    return transform(jnp.zeros(transform.inverse_shape(shape)) + at)
 
 
 class _Corrected(handlers.Messenger):
@@ -79,49 +83,39 @@ def bound(model: Snapshot, data: Data) -> Callable[[], Any]:
 def find_sites(model: Snapshot, structure: Any, shapes: Any) -> Sites:
     """Trace the model, for data of this structure."""
     found: dict[str, tuple[int, ...]] = {}
-    scaled: list[str] = []
+    located: list[str] = []
     given: list[tuple[int, ...]] = []
     angles: list[str] = []
 
-    def run(leaves: list[Array]) -> None:
-        data = jax.tree.unflatten(structure, leaves)
+    def scales(at: Array, leaves: list[Array]) -> list[Array]:
+        data, values = jax.tree.unflatten(structure, leaves), functools.partial(feasible, at=at)
         trace = handlers.trace(
-            handlers.substitute(handlers.seed(bound(model, data), 0), substitute_fn=feasible)
+            handlers.seed(handlers.substitute(bound(model, data), substitute_fn=values), 0)
         ).get_trace()
         latent = {name: site for name, site in trace.items() if is_latent(site)}
         for name, site in latent.items():
             found[name] = biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"]))
             given.append(jnp.shape(site["value"]))
         angles.extend(name for name, site in latent.items() if is_unwrapped(site, trace))
-        plain = [
-            name
+        pairs = {
+            name: pair
             for name, site in latent.items()
-            if location_and_scale(site) and not site.get("_control_flow_done")
-        ]
+            if (pair := location_and_scale(site)) and not site.get("_control_flow_done")
+        }
+        located.extend(pairs)
+        return [jnp.asarray(scale) for _, scale in pairs.values()]
 
-        def scales(values: dict[str, Array]) -> list[Array]:
-            again = handlers.trace(
-                handlers.substitute(handlers.seed(bound(model, data), 0), values)
-            ).get_trace()
-            return [jnp.asarray(location_and_scale(again[name])[1]) for name in plain]  # type: ignore
-
-        values = {name: site["value"] for name, site in latent.items()}
-        scaled.extend(
-            name for name, varies in zip(plain, _depends(scales, values), strict=True) if varies
-        )
-
-    jax.eval_shape(run, list(shapes))
+    varies = _depend_on_first_input(jax.make_jaxpr(scales)(0.0, list(shapes)))
     if not sum(map(math.prod, found.values())):
         raise ValueError("The model has no latent site. For a plain log density, pass `start`.")
-    shapes = tuple(map(tuple, found.values()))
+    shapes, scaled = tuple(map(tuple, found.values())), itertools.compress(located, varies)
     return Sites(tuple(found), shapes, frozenset(scaled), tuple(given), frozenset(angles))
 
 
-def _depends(function: Callable[[Any], list[Array]], inputs: Any) -> list[bool]:
-    """Which of the function's outputs are computed from its inputs."""
-    traced = jax.make_jaxpr(function)(inputs)
-    reached = set(map(id, traced.invars))
-    for equation in traced.eqns:
+def _depend_on_first_input(traced: Any) -> list[bool]:
+    """Which of a jaxpr's outputs are computed from that."""
+    reached = {id(traced.jaxpr.invars[0])}
+    for equation in traced.jaxpr.eqns:
         if reached.intersection(map(id, equation.invars)):
             reached.update(map(id, equation.outvars))
-    return [id(output) in reached for output in traced.outvars]
+    return [id(output) in reached for output in traced.jaxpr.outvars]

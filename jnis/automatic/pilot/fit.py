@@ -17,6 +17,7 @@ from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import (
     BEND,
     PER_LEADER,
+    SECOND,
     Residuals,
     TriangularMap,
     allowed,
@@ -28,7 +29,6 @@ from jnis.core.tables import IN_RANGE, lookup
 
 # Of tempering: close together where the choice matters, and then down to a millionth.
 _POWERS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 11, 15, 20])
-_SECOND = np.array([False, True])[:, None, None]  # of a pair of arrays `(d, m)`
 
 
 class Weighted(NamedTuple):
@@ -178,7 +178,7 @@ def _smooth_basis(count: int) -> np.ndarray:
 def _bend_slopes(at: Residuals, points: Weighted, noise: Array) -> tuple[Array, ...]:
     """For the shifts and the stretches: the gradient in orthonormal terms, its noise, those terms,
     and the size of a unit step on each axis."""
-    features, both, second = at.features, dot(np.full(2, 0.5, noise.dtype), points.weights), _SECOND
+    features, both, second = at.features, dot(np.full(2, 0.5, noise.dtype), points.weights), SECOND
     (dim, _), count, room = at.v.shape, len(features), 1 - at.v**2
     # Bounded stand-ins for t and t², and how they respond to a shift and a stretch.
     moments = jnp.where(second, at.v**2 / 2, at.v)
@@ -210,8 +210,8 @@ def _bend_slopes(at: Residuals, points: Weighted, noise: Array) -> tuple[Array, 
 def binned(own: TriangularMap, at: Residuals, weights: Array) -> Array:
     """The points' weights, shared between the two nearest knots of each axis."""
     cell, fraction = own.cells(at.v)
-    knots = jnp.zeros(own.heights.size, weights.dtype).at[own.nodes(cell) + _SECOND]
-    shared = jnp.where(_SECOND, fraction, 1 - fraction) * weights
+    knots = jnp.zeros(own.heights.size, weights.dtype).at[own.nodes(cell) + SECOND]
+    shared = jnp.where(SECOND, fraction, 1 - fraction) * weights
     return knots.add(shared, **IN_RANGE).reshape(own.heights.shape)
 
 

@@ -91,7 +91,7 @@ def _slopes(state: Search, roots: Array, found: Array) -> Array:
     return jnp.where(jnp.isfinite(slopes), slopes, 0)
 
 
-@step()
+@step(once=True)
 def begin(look: Round, rough: Array, wave: Wave) -> Search:
     """Start from a round's highest points, or for tiles from its heaviest."""
     z, log_weights, (kind, known, limits, *_) = look.drawn.z, look.review.log_weights, wave
@@ -136,7 +136,7 @@ def begin(look: Round, rough: Array, wave: Wave) -> Search:
     return _asking(state, climbers.z.T, scouts * (kind == FIRST), phase, limits)
 
 
-@step()
+@step(once=True)
 def screen(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     """Keep the more promising start of each climber. Their `heights` hold that promise."""
     old, count, limits = state.climbers, len(state.climbers.z), wave.limits
@@ -243,7 +243,7 @@ def _filed(state: Search, newton: framing.Newton, wave: Wave) -> tuple[Located, 
     )
 
 
-@step(0)
+@step(0, once=True)
 def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     """Take a Newton step. When a frame has settled, file it and start on the next top.
 

@@ -139,6 +139,12 @@ def start(dim: int, most: int, ledger: Ledger, wanted: Any, due: np.int32 = NONE
     return Learning._make([maps, fresh, ledger, wanted, *rest])
 
 
+def plain_look(pilot: Pilot, ledger: Ledger, most: int) -> Round:
+    """A posterior's round of plain points, by the steps that its rounds of maps compile anyway."""
+    state = start(pilot.evaluator.dim, most, ledger, np.True_)
+    return pilot.run(ledger, _boxed(state.maps, state.reach), pilot.budget.size)
+
+
 def at_modes(state: Learning, located: Located, room: Any) -> Learning:
     """With a normal for each located frame. The first to be found replace the plain points."""
     found, old = located.modes > 0, state.maps
@@ -177,11 +183,8 @@ def _refitted(state: Learning, drawn: Drawn, log_weights: Array, size: Array) ->
         stack, fresh, _ = carried
         old = take(stack, r)
         at = old.residuals(z)
-        share = lax.cond(
-            maps.count > 1,
-            lambda: shares[r] * jnp.exp(old.log_probs(at, maps.floor)[0] - log_maps[0]),
-            lambda: jnp.ones_like(log_own),
-        )
+        log_map = old.log_probs_if(maps.count > 1, at, maps.floor)[0]
+        share = jnp.where(maps.count > 1, shares[r] * jnp.exp(log_map - log_maps[0]), 1)
         own, masses = fit.normalized(weights * jnp.where(share > 0, jnp.minimum(share, 1), 0))
         points = fit.Weighted(z, own)
 
@@ -234,7 +237,11 @@ def _reach(state: Learning, new: Round, weights: Array) -> Array:
     return jnp.where(held > settings.NEGLIGIBLE / 10, grown, state.reach)
 
 
-_boxed = step()(Maps.boxed)
+_with_box = step(once=True)(Maps.boxed)
+
+
+def _boxed(maps: Maps, reach: Array) -> Maps:
+    return _with_box(maps.replace(box=None), reach)
 
 
 def _variances(state: Learning, found: Review, looked: Array, size: Array) -> Array:
@@ -248,7 +255,7 @@ def _variances(state: Learning, found: Review, looked: Array, size: Array) -> Ar
     return jnp.where(np.array([True, False]) == looked, new, state.variances)
 
 
-@step(0)
+@step(0, once=True)
 def _told(
     form: Form, state: Learning, new: Round, aimed: tuple[Array, Array, Any], sizes: Sizes
 ) -> tuple[Learning, Fitting]:

@@ -78,7 +78,7 @@ def _limits(evaluator: Evaluator, budget: int, points: int) -> Limits:
     )
 
 
-@step()
+@step(once=True)
 def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
     """The frames worth a map, and whether the density rises far above their peak, as in a neck.
 
@@ -124,7 +124,7 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
     return Found(located, state.spent, state.tops, state.rugged, visible, state.rough, *highest)
 
 
-@step()
+@step(once=True)
 def _wave(kind: Array, known: Known, limits: Limits, given: Any, spent: Array) -> Wave:
     seeds, proper, reserve, *draws = given
     left = jnp.minimum(limits.evaluations, reserve - spent)

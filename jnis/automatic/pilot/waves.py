@@ -223,8 +223,9 @@ def planned(
 
     exploring = (waves.due == EXPLORE) & (sizes.wave + sizes.round <= left)
     # An integrand's heavy weights often come from a pole or a jump, where tiles cost more time than
-    # they save. It gets them only while its fit is very poor.
-    wanted = uneven if form.thorough else counted & (heavy > settings.VERY_HEAVY_SHARE)
+    # they save. It gets them only if too few points are effective to fit to.
+    poor = counted & (heavy > settings.HEAVY_SHARE) & (seen.share < settings.ELITE)
+    wanted = uneven if form.thorough else poor
     troubled = exploring | wanted | (waves.calm < 1) | form.large & (heavy > settings.HEAVY_SHARE)
     more = seen.spent + sizes.round <= jnp.where(troubled, sizes.reserve, sizes.pilot)
     more &= ~seen.met | exploring

@@ -31,6 +31,8 @@ BEND = 9.0
 PER_LEADER = 5  # features
 _MOST_STRETCH = 8.0
 
+SECOND = np.array([False, True])[:, None, None]  # of a pair of arrays `(d, m)`
+
 
 def normal_heights(count: int) -> np.ndarray:
     """The polygon under which t is as nearly normal as it can be."""
@@ -117,7 +119,7 @@ class TriangularMap(Node):
     def log_probs(self, at: Residuals, floor: Array) -> Array:
         """The log density with a share `floor` of a wide polygon on every axis, and without it."""
         cell, fraction = self.cells(at.v)
-        left, right = (lookup(self.heights.ravel()[side:], self.nodes(cell)) for side in (0, 1))
+        left, right = lookup(self.heights.ravel(), self.nodes(cell) + SECOND)
         fitted = left + fraction * (right - left)
         wide = (1 - fraction) * self._wide(cell) + fraction * self._wide(cell + 1)
         room = jnp.maximum(1 - at.v**2, 0)
@@ -139,8 +141,15 @@ class TriangularMap(Node):
         v = (cell + invert_cell(left, right, mass - area)) * (2 / (count - 1)) - 1
         return v * _root_of_ratio(BEND, jnp.maximum(1 - v * v, np.finfo(u.dtype).epsneg ** 0.5))
 
-    def visit(self, z: Array, u: Array, mine: Array, floor: Array) -> tuple[Array, ...]:
-        """`z` with the points that are `mine` drawn from `u`, and of all their `log_probs` and t.
+    def log_probs_if(self, needed: Array, at: Residuals, floor: Array) -> Array:
+        """`log_probs`, or -inf at no cost if they are not `needed`."""
+        unused = jnp.full((2, at.v.shape[1]), -np.inf, at.v.dtype)
+        return lax.cond(needed, lambda: self.log_probs(at, floor), lambda: unused)
+
+    def visit(
+        self, z: Array, u: Array, mine: Array, floor: Array
+    ) -> tuple[Array, Residuals, Array]:
+        """`z` with the points that are `mine` drawn from `u`, and of all their residuals and t.
 
         Drawing and weighing share one pass along the leaders.
         """
@@ -158,8 +167,8 @@ class TriangularMap(Node):
         shift, stretch = self._moves(features)
         scale = jnp.exp(stretch)
         t = jnp.where(mine, t, (given - shift) / scale)
-        logs = self.log_probs(Residuals(features, -stretch, _compact(t)), floor)
-        return jnp.where(mine, self.frame.place(shift + t * scale), z), logs, t
+        at = Residuals(features, -stretch, _compact(t))
+        return jnp.where(mine, self.frame.place(shift + t * scale), z), at, t
 
     def means(self) -> Array:
         """Of the residuals t."""
@@ -236,26 +245,34 @@ class Maps(Proposal):
     def ask(self, u: Array, controls: int = 1) -> Drawn:
         return self._ask(controls, u)
 
-    @step(1)
+    @step(1, hot=True)
     def _ask(self, controls: int, u: Array) -> Drawn:
         """The fitted density is a control, which takes back the variance that the floor and the
         plain points add (Owen and Zhou). For a posterior's means, so are the first map's residuals
         times its density: they take out all that is linear in them."""
-        index, u = choose(jnp.append((1 - self.plain_share) * self.shares(), self.plain_share), u)
+        parts = jnp.append((1 - self.plain_share) * self.shares(), self.plain_share)
+        # Counted from the end, so that rounding leaves no sliver to an unused part there.
+        ends = 1 - dot(parts, np.tri(len(parts), k=-1, dtype=u.dtype))
 
-        # The maps draw from the last to the first, and then weigh from the first to the last.
+        def within(r: Any) -> Array:
+            """The uniforms, with the first stretched from the part `r` of its range."""
+            end, part = take((ends, parts), r)
+            rest, least = 1 - (end - u[0]) / jnp.maximum(part, 1e-30), np.finfo(u.dtype).epsneg
+            return with_first_row(jnp.clip(rest, least, 1 - least), u)
+
+        # The maps draw from the last to the first, each over the points of those after it. They
+        # then weigh from the first to the last.
         def visit(turn: Array, carried: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
             (z, earlier, first), r = carried, abs(turn)
-            z, logs, t = take(self.maps, r).visit(z, u, index == -turn, self.floor)
+            own, mine = take(self.maps, r), (u[0] < lookup(ends, r)) & (turn <= 0)
+            z, at, t = own.visit(z, within(r), mine, self.floor)
+            logs = own.log_probs_if(turn >= 0, at, self.floor)
             first = first and either(turn == 0, (logs[1], t[: controls - 1]), first)
-            return (
-                z,
-                log_add(jnp.where(turn > 0, earlier, -np.inf), logs + self._log_weights()[r]),
-                first,
-            )
+            return z, log_add(earlier, logs + lookup(self._log_weights(), r)), first
 
         logs = jnp.full((2, u.shape[1]), -np.inf, u.dtype)
-        start = self.plain.draw(u), logs, (logs[1], u[: controls - 1]) if controls > 1 else None
+        first = (logs[1], u[: controls - 1]) if controls > 1 else None
+        start = self.plain.draw(within(-1)), logs, first
         z, logs, first = lax.fori_loop(1 - self.count, self.count, visit, start)
         log_density = self._with_plain(z, logs[0])
         control = jnp.where(self.count > 0, jnp.exp(logs[1] - log_density) - 1, 0)
