@@ -343,6 +343,8 @@ MODEL_FLOOR = 1e-3
 # A model with this relative error after this share of the calls gives the rest to a correction.
 POOR_MODEL = 0.2
 LEARNING_SHARE = 0.55
+# Its points that are drawn from one pool. Many are well stratified, and share the pool's cost.
+QUEUED = 256
 # The shares of a correction's points: by doubt, by cautious doubt, and where the model fails.
 CORRECTION_MIX = (0.4, 0.4, 0.2)
 # With this relative error a result is flagged.

@@ -17,6 +17,8 @@ Result = TypeVar("Result")
 Tree = TypeVar("Tree")
 
 _constant = jax.jit(lambda: 0)
+with jax.core.eval_context():
+    _UNTRACED = jax.extend.core.get_opaque_trace_state()
 
 
 def on_cpu() -> bool:
@@ -27,9 +29,7 @@ def on_cpu() -> bool:
 
 def in_any_trace() -> bool:
     """Whether a JAX transformation is under way."""
-    now = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return now != jax.extend.core.get_opaque_trace_state()
+    return jax.extend.core.get_opaque_trace_state() != _UNTRACED
 
 
 def is_staging() -> bool:

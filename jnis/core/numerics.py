@@ -72,6 +72,11 @@ def normal_tails(z: Array) -> tuple[Array, Array]:
     return jnp.where(negative, tail, 1 - tail), jnp.where(negative, 1 - tail, tail)
 
 
+def log_upper_tail(z: Array) -> Array:
+    """log(1 - Φ(z))."""
+    return log(normal_tails(z)[1])
+
+
 # Wichura, "Algorithm AS 241", Applied Statistics 37 (1988): centre, tail and far tail.
 # fmt: off
 _NUMERATORS = (

@@ -43,7 +43,7 @@ def seeds_of(design: Design, count: int, dim: int, key: Array) -> Array:
     return design.seeds(key, count, dim)
 
 
-@step(0, 1, 2, 3, 4)
+@step(0, 1, 2, 3, 4, hot=True)
 def _rows(
     design: Design, length: int, size: int, capacity: int, dim: int, seeds: Array, start: Array
 ) -> Array:

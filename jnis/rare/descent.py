@@ -8,7 +8,7 @@ from jax import Array
 
 from jnis.automatic import settings
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import dot, log, normal_tails
+from jnis.core.numerics import dot, log_upper_tail
 from jnis.core.pytree import either
 
 FURTHEST = 37.0  # the score at which floats run out of normal tail
@@ -40,8 +40,12 @@ class DesignPoints(NamedTuple):
     def log_masses(self) -> Array:
         """Of the half-spaces."""
         return jnp.where(
-            self.used, log(normal_tails(jnp.where(self.used, self.distances, 0))[1]), -np.inf
+            self.used, log_upper_tail(jnp.where(self.used, self.distances, 0)), -np.inf
         )
+
+    def towards(self, z: Array, cosine: float = settings.SAME_DIRECTION) -> Array:
+        """Whether a point lies in the direction of one of them."""
+        return (self.used & (dot(self.directions, z) > cosine * length(z))).any()
 
     def depths(self, z: Array) -> Array:
         """How far inside each half-space the points lie, `(R, m)`."""
@@ -98,7 +102,7 @@ def _move(here: Plane, other: Plane) -> Array:
     return move * jnp.minimum(settings.LONGEST_MOVE / length(move), 1)
 
 
-def stepped(old: Descent, new: Plane) -> Descent:
+def stepped(old: Descent, new: Plane, known: DesignPoints) -> Descent:
     """After evaluating the `new` point, which is taken, or else shortens the move."""
     here, first, move = old.here, old.steps == 0, new.z - old.here.z
     # Zhang and Der Kiureghian's merit: the distance, and a penalty for missing the boundary.
@@ -109,7 +113,10 @@ def stepped(old: Descent, new: Plane) -> Descent:
         square / 2 + penalty * abs(at.margin)
         for square, at in zip(squares, (here, new), strict=True)
     )
-    sound = jnp.isfinite(new.distance)
+    # A step out of a new failure region can land where a known way to fail has the least margin.
+    elsewhere = (here.margin <= 0) & (known.depths(here.z[:, None]).max() < -settings.APART)
+    astray = elsewhere & (new.margin > 0) & known.towards(new.downhill)
+    sound = jnp.isfinite(new.distance) & ~astray
     taken = first | sound & (after < before)
     # A plane is worth keeping if it shows the other's promise to be false.
     flatter = new.steepness * dot(new.downhill, move) < here.steepness * dot(here.downhill, move)
@@ -149,14 +156,11 @@ def added(
     found = DesignPoints(direction[None], distance[None], slope[None])
     nearest = jnp.clip(known.distances.min(), 0, FURTHEST)
     weighty = jnp.maximum(distance, 0) ** 2 - nearest**2 < 2 * settings.FAINT_FAILURE
-    twins = known.used & (dot(known.directions, direction) > settings.SAME_DIRECTION)
     # A descent that was cut short can end anywhere on a known mode's boundary.
     aim = end.z + move
-    elsewhere = ~(
-        known.used & (dot(known.directions, aim) > settings.LIKE_DIRECTION * length(aim))
-    ).any()
+    elsewhere = ~known.towards(aim, settings.LIKE_DIRECTION)
     last = jnp.where((end.margin <= 0) & elsewhere, z, aim)
     outside = ~(known.depths(jnp.stack([z, last], 1)) >= -settings.APART).any()
-    new = arrived & weighty & outside & ~twins.any()
-    wanted = new & (np.arange(len(twins)) == known.used.sum())
+    new = arrived & weighty & outside & ~known.towards(direction)
+    wanted = new & (np.arange(len(known.distances)) == known.used.sum())
     return either(wanted, found, known), new, new & known.used[-1]

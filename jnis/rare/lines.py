@@ -23,6 +23,7 @@ from jnis.core.numerics import (
     dot,
     log,
     log_standard_normal,
+    log_upper_tail,
     mirror,
     normal_score,
     normal_tails,
@@ -90,9 +91,7 @@ class Along(NamedTuple):
             * jnp.exp(-(((s - centre) / scale) ** 2) / 2 - LOG_ROOT_2PI)
         )
         plain = -s * s / 2 - LOG_ROOT_2PI
-        beyond = jnp.where(
-            s >= self.edge, _BEYOND * jnp.exp(plain - log(normal_tails(self.edge)[1])), 0
-        )
+        beyond = jnp.where(s >= self.edge, _BEYOND * jnp.exp(plain - log_upper_tail(self.edge)), 0)
         return plain - log(close + beyond + jnp.where(late & (s < centre), 0, wide))
 
 
@@ -274,7 +273,7 @@ class Lines(Proposal):
         wrong = jnp.where(counts, (failing[2] > 0) - 1.0 * (check >= crossed.t), 0)
         block = np.arange(COST)[:, None]
         values = jnp.where(block == 2, wrong, block)
-        log_weights = jnp.where(block == 2, crossed.log_check, log(normal_tails(crossed.t)[1]))
+        log_weights = jnp.where(block == 2, crossed.log_check, log_upper_tail(crossed.t))
         log_weights = jnp.where(
             in_use(size, len(check), rows), log_weights + feet.log_ratio, -np.inf
         )

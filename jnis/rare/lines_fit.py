@@ -16,7 +16,7 @@ from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.settings import REPLICATES
 from jnis.core import control
 from jnis.core.compiling import step
-from jnis.core.numerics import dot, log, normal_tails, total
+from jnis.core.numerics import dot, log_upper_tail, total
 from jnis.core.pytree import put, take
 from jnis.engine.sums import Batch
 from jnis.rare.lines import COST, Crossed, Feet, Lines
@@ -84,7 +84,7 @@ def _regressed(frame: Frame, v: Array, gaps: Array, weights: Array) -> Frame:
 
 def _refitted(lines: Lines, feet: Feet, crossed: Crossed, used: Array, keep: Array) -> Lines:
     """Each mode's mass, slope and frame. A share `keep` of the masses is that of earlier rounds."""
-    logs = jnp.stack([log(normal_tails(crossed.t)[1]), feet.log_fitted])
+    logs = jnp.stack([log_upper_tail(crossed.t), feet.log_fitted])
 
     def first(a: Array) -> Array:
         return a.reshape(*a.shape[:-1], REPLICATES, len(used) // REPLICATES)[

@@ -201,7 +201,7 @@ def _first_maps(state: Learning, found: Found, limits: Array) -> Learning:
 def _aim(new: Round, state: Learning) -> tuple[Array, Array, _Notes]:
     """The points below a level of `g`."""
     margins, z = new.seen.values.min(0), new.drawn.z
-    chosen, logs = lowered(margins, new.log_weights, state.level)
+    level, logs = lowered(margins, new.log_weights, state.level)
     failing = (margins <= 0) & jnp.isfinite(new.log_weights)
     radial, rounder = Radial.beside(new.drawn, logs)
     radii = jnp.where(failing, total(z * z, 0), np.inf)
@@ -210,7 +210,7 @@ def _aim(new: Round, state: Learning) -> tuple[Array, Array, _Notes]:
     nearest = jnp.where(
         failing.any() & ~(dot(earlier, earlier) < dot(nearest, nearest)), nearest, earlier
     )
-    return logs, chosen, _Notes(radial, rounder & (chosen <= 0), nearest)
+    return logs, level, _Notes(radial, rounder & (level <= 0), nearest)
 
 
 @step(once=True)

@@ -20,7 +20,7 @@ from jnis.automatic.settings import REPLICATES
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import dot, log, log_standard_normal, normal_score, normal_tails, total
+from jnis.core.numerics import dot, log_standard_normal, log_upper_tail, normal_score, total
 from jnis.core.pytree import take
 from jnis.rare.descent import FURTHEST
 from jnis.rare.planes import Planes
@@ -63,10 +63,6 @@ def _asked(planes: Planes, u: Array) -> tuple[Array, Array]:
     return z, log_standard_normal(z) + log_add(planes.log_ratio(z), 0.0) - float(np.log(2))
 
 
-def _log_tails(distances: Array) -> Array:
-    return log(normal_tails(distances)[1])
-
-
 def _distinct(directions: Array, usable: Array) -> Array:
     """Which directions are unlike every earlier one that is kept."""
     alike, order = dot(directions, directions.T) > settings.SAME_DIRECTION, jnp.arange(len(usable))
@@ -92,9 +88,9 @@ def _told(size: int, state: PlaneFit, ran: Any, reviewed: Any, limit: Array) -> 
     )
     gaps = jnp.where(sound, abs(gaps), np.inf)
 
-    known = jnp.where(state.gaps < np.inf, _log_tails(old.distances), -np.inf)
+    known = jnp.where(state.gaps < np.inf, log_upper_tail(old.distances), -np.inf)
     log_known = known.max() + jnp.log(total(jnp.exp(known - known.max())))
-    implied = _log_tails(distances) - log_known + distances**2 / 2
+    implied = log_upper_tail(distances) - log_known + distances**2 / 2
     covered = old.log_ratio(downhill * distances) > implied - settings.EXPLAINS
     pool = (
         jnp.vstack([old.directions, downhill.T]),
@@ -108,7 +104,7 @@ def _told(size: int, state: PlaneFit, ran: Any, reviewed: Any, limit: Array) -> 
     )
     directions, distances, gaps, covered = take(pool, jnp.argsort(ranks))
     kept = _distinct(directions, gaps < np.inf)
-    logs = jnp.where(kept, _log_tails(distances), -np.inf)
+    logs = jnp.where(kept, log_upper_tail(distances), -np.inf)
     weights = fit.normalized(jnp.exp(logs - jnp.maximum(logs.max(), -1e30)))[0]
     missing = total(jnp.where(covered, 0, weights))
     chosen = take(
@@ -120,8 +116,7 @@ def _told(size: int, state: PlaneFit, ran: Any, reviewed: Any, limit: Array) -> 
     # Plain points hardly fail, so a round's effective share is that of its other half.
     scatter = 1 / (2 * found.share) - 1
     state = PlaneFit(planes, chosen[3], ledger, state.rounds + 1, scatter, missing, kept.any())
-    going = jnp.where(state.good, missing > settings.FRUITFUL, state.rounds < settings.PLANE_ROUNDS)
-    going |= state.rounds < settings.PLANE_ROUNDS
+    going = state.good & (missing > settings.FRUITFUL) | (state.rounds < settings.PLANE_ROUNDS)
     return state._replace(more=state.more & going & (ledger.spent + REPLICATES * size <= limit))
 
 

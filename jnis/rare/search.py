@@ -53,7 +53,8 @@ class Search(NamedTuple):
     descending: Array
     limit: Array  # on `spent`, for this descent
     found: DesignPoints
-    tried: Array  # which of the look's points are no longer worth starting from
+    tried: Array  # which of the look's points a descent has started towards
+    visited: Array  # which of its failing points one has started from
     spent: Array
     number: Array  # of descents
     fruitless: Array  # those since the last that found a new design point
@@ -95,12 +96,12 @@ def _descend(state: Search, margin: Array, gradient: Array, x: Array, faulty: Ar
     state = state._replace(spent=state.spent + _cost(state), faults=faults)
     first = (state.number == 0) & (state.descent.steps == 0)
     again = first & ~state.rough & ~jnp.isfinite(total(gradient, 0)[0])
-    new = descent.stepped(state.descent, Plane.of(state.point[:, 0], margin[0], gradient[:, 0]))
+    plane = Plane.of(state.point[:, 0], margin[0], gradient[:, 0])
+    new = descent.stepped(state.descent, plane, known)
     state = state._replace(
         descent=new._replace(steps=new.steps * ~again), rough=state.rough | again
     )
-    aim = new.here.z + new.move
-    seen = (known.used & (dot(known.directions, aim) > settings.SAME_DIRECTION * length(aim))).any()
+    seen = known.towards(new.here.z + new.move)
     close = jnp.where(state.rough | known.used[0], 0.03, 1e-3)
     going = (new.share * length(new.move) > close) & (new.share > 0.01) & ~seen
     going &= (new.steps < settings.DESCENT_STEPS) & (length(new.here.z) < descent.FURTHEST)
@@ -124,18 +125,21 @@ def _restart(state: Search, look: Look, budget: Array) -> Search:
     reach = jnp.where(least < origin, origin / (origin - least), np.inf)
     along = dot(found.directions, z) / found.distances[:, None]
     ratio, radii = reach * jnp.maximum(along.max(0), 0), jnp.sqrt(total(z * z, 0))
-    missed = ~state.tried & (reach < np.inf) & (ratio < settings.UNEXPLAINED) & (origin > 0)
+    waiting = ~state.tried | ~state.visited & (least <= 0) & (along.max(0) < settings.ELSEWHERE)
+    missed = waiting & (reach < np.inf) & (ratio < settings.UNEXPLAINED) & (origin > 0)
     lead = jnp.argmin(jnp.where(missed, reach * radii * jnp.maximum(ratio, 0.4) ** 2, np.inf))
     by_member = number < members
-    # A point deep in the event is drawn back towards the boundary.
-    back = jnp.where(least[lead] <= 0, jnp.fmax(reach[lead], 0.3), 1)
+    # A failing point is drawn back towards the boundary. That may take it out of its region, so one
+    # that still lies towards no design point gets a second turn, from where it is.
+    drawn_back = (least[lead] <= 0) & ~state.tried[lead]
+    back = jnp.where(drawn_back, jnp.fmax(reach[lead], 0.3), 1)
     point = jnp.where(by_member, z[:, 0], z[:, lead] * back)
     chosen = jnp.where(
         by_member, np.arange(members) == number, look.margins[:, lead] == least[lead]
     )
     # A descent can stray from a region that is there, so its other failing points keep their turn.
     cosines = dot(z[:, lead], z) / (radii[lead] * radii)
-    alike = cosines > jnp.where(least <= 0, 0.998, settings.LIKE_DIRECTION)
+    alike = (cosines > jnp.where(least <= 0, 0.998, settings.LIKE_DIRECTION)) & ~by_member
 
     cost, leads = _cost(state), by_member | missed[lead]
     patience = jnp.clip(budget // (30 * cost), settings.PATIENCE, 4 * settings.PATIENCE)
@@ -148,7 +152,8 @@ def _restart(state: Search, look: Look, budget: Array) -> Search:
         descending=more,
         limit=(state.spent + budget) // 2 + cost,
         found=found,
-        tried=state.tried | alike & ~by_member,
+        tried=state.tried | alike,
+        visited=state.visited | alike & state.tried[lead],
         number=number,
         fruitless=fruitless,
         crowded=crowded,
@@ -226,10 +231,10 @@ def _begin(most: int, look: Look, rough: Array, budget: Array) -> Search:
     plane = Plane(z, z[0], z[0], z)
     first = Descent(plane, plane, plane, z, jnp.ones_like(z[0]), z[0], zero)
     members = (np.arange(len(look.margins)) == 0).astype(z.dtype)
-    more = budget > jnp.where(rough, len(z), 0)
+    more, none = budget > jnp.where(rough, len(z), 0), jnp.zeros(look.z.shape[1], bool)
     return Search(
         z[:, None], members, rough, first, more, budget, DesignPoints.none(len(z), most),
-        jnp.zeros(look.z.shape[1], bool), zero, zero, zero, never, never, more, Faults(zero, z),
+        none, none, zero, zero, zero, never, never, more, Faults(zero, z),
     )  # fmt: skip
 
 

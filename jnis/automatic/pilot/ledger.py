@@ -37,6 +37,12 @@ class Ledger(NamedTuple):
         faults = Faults._make([zero, np.zeros(dim, real_dtype())])
         return cls._make([zero, zero, table, faults, np.False_, table[0, 0]])
 
+    def with_round(self, ess: Array, value: Array, stderr: Array) -> "Ledger":
+        """With a row for the round that has brought the evaluations to `spent`."""
+        row = jnp.hstack([self.spent.astype(ess.dtype), ess, value, stderr])
+        table = self.table.at[jnp.minimum(self.rounds, settings.HISTORY - 1)].set(row)
+        return self._replace(table=table, rounds=self.rounds + 1)
+
     def with_faults(self, batch: Batch, count: Any) -> "Ledger":
         """Those of a batch from `count` uniforms."""
         new = self._replace(faults=self.faults.merge(find_faults(batch)))
@@ -133,11 +139,10 @@ def review(
     # Until the proposal is near a posterior's mass, no fault can be told to matter.
     spoiled = find_faults(batch._replace(excused=None)).number > 0
     spoiled &= (share > settings.ELITE) & (ledger.rounds > 0) if normalized else True
-    row = jnp.hstack([spent.astype(share.dtype), share * count, value, stderr])
-    table = ledger.table.at[jnp.minimum(ledger.rounds, settings.HISTORY - 1)].set(row)
     ledger = ledger.with_faults(batch, count)._replace(
-        spent=spent, rounds=ledger.rounds + 1, table=table, spoiled=ledger.spoiled | spoiled
+        spent=spent, spoiled=ledger.spoiled | spoiled
     )
+    ledger = ledger.with_round(share * count, value, stderr)
     variance = jnp.where(share > 0, (between / scale**2).mean(), np.inf)
     log_units = jnp.where(square > 0, log_units, 0)[:width]
     return ledger, Review(aim, variance, share, 1 / (count * scale.min()), met, log_units)

@@ -49,6 +49,18 @@ class Correction(NamedTuple):
         return mean, jnp.sqrt((jnp.maximum(square - mean**2, 0) + allowance / count) / count)
 
 
+class Queue(NamedTuple):
+    """Random points for several batches of a correction."""
+
+    z: Array  # (d, QUEUED)
+    weights: Array
+
+    def batch(self, correction: Correction) -> "Queue":
+        """The one whose turn it is."""
+        start = correction.number % settings.QUEUED
+        return jax.tree.map(lambda own: lax.dynamic_slice_in_dim(own, start, BATCH, -1), self)
+
+
 class Learning(NamedTuple):
     """The state of the batches."""
 
@@ -63,7 +75,7 @@ class Learning(NamedTuple):
     correcting: Array
     correction: Correction
     points: Array  # (d, BATCH): to evaluate next
-    weights: Array  # theirs, if they correct
+    queue: Queue  # if they correct, they are the next of these
     size: Array  # how many of them. It is 0 at the end
     failed: Array  # whether any call has
 
@@ -103,11 +115,12 @@ def _begin(members: int, most: int, x: Array, key: Array, spare: Array) -> Learn
     planes = Planes((centres / distances).T, 0 * distances, jnp.full(count, 1 / count, x.dtype))
     row = jnp.zeros(settings.POOL, x.dtype)
     pool = Pool(jnp.zeros((dim, len(row)), x.dtype), row, row.astype(int), row, row)
+    queue = Queue(pool.z[:, : settings.QUEUED], row[: settings.QUEUED])
     none, no = jnp.int32(0), jnp.bool_(False)
     return Learning(
         process, OPTIMIZER.init(kernel), Calls(z, margins, none), planes, pool,
         Ledger.empty(dim, 1), zero + 1, zero + np.inf, no, Correction(none, jnp.zeros(4, x.dtype)),
-        z[:, :BATCH], row[:BATCH], jnp.minimum(spare, BATCH), no,
+        z[:, :BATCH], queue, jnp.minimum(spare, BATCH), no,
     )  # fmt: skip
 
 
@@ -119,7 +132,7 @@ def _tested(state: Learning, margins: Array, sound: Array) -> Learning:
     squares = jnp.minimum(jnp.take_along_axis(squares, critical[None], 0)[0], settings.MOST_MISFIT)
     news = sound * (settings.FORGETTING / BATCH) * (state.ledger.rounds > 0)
     misfit = state.misfit + total(jnp.where(news > 0, news * (squares - state.misfit), 0))
-    weights = state.weights * (np.arange(BATCH) < state.size)
+    weights = state.queue.batch(state.correction).weights * (np.arange(BATCH) < state.size)
     terms = weights * ((margins.min(0) <= 0) - 1.0 * (means.min(0) <= 0))
     new = total(
         jnp.stack(
@@ -160,8 +173,8 @@ def _refitted(state: Learning, key: Array) -> Learning:
     )
 
 
-def _at_random(state: Learning, key: Array) -> tuple[Array, Array]:
-    """Points for the correction from a new pool, and their weights."""
+def _at_random(state: Learning, key: Array) -> Queue:
+    """Points for the correction, from a new pool."""
     u = _uniforms(key, 0, len(state.points), settings.POOL)
     pool = pools.drawn(state.process, state.planes, u, jnp.sqrt(jnp.maximum(state.misfit, 1)))
     # A poor model may be wrong far beyond its deviations, and wherever it fails.
@@ -172,9 +185,9 @@ def _at_random(state: Learning, key: Array) -> tuple[Array, Array]:
     masses = normalized(masses + 1e-30)[0]
     # In order of the model's margin, a systematic sample is stratified by it.
     order = jnp.argsort(pool.means / pool.deviations)
-    chosen = order[pools.resampled(masses[order], BATCH, u[0, 0])]
+    chosen = order[pools.resampled(masses[order], settings.QUEUED, u[0, 0])]
     chosen = jax.random.permutation(key, chosen)
-    return pool.z[:, chosen], pool.weights[chosen] / masses[chosen]
+    return Queue(pool.z[:, chosen], pool.weights[chosen] / masses[chosen])
 
 
 def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
@@ -182,8 +195,6 @@ def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
     ledger, value = state.ledger, state.pool.probability
     shift, corrected = state.correction.mean_and_error()
     value, error = value + shift, jnp.where(state.correcting, corrected, state.error)
-    row = jnp.stack([ledger.spent.astype(value.dtype), 0 * value, value, error])
-    table = ledger.table.at[jnp.minimum(ledger.rounds, settings.HISTORY - 1)].set(row)
     left, full = spare - ledger.spent, state.calls.number + BATCH > state.calls.z.shape[1]
     allowed = jnp.maximum(goal.atol + goal.rtol * value, settings.MODEL_FLOOR * value)
     met = (
@@ -200,24 +211,25 @@ def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
         state.correcting
         | (poor | full) & (reach < state.error) & (left >= 2 * BATCH) & state.failed
     )
-    points, weights = lax.cond(
-        correcting,
+    queue = lax.cond(
+        correcting & (state.correction.number % settings.QUEUED == 0),
         lambda: _at_random(state, key),
-        lambda: (
-            pools.most_telling(
-                state.process, state.pool, state.calls, jax.random.uniform(key, (), value.dtype)
-            ),
-            state.weights,
+        lambda: state.queue,
+    )
+    points = lax.cond(
+        correcting,
+        lambda: queue.batch(state.correction).z,
+        lambda: pools.most_telling(
+            state.process, state.pool, state.calls, jax.random.uniform(key, (), value.dtype)
         ),
     )
     met &= ~state.correcting | (state.correction.number >= 4 * BATCH)
     size = jnp.where(met | full & ~correcting, 0, jnp.minimum(left, BATCH))
-    ledger = ledger._replace(table=table, rounds=ledger.rounds + 1)
     return state._replace(
-        ledger=ledger,
+        ledger=ledger.with_round(0 * value, value, error),
         correcting=correcting & ~met | state.correcting,
         points=points,
-        weights=weights,
+        queue=queue,
         size=size,
     )
 
