@@ -1,6 +1,6 @@
 """How the evaluations are divided between the pilot and the final stage."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from jnis.automatic import settings
 from jnis.automatic.objective import Objective
 from jnis.automatic.settings import REPLICATES
 from jnis.core.compiling import on_cpu
+from jnis.core.types import Count
 from jnis.engine.options import Options
 from jnis.engine.plan import Plan, default_chunk, floor_power, stoppable
 from jnis.points.designs import Sobol
@@ -65,7 +66,7 @@ class Budget(NamedTuple):
         longest = settings.LONGER * settings.MOST_ROUNDS * self.round
         return min(self.spare - REPLICATES * least, longest)
 
-    def length_after(self, spent: Any) -> Any:
+    def length_after(self, spent: Count) -> Count | None:
         """Of a replicate, once the pilot has `spent` this much. None stands for the planned one."""
         if self.reserve <= self.spare - self.final.total:
             return None

@@ -22,6 +22,11 @@ from jnis.core.compiling import bound, is_staging, on_cpu, step
 from jnis.core.control import whole
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import Static
+from jnis.core.types import (
+    Count,
+    EitherArray,
+    PyTree,
+)
 from jnis.distributions.box import Flat, Placed
 from jnis.distributions.ends import stuck_shares
 from jnis.engine.sums import Batch
@@ -47,7 +52,7 @@ class _Loop(enum.Enum):
     GUARDED = enum.auto()  # to the capacity, skipping those not in use. Only this has a gradient
 
 
-def in_use(size: Any, count: int, rows: int) -> Array:
+def in_use(size: Count, count: int, rows: int) -> Any:
     """Which of `count` points are among the first `size` of their row."""
     return np.arange(count, dtype=np.int32) % (count // rows) < size
 
@@ -58,8 +63,8 @@ def _on_rows(
     group: int,
     loop: _Loop,
     objective: Objective,
-    *given: Any,
-) -> Any:
+    *given: Array,
+) -> PyTree:
     """`kernel` on `group` points of each row at a time.
 
     Its outputs have the points last, and are 0 at those not in use.
@@ -68,14 +73,14 @@ def _on_rows(
     x = x.reshape(len(x), rows, -1)
 
     @jax.jit
-    def one(part: Array) -> Any:
+    def one(part: Array) -> PyTree:
         outputs = kernel(objective, part.reshape(len(x), -1), *rest)
         return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], rows, group), outputs)
 
     def padded(a: Array) -> Array:
         return jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, x.shape[2] - group)])
 
-    def entered(number: Array, outputs: Any) -> Any:
+    def entered(number: Array, outputs: PyTree) -> PyTree:
         first, unchecked = number * group, {"allow_negative_indices": False}
         new = one(lax.dynamic_slice_in_dim(x, first, group, 2, **unchecked))
         return jax.tree.map(
@@ -84,7 +89,7 @@ def _on_rows(
             new,
         )
 
-    def guarded(number: Array, outputs: Any) -> Any:
+    def guarded(number: Array, outputs: PyTree) -> PyTree:
         return lax.cond(number * group < size, entered, lambda _, a: a, number, outputs)
 
     if loop is _Loop.NONE:
@@ -144,7 +149,9 @@ def _heights(objective: Objective, x: Array, log_units: Array) -> Array:
     return objective.heights(*objective.call(x), log_units)
 
 
-def _pulled_back(domain: Domain, weight: float, z: Array, heights: Array, slopes: Array) -> Any:
+def _pulled_back(
+    domain: Domain, weight: float, z: Array, heights: Array, slopes: Array
+) -> tuple[Array, Array]:
     """Heights and their gradients in the scores, with `weight` times the domain's log density."""
 
     def with_gradients(z: Array) -> tuple[Array, Array]:
@@ -182,7 +189,15 @@ class Evaluator:
         )
         self._flat = isinstance(objective.base, Flat)
 
-    def _run(self, kernel: Any, x: Array, size: Any, rows: int, group: int, *rest: Any) -> Any:
+    def _run(
+        self,
+        kernel: Callable[..., PyTree],
+        x: Array,
+        size: Count,
+        rows: int,
+        group: int,
+        *rest: EitherArray | None,
+    ) -> PyTree:
         capacity = x.shape[1] // rows
         loop = _Loop.GUARDED if kernel is _values and is_staging() else _Loop.TO_SIZE
         if not isinstance(size, jax.core.Tracer):
@@ -210,26 +225,28 @@ class Evaluator:
         """`Box.at_offsets`."""
         return self._with_domain(_at_offsets)(offsets)
 
-    def call(self, x: Array, size: Any, rows: int, group: int = 1) -> tuple[Any, ...]:
+    def call(
+        self, x: Array, size: Count, rows: int, group: int = 1
+    ) -> tuple[Array, Array, Array | None]:
         """The last three fields of `Evaluated`."""
         return self._run(_values, x, size, rows, group)
 
-    def evaluate(self, z: Array, size: Any, rows: int, group: int = 1) -> Evaluated:
+    def evaluate(self, z: Array, size: Count, rows: int, group: int = 1) -> Evaluated:
         """At scores `(d, m)`."""
         placed = self.place(z)
         return Evaluated(placed, *self.call(placed.x, size, rows, group))
 
-    def heights(self, x: Array, size: Any, rows: int, log_units: Array) -> Array:
+    def heights(self, x: Array, size: Count, rows: int, log_units: Array) -> Array:
         """`Objective.heights`, at points in the user's coordinates."""
         return self._run(_heights, x, size, rows, 1, log_units)
 
-    def slopes(self, z: Array, size: Any, group: int, log_units: Array) -> tuple[Array, Array]:
+    def slopes(self, z: Array, size: Count, group: int, log_units: Array) -> tuple[Array, Array]:
         """The heights at one row of scores, and their gradients `(d, m)`."""
         found = self._run(_slopes, self.place(z).x, size, 1, group, log_units)
         return self._with_domain(_pulled_back, float(self.objective.continuous))(z, *found)
 
     def with_slopes(
-        self, z: Array, size: Any, rows: int, log_units: Any = None
+        self, z: Array, size: Count, rows: int, log_units: EitherArray | None = None
     ) -> tuple[Evaluated, Array]:
         """`evaluate`, and the gradients of `slopes`."""
         placed = self.place(z)
@@ -237,7 +254,7 @@ class Evaluator:
         slopes = self._with_domain(_pulled_back, float(self.objective.continuous))(z, *found)[1]
         return Evaluated(placed, values, found[0]), slopes
 
-    def weigh(self, seen: Evaluated, log_proposal: Array, size: Any, rows: int) -> Batch:
+    def weigh(self, seen: Evaluated, log_proposal: Array, size: Count, rows: int) -> Batch:
         """The points with their weights."""
         kind = type(self.objective), self.objective.self_normalized, self._flat
         return _weighed(*kind, rows, seen, log_proposal, whole(size))

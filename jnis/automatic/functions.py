@@ -1,24 +1,33 @@
 """The automatic estimators' public functions."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
+from typing import Unpack
 
 from jnis.automatic.methods import as_method
 from jnis.automatic.objective import Objective
 from jnis.automatic.outline import solve
 from jnis.core.inputs import is_traced
+from jnis.core.types import DistributionLike, Key, Numbers, Real, UserFunction
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.prior import as_prior
 from jnis.distributions.region import Region, as_domain
 from jnis.engine.entry import entered, estimator
 from jnis.engine.estimate import Estimate, announce
-from jnis.engine.options import Options, parse_options
+from jnis.engine.options import Options, SharedOptions, parse_options
 from jnis.engine.status import Status
+
+# One pair of limits, or a pair for each axis. A limit may be a function of the earlier axes.
+Limits = Numbers | Sequence[Sequence[Real | UserFunction]]
 
 
 def estimate_of(
-    method: str, f: Any, log_likelihood: Any, base: Distribution, proposal: Any, options: Options
+    method: str,
+    f: UserFunction,
+    log_likelihood: UserFunction | None,
+    base: Distribution,
+    proposal: DistributionLike | None,
+    options: Options,
 ) -> Estimate:
     """Trace the user's functions, and solve."""
     with entered(base):
@@ -28,13 +37,13 @@ def estimate_of(
 
 @estimator()
 def integrate(
-    f: Callable[..., Any],
-    bounds: Any,
+    f: UserFunction,
+    bounds: Limits,
     *,
-    key: Any,
-    proposal: Any = None,
+    key: Key,
+    proposal: DistributionLike | None = None,
     method: str = "auto",
-    **options: Any,
+    **options: Unpack[SharedOptions],
 ) -> Estimate:
     """Integrate `f` over a box, or over a region whose limits depend on earlier axes.
 
@@ -65,13 +74,13 @@ def integrate(
 
 @estimator()
 def expectation(
-    f: Callable[..., Any],
-    distribution: Any,
+    f: UserFunction,
+    distribution: DistributionLike,
     *,
-    key: Any,
-    proposal: Any = None,
+    key: Key,
+    proposal: DistributionLike | None = None,
     method: str = "auto",
-    **options: Any,
+    **options: Unpack[SharedOptions],
 ) -> Estimate:
     """The mean of `f(X)` for X from `distribution`.
 
@@ -89,14 +98,14 @@ def expectation(
 
 @estimator()
 def posterior_expectation(
-    f: Callable[..., Any],
-    log_likelihood: Callable[..., Any],
-    prior: Any,
+    f: UserFunction,
+    log_likelihood: UserFunction,
+    prior: DistributionLike | Numbers,
     *,
-    key: Any,
-    proposal: Any = None,
+    key: Key,
+    proposal: DistributionLike | None = None,
     method: str = "auto",
-    **options: Any,
+    **options: Unpack[SharedOptions],
 ) -> Estimate:
     """The posterior mean of `f`, and the log evidence.
 

@@ -1,6 +1,6 @@
 """The frozen final stage."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,14 @@ from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import refine
-from jnis.automatic.pilot.draws import checked
+from jnis.automatic.pilot.draws import Evidence, checked
 from jnis.automatic.pilot.ledger import Goal, Ledger
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.proposals.base import Either, Proposal
 from jnis.automatic.proposals.cells import Cells
 from jnis.core.compiling import compiled, detached, is_staging, step, tangent_only
 from jnis.core.inputs import is_traced, real_dtype
+from jnis.core.types import Boolean, Count, Real
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
 from jnis.engine import stage
@@ -27,6 +28,7 @@ from jnis.engine.estimate import Estimate, History
 from jnis.engine.options import Options
 from jnis.engine.plan import Plan
 from jnis.engine.status import Status
+from jnis.engine.sums import Batch
 from jnis.functions.integrand import Layout
 
 
@@ -36,18 +38,20 @@ class Learned(NamedTuple):
     base: Distribution | None  # with the units that it found
     proposal: Proposal
     ledger: Ledger
-    length: Any = None  # of a replicate, if it is shorter than planned
-    renewal: Any = None  # the steps in which cells that were kept get their polynomials
-    needle: Any = np.False_
-    neck: Any = np.False_  # whether the target is a funnel
-    missing: Any = np.float32(0)  # the share of the mass in modes that may not have been found
-    doubt: Any = np.float32(0)  # `Waves.doubt`
-    status: Any = np.int32(0)
-    unseen: Any = np.float32(0)  # mean terms that the replicates may all have missed
-    variance: Any = np.float32(np.inf)  # between the rows of the last rounds, if of maps
-    draws: Any = None  # `draws.Evidence`, if the user gave any
-    blame: Any = None  # `Waves.blame`
-    design: Any = None  # of an event: the scores of its design point, and the direction to it
+    length: Count | None = None  # of a replicate, if it is shorter than planned
+    renewal: Count | None = None  # the steps in which cells that were kept get their polynomials
+    needle: Boolean = np.False_
+    neck: Boolean = np.False_  # whether the target is a funnel
+    missing: Real = np.float32(0)  # the share of the mass in modes that may not have been found
+    doubt: Real = np.float32(0)  # `Waves.doubt`
+    status: Count = np.int32(0)
+    unseen: Real = np.float32(0)  # mean terms that the replicates may all have missed
+    variance: Real = np.float32(np.inf)  # between the rows of the last rounds, if of maps
+    draws: Evidence | None = None  # if the user gave any
+    blame: Array | None = None  # `Waves.blame`
+    design: tuple[Array, Array] | None = (
+        None  # of an event: the scores of its design point, and the direction to it
+    )
 
 
 def checks_rounding(objective: Objective) -> bool:
@@ -55,7 +59,7 @@ def checks_rounding(objective: Objective) -> bool:
     return objective.self_normalized and real_dtype() == np.float32 and not objective.on_host
 
 
-def _prepared(proposal: Proposal, evaluator: Evaluator, renewal: Any) -> Proposal:
+def _prepared(proposal: Proposal, evaluator: Evaluator, renewal: Count | None) -> Proposal:
     """Cells with the polynomials of this objective, and with their gradient.
 
     Without that, a gradient would have all the variance of the integrand.
@@ -86,7 +90,7 @@ def measure(
     evaluator = Evaluator(objective)
     proposal = _prepared(learned.proposal, evaluator, learned.renewal)
 
-    def kernel(u: Array, size: Any) -> Any:
+    def kernel(u: Array, size: Count) -> Batch:
         return proposal.sample(evaluator, u, size, u.shape[1] // plan.capacity, plan.first)
 
     final = stage.Stage(
@@ -128,8 +132,8 @@ def _rounding(objective: Objective, proposal: Proposal) -> Array:
 
 
 def _doubted(
-    estimate: Estimate, doubt: Array, missing: Array, goal: Goal, ample: float
-) -> tuple[Estimate, Array]:
+    estimate: Estimate, doubt: Real, missing: Real, goal: Goal, ample: float
+) -> tuple[Estimate, Boolean]:
     """With an allowance for the mass that all replicates may have missed.
 
     Between and beyond tiles, that is `doubt` times the error of independent draws. If a share
@@ -167,8 +171,8 @@ def _finished(
     layout: Layout,
     estimate: Estimate,
     learned: Learned,
-    box: Any,
-    rounding: Any,
+    box: tuple[Array, Array] | None,
+    rounding: Array | None,
     goal: Goal,
 ) -> Estimate:
     """`estimate` with what only the pilot can tell."""

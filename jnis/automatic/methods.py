@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from jax import Array
@@ -26,6 +26,9 @@ from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import is_traced
 from jnis.core.pytree import either
+from jnis.core.types import (
+    Boolean,
+)
 from jnis.engine.plan import floor_power
 from jnis.points.designs import Sobol
 
@@ -98,14 +101,13 @@ class Method:
         turned = _turning_wins(state, learned.variance, np.int32(pilot.budget.size))
         return learned._replace(proposal=chosen(turned, state.turned, learned.proposal))
 
-    def by_maps(self, pilot: Pilot, ledger: Ledger, wanted: Any) -> Learned:
+    def by_maps(self, pilot: Pilot, ledger: Ledger, wanted: Boolean) -> Learned:
         """Look with plain points, search for the modes, and fit maps."""
         evaluator, budget = pilot.evaluator, pilot.budget
         objective, proper = evaluator.objective, rounds.is_proper(evaluator)
         searcher = search.searcher(pilot, budget.pilot // 2 - budget.round, budget.reserve)
         checks = None
-        if objective.draws is not None:
-            z = objective.scores_of_draws()
+        if (z := objective.scores_of_draws()) is not None:
             size = min(floor_power(budget.round // 2), z.shape[1])
             checks, ledger = draws.evaluated(evaluator, z, size), spend(ledger, np.int32(size))
         state = rounds.start(objective.dim, search.most_maps(objective), ledger, wanted, FIRST)
@@ -127,11 +129,11 @@ class Method:
         if not objective.self_normalized:
             return learned
         other, taken = state.notes
+        neck = state.waves.neck
+        neck = control.cond(neck, lambda: _unreached(maps, state.waves, taken), lambda: neck)
         return learned._replace(
             proposal=chosen(taken, other, maps),
-            neck=control.cond(
-                state.waves.neck, lambda: _unreached(maps, state.waves, taken), lambda: np.False_
-            ),
+            neck=neck,
             blame=state.waves.blame,
         )
 
@@ -153,7 +155,7 @@ class ProductMethod(Method):
 NAMED = {"auto": Method(), "product": ProductMethod()}
 
 
-def as_method(name: Any) -> Method:
+def as_method(name: object) -> Method:
     """The method that the option names."""
     if not isinstance(name, str) or name not in NAMED:
         known = " or ".join(f'"{own}"' for own in NAMED)
@@ -218,7 +220,7 @@ def _shortened(budget: Budget, evaluations: int) -> int:
     return max(length // plan.size, 1) * plan.size
 
 
-def by_cells(pilot: Pilot, look: Round, wanted: Any) -> Learned:
+def by_cells(pilot: Pilot, look: Round, wanted: Boolean) -> Learned:
     """Refine cells, with a larger part of the budget than maps get."""
     budget, objective = pilot.budget, pilot.evaluator.objective
     spare, most = budget.spare, 2 * settings.CELLS * interpolant.size(objective.dim)

@@ -1,6 +1,6 @@
 """What is being estimated."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,7 @@ from jnis.core.compiling import compiled
 from jnis.core.inputs import is_traced
 from jnis.core.numerics import log_standard_normal, log_sum_exp
 from jnis.core.pytree import Node
+from jnis.core.types import PyTree, UserFunction
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box, Flat, Placed
 from jnis.engine.estimate import Estimate
@@ -55,13 +56,20 @@ class Objective(Node):
     f: Integrand
     log_likelihood: Scalar | None
     domain: Domain
-    draws: Any = None  # of the posterior, if the user has any: points `(m, d)`
-    scalars: Any = None  # `(d,)`: which axes are sites of their own, if the axes have names
+    draws: PyTree = None  # of the posterior, if the user has any: points `(m, d)`
+    scalars: np.ndarray | None = (
+        None  # `(d,)`: which axes are sites of their own, if the axes have names
+    )
     continuous: ClassVar[bool] = True  # whether the values of `f` count, and not just their signs
 
     @classmethod
     def of(
-        cls, f: Any, log_likelihood: Any, base: Distribution, args: Any, name: str = "f"
+        cls,
+        f: UserFunction,
+        log_likelihood: UserFunction | None,
+        base: Distribution,
+        args: PyTree,
+        name: str = "f",
     ) -> Self:
         """Trace what the user gave."""
         f = Integrand(f, args, base.dim, name)
@@ -106,7 +114,7 @@ class Objective(Node):
         """The same, with another map from the scores."""
         return self.replace(domain=self.domain.replace(base=base))
 
-    def scores_of_draws(self) -> Any:
+    def scores_of_draws(self) -> Array | None:
         """`(d, m)`, or None."""
         return None if self.draws is None else _scores(self.base, self.draws)
 
@@ -140,7 +148,7 @@ class Objective(Node):
                 return log_prior
             return jnp.where(log_prior > -jnp.inf, log_prior + log_likelihood(x[None])[0], -jnp.inf)
 
-        def signed(x: Array, *args: Any) -> Any:
+        def signed(x: Array, *args: PyTree) -> PyTree:
             sign = 1.0 if box is None else box.sign_at(x)
             return f.layout.restore(sign * f(x[None])[:, 0])
 

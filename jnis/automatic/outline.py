@@ -17,6 +17,7 @@ from jnis.automatic.proposals.base import Wide
 from jnis.automatic.settings import MOST_DENSE, REPLICATES
 from jnis.core.compiling import apart, compiled, detached, is_concrete, step
 from jnis.core.pytree import Static
+from jnis.core.types import DistributionLike
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
@@ -30,7 +31,7 @@ from jnis.points.designs import Sobol
 MAX_DIM = 4096  # that of the Sobol points
 
 
-def check_dim(objective: Objective, method: Method, proposal: Any) -> None:
+def check_dim(objective: Objective, method: Method, proposal: object) -> None:
     """Refuse a problem that is too large to adapt to."""
     dense = objective.self_normalized and not isinstance(method, ProductMethod)
     most, what = (MOST_DENSE, "posteriors") if dense else (MAX_DIM, "means and events")
@@ -42,7 +43,9 @@ def check_dim(objective: Objective, method: Method, proposal: Any) -> None:
         )
 
 
-def solve(method: Method, objective: Objective, proposal: Any, options: Options) -> Estimate:
+def solve(
+    method: Method, objective: Objective, proposal: DistributionLike | None, options: Options
+) -> Estimate:
     """Learn a proposal, unless there is one, and measure with it."""
     check_dim(objective, method, proposal)
     if proposal is not None:

@@ -1,12 +1,11 @@
 """The proposal that an automatic estimator learned, in the user's coordinates."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jnis.automatic.proposals.base import Proposal
 from jnis.core.compiling import compiled
+from jnis.core.types import Support
 from jnis.distributions.base import Distribution
 
 
@@ -33,7 +32,7 @@ class AdaptedProposal(Distribution):
         found = self.base._with_scores(x.reshape(-1, self.dim), lambda z: self.choice.log_prob(z.T))
         return found.reshape(x.shape[:-1])
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         return self.base._support()
 
     def _covers(self, other: Distribution | None) -> bool:

@@ -1,7 +1,7 @@
 """Several integrals under different targets, from one sample (Tanadkithirun, chapter 4)."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,16 @@ from jax import Array
 
 from jnis.automatic.functions import estimate_of
 from jnis.core.pytree import Node, thaw
+from jnis.core.types import (
+    DistributionLike,
+    Key,
+    PyTree,
+    UserFunction,
+)
 from jnis.distributions.mixture import Mixture, as_components
 from jnis.engine.entry import estimator
 from jnis.engine.estimate import Estimate, announce
-from jnis.engine.options import parse_options
+from jnis.engine.options import SharedOptions, parse_options
 
 
 class _Reweighted(Node):
@@ -21,12 +27,12 @@ class _Reweighted(Node):
     functions: tuple[Any, ...]
     mixture: Mixture
 
-    def __call__(self, x: Array, *args: Any) -> Any:
+    def __call__(self, x: Array, *args: PyTree) -> PyTree:
         log_terms = self.mixture._log_terms(x)
         ratios = jnp.exp(log_terms - self.mixture._blend(log_terms))
         outputs = [f(x, *args) for f in thaw(self.functions)]
 
-        def weighted(*values: Any) -> Array:
+        def weighted(*values: PyTree) -> Array:
             pairs = zip(ratios, values if len(values) > 1 else values * len(ratios), strict=True)
             return jnp.stack([jnp.where(ratio > 0, value, 0) * ratio for ratio, value in pairs])
 
@@ -35,7 +41,12 @@ class _Reweighted(Node):
 
 @estimator()
 def simultaneous_expectations(
-    f: Any, targets: Sequence[Any], *, key: Any, proposal: Any = None, **options: Any
+    f: UserFunction | Sequence[UserFunction],
+    targets: Sequence[DistributionLike],
+    *,
+    key: Key,
+    proposal: DistributionLike | None = None,
+    **options: Unpack[SharedOptions],
 ) -> Estimate:
     """The mean of `f` under each of `targets`, stacked along a new first axis.
 

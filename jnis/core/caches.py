@@ -15,6 +15,9 @@ import jax
 
 from jnis.core.pytree import Static
 from jnis.core.snapshots import Opaque
+from jnis.core.types import (
+    PyTree,
+)
 
 Value = TypeVar("Value")
 
@@ -61,7 +64,7 @@ def _own_cache(leaf: object) -> Cache | None:
     return vars(function)[_ATTRIBUTE]
 
 
-def cache_for(tree: Any) -> Cache:
+def cache_for(tree: PyTree) -> Cache:
     """That of the newest short-lived function in a frozen `tree`, or else the shared one."""
 
     def is_owner(leaf: object) -> bool:

@@ -7,14 +7,19 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.extend
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr
 
 from jnis.core.caches import cache_for
 from jnis.core.inputs import Function, is_traced, lenient
 from jnis.core.pytree import freeze, thaw
+from jnis.core.types import (
+    PyTree,
+    Tree,
+)
 
 Result = TypeVar("Result")
-Tree = TypeVar("Tree")
 
 _constant = jax.jit(lambda: 0)
 with jax.core.eval_context():
@@ -37,12 +42,12 @@ def is_staging() -> bool:
     return in_any_trace() and is_traced(_constant())
 
 
-def is_concrete(tree: Any) -> bool:
+def is_concrete(tree: PyTree) -> bool:
     """Whether `tree` has its values now, and a call with it would run now."""
     return not is_traced(tree) and not is_staging()
 
 
-def _with_constants(traced: Any, constants: list[Any]) -> list[Any]:
+def _with_constants(traced: ClosedJaxpr, constants: list[Array]) -> list[Array]:
     """Run a function that was traced with no arguments, with these for what it closed over."""
     return jax.extend.core.jaxpr_as_fun(traced.replace(consts=constants))()
 
@@ -61,11 +66,11 @@ def apart(function: Callable[[], Result]) -> Result:
     return jax.tree.unflatten(jax.tree.structure(shapes), run(jax.lax.stop_gradient(traced.consts)))
 
 
-def tangent_only(function: Callable[[], Any]) -> Any:
+def tangent_only(function: Callable[[], Array]) -> Array:
     """Zeros, with the derivative of `function()`, which runs only if that is asked for."""
     traced, shape = jax.make_jaxpr(function, return_shape=True)()
 
-    def run(*inputs: Any) -> Any:
+    def run(*inputs: PyTree) -> Any:
         return _with_constants(traced, list(inputs))[0]
 
     zeros = jax.custom_jvp(lambda *inputs: jax.numpy.zeros(shape.shape, shape.dtype))
@@ -73,10 +78,12 @@ def tangent_only(function: Callable[[], Any]) -> Any:
     return zeros(*traced.consts)
 
 
-def _tangent_of(run: Any, zeros: Any, inputs: Any, tangents: Any) -> tuple[Any, Any]:
+def _tangent_of(
+    run: Callable[..., Array], zeros: Callable[..., Array], inputs: PyTree, tangents: PyTree
+) -> tuple[Array, Array]:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
-    def of_moving(*values: Any) -> Any:
+    def of_moving(*values: Array) -> Array:
         given = dict(zip(moving, values, strict=True))
         return run(*(given.get(i, value) for i, value in enumerate(inputs)))
 
@@ -111,7 +118,7 @@ def _is_open(name: str, value: Any) -> bool:
     return True
 
 
-def _options(once: bool, hot: bool) -> dict[str, Any]:
+def _options(once: bool, hot: bool) -> dict[str, int]:
     wanted = {
         "xla_backend_optimization_level": 0 if once else 1,
         "xla_cpu_parallel_codegen_split_count": os.cpu_count() or 1,
@@ -139,7 +146,7 @@ def step(
             return jax.jit(function, static_argnums=static, compiler_options=_options(once, hot))
 
         @functools.wraps(function)
-        def call(*args: Any) -> Any:
+        def call(*args: PyTree) -> Any:
             return (nested if in_any_trace() or not on_cpu() else alone())(*args)
 
         return call
@@ -147,7 +154,7 @@ def step(
     return decorate
 
 
-def _jitted(function: Callable[..., Any], args: Any) -> tuple[Callable[..., Any], list[Any]]:
+def _jitted(function: Callable[..., Any], args: PyTree) -> tuple[Callable[..., Any], list[Any]]:
     """A jitted function of the leaves of `args` and any more arrays, and those leaves."""
     leaves, structure = jax.tree.flatten(frozen := freeze(args))
 
@@ -164,14 +171,14 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
 
     @functools.wraps(function)
     @lenient
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> Any:
         jitted, leaves = _jitted(function, args)
         return jitted(leaves)
 
     return call
 
 
-def bound(function: Callable[..., Result], *first: Any) -> Callable[..., Result]:
+def bound(function: Callable[..., Result], *first: PyTree) -> Callable[..., Result]:
     """`compiled(function)` with its `first` arguments given, for many calls with arrays."""
     jitted, leaves = _jitted(function, first)
     leaves = leaves if is_staging() or is_traced(leaves) else jax.device_put(leaves)

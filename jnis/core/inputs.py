@@ -10,6 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core.types import (
+    Boolean,
+    Numbers,
+    PyTree,
+)
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -17,7 +23,7 @@ def lenient(function: Function) -> Function:
     """`function` under JAX's usual rules of promotion, whatever strict mode its caller has set."""
 
     @functools.wraps(function)
-    def call(*args: Any, **named: Any) -> Any:
+    def call(*args: PyTree, **named: Any) -> Any:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             return function(*args, **named)
 
@@ -29,12 +35,12 @@ def real_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     """Whether any part of `tree` is being traced by a JAX transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def refuse_masked(value: Any, name: str) -> None:
+def refuse_masked(value: object, name: str) -> None:
     """JAX has no masks, and would compute with the numbers under them."""
     parts = value if isinstance(value, list | tuple) else [value]
     if any(np.ma.isMA(part) and np.ma.is_masked(part) for part in parts):
@@ -59,7 +65,7 @@ def as_real(value: Any, name: str) -> Any:
         raise TypeError(f"`{name}` must be real numbers in a regular array: {error}") from None
 
 
-def require(test: Callable[..., Any], message: str, *values: Any) -> None:
+def require(test: Callable[..., Boolean | np.ndarray], message: str, *values: PyTree) -> None:
     """Raise `message` unless `test(*values)` holds everywhere. Traced values cannot be checked."""
     if not is_traced(values) and not np.all(test(*map(np.asarray, values))):
         raise ValueError(message)
@@ -95,7 +101,7 @@ def as_key(key: Any) -> Array:
     raise TypeError(f"`key` must be one JAX key or an int, got {key!r}. Use vmap for many keys.")
 
 
-def as_points(x: Any, dim: int, name: str) -> Array:
+def as_points(x: Numbers, dim: int, name: str) -> Array:
     """Points of shape `(..., dim)`. In one dimension the last axis may be left out."""
     x = jnp.asarray(x, real_dtype()) if isinstance(x, Array) else jnp.asarray(as_real(x, name))
     if x.shape[-1:] == (dim,):
@@ -105,7 +111,7 @@ def as_points(x: Any, dim: int, name: str) -> Array:
     raise ValueError(f"`{name}` must have shape (..., {dim}), got {x.shape}.")
 
 
-def as_bounds(bounds: Any, dim: int | None = None, ordered: bool = True) -> tuple[Any, Any]:
+def as_bounds(bounds: Numbers, dim: int | None = None, ordered: bool = True) -> tuple[Any, Any]:
     """`d` pairs `(lo, hi)`, or one bare pair, as two arrays of shape `(d,)`."""
     pairs = as_real(bounds, "bounds")
     if pairs.shape == (2,):

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,9 @@ from jax import Array, lax
 
 from jnis.core.numerics import dot
 from jnis.core.tables import lookup, search
+from jnis.core.types import (
+    Tree,
+)
 
 
 def locate(knots: Array, x: Array) -> tuple[Array, Array]:
@@ -67,7 +69,7 @@ def hat_areas(knots: Array) -> Array:
     return (padded[..., 2:] - padded[..., :-2]) / 2
 
 
-def in_chunks(function: Callable[[Array], Any], x: Array, size: int) -> Any:
+def in_chunks(function: Callable[[Array], Tree], x: Array, size: int) -> Tree:
     """`function` on points `(..., d)`, `size` at a time, so that its work stays in cache."""
     flat = x.reshape(-1, x.shape[-1])
     count = len(flat)

@@ -6,10 +6,17 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jnis.core.snapshots import forgive_changes, snapshot
 from jnis.core.tables import lookup
+from jnis.core.types import (
+    Boolean,
+    Count,
+    EitherArray,
+    PyTree,
+    Tree,
+)
 
 
 class Node:
@@ -56,7 +63,7 @@ class Node:
         """A copy with some fields changed."""
         return self.from_fields(vars(self) | changes)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable.")
 
     def __repr__(self) -> str:
@@ -96,10 +103,10 @@ class Snapshot(Static):
         forgive_changes(self.value, self._key)
 
 
-def freeze(tree: Any) -> Any:
+def freeze(tree: PyTree) -> PyTree:
     """`tree` with every leaf that JAX cannot trace wrapped in a `Snapshot`."""
 
-    def wrap(leaf: Any) -> Any:
+    def wrap(leaf: PyTree) -> PyTree:
         if isinstance(leaf, jax.Array | jax.core.Tracer | int | float | complex):
             return leaf
         if hasattr(leaf, "__array__") and not callable(leaf):
@@ -111,7 +118,7 @@ def freeze(tree: Any) -> Any:
     return jax.tree.map(wrap, tree)
 
 
-def thaw(tree: Any) -> Any:
+def thaw(tree: PyTree) -> PyTree:
     """Undo `freeze`."""
     return jax.tree.map(
         lambda leaf: leaf.value if isinstance(leaf, Static) else leaf,
@@ -120,32 +127,32 @@ def thaw(tree: Any) -> Any:
     )
 
 
-def take(stack: Any, index: Any) -> Any:
+def take(stack: PyTree, index: Count | slice) -> PyTree:
     """One member of a pytree whose leaves share a leading axis."""
     if isinstance(index, jax.Array):
         return jax.tree.map(lambda leaf: lookup(leaf, index), stack)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], stack)
 
 
-def put(stack: Any, index: Any, member: Any) -> Any:
+def put(stack: Tree, index: Count, member: PyTree) -> Tree:
     """A stack with one member replaced."""
 
-    def replace(rows: Any, row: Any) -> Any:
+    def replace(rows: Array, row: EitherArray) -> Any:
         row = jnp.asarray(row, rows.dtype)
         return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
 
     return jax.tree.map(replace, stack, member)
 
 
-def stacked(tree: Any) -> Any:
+def stacked(tree: Tree) -> Tree:
     """`tree` as a stack of one."""
     return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
-def either(condition: Any, first: Any, second: Any) -> Any:
+def either(condition: Boolean, first: Tree, second: PyTree) -> Tree:
     """`where` on two pytrees of one structure. A vector of conditions chooses along their stack."""
 
-    def choose(a: Any, b: Any) -> Any:
+    def choose(a: EitherArray, b: EitherArray) -> Array:
         shape = jnp.shape(condition)
         return jnp.where(jnp.reshape(condition, shape + (1,) * (jnp.ndim(a) - len(shape))), a, b)
 

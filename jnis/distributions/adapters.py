@@ -1,13 +1,11 @@
 """What callers pass as a distribution, checked and made ours."""
 
-from typing import Any
-
 from jnis.distributions.base import Distribution
 from jnis.distributions.independent import joined
 
 
 def as_distribution(
-    value: Any, name: str, dim: int | None = None, atoms: bool = False
+    value: object, name: str, dim: int | None = None, atoms: bool = False
 ) -> Distribution:
     """`value` as one of our distributions, with `dim` axes if that is given.
 

@@ -1,11 +1,14 @@
 """A distribution moved and stretched."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jnis.core.types import (
+    Support,
+)
 from jnis.distributions.base import Distribution
 from jnis.distributions.ends import interior
 
@@ -37,7 +40,7 @@ class Affine(Distribution):
         x, log_density = self.base._draw(u)
         return self._place(x), log_density - jnp.log(self.factor).sum()
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         low, high = (self.shift + self.factor * end for end in self.base._support())
         return low, high
 

@@ -1,7 +1,7 @@
 """What every distribution offers, and the defaults that follow from `transform` alone."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,11 @@ from jax import Array, lax
 from jnis.core.inputs import as_points, lenient
 from jnis.core.numerics import log_standard_normal, normal_tails
 from jnis.core.pytree import Node
+from jnis.core.types import (
+    Key,
+    Numbers,
+    Support,
+)
 from jnis.points.sets import iid
 
 
@@ -31,16 +36,16 @@ class Distribution(Node):
         raise NotImplementedError
 
     @lenient
-    def transform(self, u: Any) -> Array:
+    def transform(self, u: Numbers) -> Array:
         """Map uniforms of shape `(..., dim)` to points of the same shape."""
         return self._transform(as_points(u, self.dim, "u"))
 
     @lenient
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Numbers) -> Array:
         """The log density, from shape `(..., dim)` to `(...)`; `-inf` outside the support."""
         return self._log_prob(as_points(x, self.dim, "x"))
 
-    def sample(self, key: Any, n: int) -> Array:
+    def sample(self, key: Key, n: int) -> Array:
         """`n` independent draws, of shape `(n, dim)`."""
         return self.transform(iid(key, n, self.dim))
 
@@ -61,7 +66,7 @@ class Distribution(Node):
         x = self._transform(u)
         return x, self._log_prob(x)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         """The corners of a box that holds the support."""
         return np.full(self.dim, -np.inf), np.full(self.dim, np.inf)
 

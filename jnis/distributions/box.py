@@ -17,6 +17,11 @@ from jnis.core.numerics import (
     normal_tails,
     total,
 )
+from jnis.core.types import (
+    EitherArray,
+    PyTree,
+    Support,
+)
 from jnis.distributions.elementary import at_ends, between
 from jnis.distributions.family import Family
 
@@ -54,7 +59,7 @@ class Box(Family):
     bend: Array | None
     lowest: ClassVar[float | None] = None
 
-    def __init__(self, start: Any, end: Any) -> None:
+    def __init__(self, start: EitherArray, end: EitherArray) -> None:
         ones = np.ones(np.shape(start), real_dtype())
         super().__init__(start, end, ones, np.stack([0 * ones, np.inf * ones]), None)
 
@@ -66,7 +71,9 @@ class Box(Family):
         placed = self.at_levels(*normal_tails(z), finite, z.T)
         return placed._replace(log_density=placed.log_density + log_standard_normal(z))
 
-    def at_levels(self, lower: Array, upper: Array, finite: bool = False, z: Any = None) -> Placed:
+    def at_levels(
+        self, lower: Array, upper: Array, finite: bool = False, z: Array | None = None
+    ) -> Placed:
         """The same from the unit cube: `lower` is the point in it, and `upper` is 1 less that."""
         low, high, below, above = self._ends()
         lower, upper, count = lower.T, upper.T, lower.shape[1]
@@ -107,7 +114,7 @@ class Box(Family):
         """What reversed and equal limits do to the integrand at a point."""
         return self.orientation()
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         forward = self.start <= self.end
         return jnp.where(forward, self.start, self.end), jnp.where(forward, self.end, self.start)
 
@@ -214,9 +221,15 @@ class Flat(Box):
     """
 
     centre: Array  # of each real line
-    hints: Any  # on the coordinates of a NumPyro model
+    hints: PyTree  # on the coordinates of a NumPyro model
 
-    def __init__(self, start: Any, end: Any, centre: Any = None, hints: Any = None) -> None:
+    def __init__(
+        self,
+        start: EitherArray,
+        end: EitherArray,
+        centre: EitherArray | None = None,
+        hints: PyTree = None,
+    ) -> None:
         super().__init__(start, end)
         vars(self).update(centre=0 * self.unit if centre is None else centre, hints=hints)
 

@@ -1,7 +1,7 @@
 """Dependent inputs with given marginals."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,11 @@ from jax import Array, lax
 
 from jnis.core.inputs import as_real, require
 from jnis.core.numerics import LOG_ROOT_2PI
+from jnis.core.types import (
+    DistributionLike,
+    Numbers,
+    Support,
+)
 from jnis.distributions.base import Distribution
 from jnis.distributions.family import Family
 from jnis.distributions.independent import Independent
@@ -29,7 +34,7 @@ class NormalCopula(Distribution):
     marginals: Independent
     scores: Normal
 
-    def __init__(self, marginals: Sequence[Any], correlation: Any) -> None:
+    def __init__(self, marginals: Sequence[DistributionLike | float], correlation: Numbers) -> None:
         if not isinstance(marginals, Sequence) or not marginals:
             raise ValueError("`marginals` must be a list of one or more distributions.")
         inputs = Independent(marginals)
@@ -73,7 +78,7 @@ class NormalCopula(Distribution):
 
         return self.marginals._reweighted(x, of_own_scores)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         return self.marginals._support()
 
     def _covers(self, other: Distribution | None) -> bool:

@@ -1,6 +1,6 @@
 """Distributions that other libraries have, made from our families."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 
 from jnis.core.inputs import as_real
 from jnis.core.numerics import normal_score
+from jnis.core.types import Numbers
 from jnis.distributions.base import Distribution
 from jnis.distributions.family import Family
 from jnis.distributions.incomplete import StudentT
@@ -22,7 +23,7 @@ class MultivariateT(Distribution):
     frame: Normal  # which places the spherical t
 
     @classmethod
-    def of(cls, df: Any, frame: Normal) -> Self:
+    def of(cls, df: Numbers, frame: Normal) -> Self:
         """With the location and scale matrix of `frame`."""
         return cls(StudentT(as_real(df, "df") + np.arange(frame.dim)), frame)
 

@@ -1,6 +1,6 @@
 """Families whose quantile function is elementary."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from scipy.special import zeta
 from jnis.core.compiling import jit
 from jnis.core.inputs import require
 from jnis.core.numerics import normal_tails, polynomial
+from jnis.core.types import Numbers, Support
 from jnis.distributions.family import Family, minus_log, moments, parameters
 
 
@@ -40,7 +41,7 @@ class Uniform(Family):
     lowest: ClassVar[float | None] = None
     edges: ClassVar[tuple[str, ...]] = ("low", "high")
 
-    def __init__(self, low: Any = 0.0, high: Any = 1.0) -> None:
+    def __init__(self, low: Numbers = 0.0, high: Numbers = 1.0) -> None:
         super().__init__(**parameters(low=low, high=high))
         require(np.less, "`low` must be below `high` on every axis.", self.low, self.high)
 
@@ -53,7 +54,7 @@ class Uniform(Family):
     def _log_density(self, x: Array) -> Array:
         return jnp.where(jnp.isnan(x), x, -jnp.log(self.high - self.low))
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         return self.low, self.high
 
     def _blurred(self, z: Array) -> Array:
@@ -67,7 +68,7 @@ class Exponential(Family):
     rate: Array
     lowest: ClassVar[float | None] = 0.0
 
-    def __init__(self, rate: Any = 1.0) -> None:
+    def __init__(self, rate: Numbers = 1.0) -> None:
         super().__init__(**parameters(("rate",), rate=rate))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
@@ -88,11 +89,11 @@ class Weibull(Family):
     lowest: ClassVar[float | None] = 0.0
     piles_up: ClassVar[bool] = True
 
-    def __init__(self, shape: Any, scale: Any = 1.0) -> None:
+    def __init__(self, shape: Numbers, scale: Numbers = 1.0) -> None:
         super().__init__(**parameters(("shape", "scale"), shape=shape, scale=scale))
 
     @classmethod
-    def from_moments(cls, mean: Any, std: Any) -> Self:
+    def from_moments(cls, mean: Numbers, std: Numbers) -> Self:
         """The one with this positive mean and standard deviation."""
         mean, std = moments(mean, std, positive=True)
         power, unit_mean = _weibull_with(std / mean)
@@ -134,11 +135,11 @@ class Gumbel(Family):
     loc: Array
     scale: Array
 
-    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
         super().__init__(**parameters(("scale",), loc=loc, scale=scale))
 
     @classmethod
-    def from_moments(cls, mean: Any, std: Any) -> Self:
+    def from_moments(cls, mean: Numbers, std: Numbers) -> Self:
         """The one with this mean and standard deviation."""
         mean, std = moments(mean, std, positive=False)
         scale = std * (6**0.5 / np.pi)
@@ -162,7 +163,7 @@ class Cauchy(Family):
     loc: Array
     scale: Array
 
-    def __init__(self, loc: Any = 0.0, scale: Any = 1.0) -> None:
+    def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
         super().__init__(**parameters(("scale",), loc=loc, scale=scale))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
@@ -183,7 +184,7 @@ class HalfCauchy(Family):
     scale: Array
     lowest: ClassVar[float | None] = 0.0
 
-    def __init__(self, scale: Any = 1.0) -> None:
+    def __init__(self, scale: Numbers = 1.0) -> None:
         super().__init__(**parameters(("scale",), scale=scale))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:

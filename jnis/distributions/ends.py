@@ -1,24 +1,28 @@
 """The ends of a support, which floats can come only so near to."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from jnis.core.types import (
+    EitherArray,
+    Support,
+)
 from jnis.distributions.base import Distribution
 
 _STEP = 0.6  # of the relative precision: it takes any float to its neighbour
 _MARGIN = 100  # the mass beyond the last float may spread over many such steps in log distance
 
 
-def last_floats(low: Any, high: Any, dtype: Any) -> tuple[Array, Array]:
+def last_floats(low: EitherArray, high: EitherArray, dtype: DTypeLike) -> tuple[Array, Array]:
     """The outermost floats strictly between `low` and `high`."""
     info = np.finfo(dtype)
 
-    def inwards(end: Any, sign: int) -> Array:
+    def inwards(end: EitherArray, sign: int) -> Array:
         finite = jnp.clip(jnp.asarray(end, dtype), info.min, info.max)
         return finite + sign * jnp.maximum(_STEP * info.eps * abs(finite), info.tiny)
 
@@ -26,7 +30,7 @@ def last_floats(low: Any, high: Any, dtype: Any) -> tuple[Array, Array]:
     return jnp.minimum(first, last), jnp.maximum(first, last)
 
 
-def interior(x: Array, support: tuple[Any, Any]) -> Array:
+def interior(x: Array, support: Support) -> Array:
     """`x`, moved off the ends of `support` and kept finite."""
     return jnp.clip(x, *last_floats(*support, x.dtype))
 

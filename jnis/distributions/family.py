@@ -8,12 +8,13 @@ from jax import Array, lax
 
 from jnis.core.inputs import as_real, require
 from jnis.core.numerics import normal_score, normal_tails
+from jnis.core.types import Numbers, Support
 from jnis.distributions.base import Distribution
 from jnis.distributions.ends import interior
 
 
 def parameters(
-    positive: tuple[str, ...] = (), open_ended: tuple[str, ...] = (), **given: Any
+    positive: tuple[str, ...] = (), open_ended: tuple[str, ...] = (), **given: Numbers
 ) -> dict[str, Any]:
     """Check scalar or vector parameters, and broadcast them to one shape `(d,)`."""
     arrays = {name: as_real(value, name) for name, value in given.items()}
@@ -32,7 +33,7 @@ def parameters(
     return {name: array + zeros for name, array in arrays.items()}
 
 
-def moments(mean: Any, std: Any, positive: bool) -> tuple[Any, Any]:
+def moments(mean: Numbers, std: Numbers, positive: bool) -> tuple[Any, Any]:
     """Check the arguments of `from_moments`, for a family that may be `positive`."""
     given = parameters(("std",), mean=mean, std=std)
     if positive:
@@ -95,7 +96,7 @@ class Family(Distribution):
         log_density = self._log_density(jnp.where(outside, stand_in, x))
         return jnp.where(outside.any(-1), -jnp.inf, log_density.sum(-1))
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         return np.full(self.dim, self.lowest, np.float32), np.full(self.dim, np.inf, np.float32)
 
     def _covers(self, other: Distribution | None) -> bool:

@@ -42,7 +42,7 @@ class Custom(Distribution, static=("size",)):
         return self
 
 
-def is_distribution(value: Any) -> bool:
+def is_distribution(value: object) -> bool:
     """Whether `as_distribution` should be tried on `value`."""
     if isinstance(value, list | tuple) and not hasattr(value, "log_prob"):
         return any(map(is_distribution, value))

@@ -14,6 +14,9 @@ from jax import Array
 
 from jnis.core.inputs import as_real, is_traced, real_dtype
 from jnis.core.numerics import normal_score
+from jnis.core.types import (
+    Support,
+)
 from jnis.distributions.base import Distribution
 from jnis.distributions.derived import Folded, MultivariateT
 from jnis.distributions.elementary import Cauchy, Exponential, Gumbel, HalfCauchy, Uniform, Weibull
@@ -70,7 +73,7 @@ class FromNumPyro(Distribution):
         safe = jnp.where(inside, x, self._transform(jnp.full(self.dim, 0.5, x.dtype)))
         return jnp.where(inside, self.source.log_prob(safe), -jnp.inf).sum(-1).astype(x.dtype)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         return self.low, self.high
 
     def _blurred(self, z: Array) -> Array:

@@ -17,6 +17,9 @@ from jax import Array
 from scipy.special import ndtr
 
 from jnis.core.inputs import as_real
+from jnis.core.types import (
+    Support,
+)
 from jnis.distributions.affine import Affine
 from jnis.distributions.base import Distribution
 from jnis.distributions.derived import MultivariateT
@@ -140,7 +143,7 @@ class FromSciPy(Family, static=("source", "size", "reach")):
     def _log_density(self, x: Array) -> Array:
         return self._call("logpdf", x)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         low, high = (as_real(end + np.zeros(self.dim), "support") for end in self.source.support())
         return low, high
 
@@ -160,7 +163,7 @@ class Discrete(FromSciPy):
         return self._quantile(jnp.maximum(lower, tiny), jnp.maximum(upper, tiny))
 
 
-def is_scipy(value: Any) -> bool:
+def is_scipy(value: object) -> bool:
     """Whether `value` is one of SciPy's distributions, or behaves as one."""
     in_stats = type(value).__module__.startswith("scipy.stats") and hasattr(value, "logpdf")
     return in_stats or hasattr(value, "ppf") or hasattr(value, "iccdf")

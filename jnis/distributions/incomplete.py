@@ -15,6 +15,10 @@ from jax import Array
 from jax.scipy import special
 
 from jnis.core.numerics import LOG_ROOT_2PI, polynomial
+from jnis.core.types import (
+    Numbers,
+    Support,
+)
 from jnis.distributions.family import Family, moments, parameters
 from jnis.distributions.log_concave import Table, accuracy
 
@@ -92,11 +96,11 @@ class Gamma(Family):
     lowest: ClassVar[float | None] = 0.0
     piles_up: ClassVar[bool] = True
 
-    def __init__(self, shape: Any, rate: Any = 1.0) -> None:
+    def __init__(self, shape: Numbers, rate: Numbers = 1.0) -> None:
         super().__init__(**parameters(("shape", "rate"), shape=shape, rate=rate))
 
     @classmethod
-    def from_moments(cls, mean: Any, std: Any) -> Self:
+    def from_moments(cls, mean: Numbers, std: Numbers) -> Self:
         """The one with this positive mean and standard deviation."""
         mean, std = moments(mean, std, positive=True)
         return cls((mean / std) ** 2, mean / std / std)
@@ -123,7 +127,7 @@ class Beta(Family):
     lowest: ClassVar[float | None] = None
     piles_up: ClassVar[bool] = True
 
-    def __init__(self, a: Any, b: Any) -> None:
+    def __init__(self, a: Numbers, b: Numbers) -> None:
         super().__init__(**parameters(("a", "b"), a=a, b=b))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
@@ -147,7 +151,7 @@ class Beta(Family):
         ends = jnp.where(x == 0, _at_zero(a, jnp.log(b)), _at_zero(b, jnp.log(a)))
         return jnp.where(at_end, ends, log_density)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         return np.zeros(self.dim, np.float32), np.ones(self.dim, np.float32)
 
 
@@ -159,7 +163,7 @@ class StudentT(Family):
     scale: Array
     piles_up: ClassVar[bool] = True
 
-    def __init__(self, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> None:
+    def __init__(self, df: Numbers, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
         super().__init__(**parameters(("df", "scale"), df=df, loc=loc, scale=scale))
 
     # With both shapes df / 2, `sqrt(df) sinh(t / 2)` is Student's T.

@@ -1,7 +1,7 @@
 """Distributions side by side."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core.types import (
+    DistributionLike,
+    Support,
+)
 from jnis.distributions.affine import Affine
 from jnis.distributions.base import Distribution
 from jnis.distributions.family import Family, parameters
@@ -37,7 +41,7 @@ class Constant(Distribution):
     def _blurred(self, z: Array) -> Array:
         return jnp.zeros(z.shape[:-1], bool)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         return self.value, self.value
 
     def _held(self) -> Self:
@@ -56,7 +60,7 @@ def joined(value: Any, name: str) -> Distribution:
     return Independent(value) if listed and is_distribution(value) else adapted(value, name)
 
 
-def _kind(numbered: tuple[int, Distribution]) -> Any:
+def _kind(numbered: tuple[int, Distribution]) -> Hashable:
     """The same for parts that differ only in parameters with one entry for each axis."""
     number, part = numbered
     family, (leaves, structure) = getattr(part, "base", part), jax.tree.flatten(part)
@@ -70,7 +74,7 @@ class Independent(Distribution):
 
     parts: tuple[Distribution, ...]
 
-    def __init__(self, parts: Sequence[Any]) -> None:
+    def __init__(self, parts: Sequence[DistributionLike | float]) -> None:
         if not isinstance(parts, Sequence) or not parts:
             raise ValueError("`Independent` takes a list of one or more distributions.")
         super().__init__(tuple(_as_part(part, f"parts[{i}]") for i, part in enumerate(parts)))
@@ -90,7 +94,7 @@ class Independent(Distribution):
             )
         )
 
-    def _split(self, x: Any) -> list[Any]:
+    def _split(self, x: Any) -> list[Array]:
         ends = np.cumsum([0, *(part.dim for part in self.parts)])
         return [x[..., start:end] for start, end in itertools.pairwise(ends)]
 
@@ -105,7 +109,7 @@ class Independent(Distribution):
     def _log_prob(self, x: Array) -> Array:
         return jnp.stack(self._each("_log_prob", x), -1).sum(-1)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         lows, highs = zip(*(part._support() for part in self.parts), strict=True)
         return jnp.concatenate(lows), jnp.concatenate(highs)
 

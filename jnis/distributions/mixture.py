@@ -11,6 +11,11 @@ from jax import Array, lax
 from jnis.core.inputs import as_real, require
 from jnis.core.inversion import running_sum
 from jnis.core.numerics import log, normal_score, normal_tails, settle
+from jnis.core.types import (
+    DistributionLike,
+    Numbers,
+    Support,
+)
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.points.bits import inside
@@ -29,7 +34,7 @@ def pick(weights: Array, u: Array) -> tuple[Array, Array]:
     return index, settle(jnp.clip(rest, np.finfo(u.dtype).epsneg, 1 - np.finfo(u.dtype).epsneg))
 
 
-def as_shares(shares: Any, count: int, name: str) -> Any:
+def as_shares(shares: Numbers | None, count: int, name: str) -> Any:
     """`count` non-negative numbers scaled to sum to 1; equal if `shares` is None."""
     shares = as_real(np.ones(count) if shares is None else shares, name)
     if shares.shape != (count,):
@@ -42,7 +47,7 @@ def as_shares(shares: Any, count: int, name: str) -> Any:
     return shares / shares.sum()
 
 
-def as_components(components: Any, name: str) -> tuple[Distribution, ...]:
+def as_components(components: Sequence[DistributionLike], name: str) -> tuple[Distribution, ...]:
     """One or more distributions of the same dimension."""
     if not isinstance(components, Sequence) or not components:
         raise ValueError(f"`{name}` must be a list of one or more distributions.")
@@ -57,7 +62,9 @@ class Mixture(Distribution):
     weights: Array
     jumps: ClassVar[bool] = True
 
-    def __init__(self, components: Sequence[Any], weights: Any = None) -> None:
+    def __init__(
+        self, components: Sequence[DistributionLike], weights: Numbers | None = None
+    ) -> None:
         components = as_components(components, "components")
         super().__init__(components, as_shares(weights, len(components), "weights"))
 
@@ -83,7 +90,7 @@ class Mixture(Distribution):
     def _log_prob(self, x: Array) -> Array:
         return self._blend(self._log_terms(x))
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         lows, highs = zip(*(component._support() for component in self.components), strict=True)
         return jnp.stack(lows).min(0), jnp.stack(highs).max(0)
 

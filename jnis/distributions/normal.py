@@ -9,6 +9,7 @@ from jax import Array
 
 from jnis.core.inputs import as_real, is_traced, require
 from jnis.core.numerics import LOG_ROOT_2PI, dot, normal_score, normal_tails, polynomial
+from jnis.core.types import EitherArray, Numbers, Support
 from jnis.distributions.ends import interior
 from jnis.distributions.family import Family, moments, parameters
 
@@ -20,7 +21,9 @@ class Normal(Family):
     std: Array
     factor: Array | None  # the Cholesky factor of the correlation matrix
 
-    def __init__(self, mean: Any = 0.0, std: Any = None, *, cov: Any = None) -> None:
+    def __init__(
+        self, mean: Numbers = 0.0, std: Numbers | None = None, *, cov: Numbers | None = None
+    ) -> None:
         factor = None
         if cov is not None:
             if std is not None:
@@ -32,7 +35,7 @@ class Normal(Family):
         super().__init__(factor=factor, **given)
 
     @classmethod
-    def _from_root(cls, mean: Any, root: Any) -> Self:
+    def _from_root(cls, mean: Numbers, root: Any) -> Self:
         """From the covariance's Cholesky factor, which squaring would round."""
         root = as_real(root, "scale_tril")
         std = (root**2).sum(1) ** 0.5
@@ -69,7 +72,7 @@ class Normal(Family):
         return -0.5 * self._to_normal(x) ** 2 - (jnp.log(scale) + LOG_ROOT_2PI)
 
 
-def split_covariance(cov: Any, name: str) -> tuple[Any, Any]:
+def split_covariance(cov: EitherArray, name: str) -> tuple[Any, Any]:
     """Standard deviations, and the Cholesky factor of the correlations."""
     if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:
         raise ValueError(f"`{name}` must be a square matrix, got shape {cov.shape}.")
@@ -91,11 +94,11 @@ class LogNormal(Family):
     std: Array
     lowest: ClassVar[float | None] = 0.0
 
-    def __init__(self, mean: Any = 0.0, std: Any = 1.0) -> None:
+    def __init__(self, mean: Numbers = 0.0, std: Numbers = 1.0) -> None:
         super().__init__(**parameters(("std",), mean=mean, std=std))
 
     @classmethod
-    def from_moments(cls, mean: Any, std: Any) -> Self:
+    def from_moments(cls, mean: Numbers, std: Numbers) -> Self:
         """The one with this positive mean and standard deviation, of X itself and not its log."""
         mean, std = moments(mean, std, positive=True)
         module: Any = jnp if is_traced((mean, std)) else np
@@ -136,7 +139,11 @@ class TruncatedNormal(Family):
     edges: ClassVar[tuple[str, ...]] = ("low", "high")
 
     def __init__(
-        self, mean: Any = 0.0, std: Any = 1.0, low: Any = -np.inf, high: Any = np.inf
+        self,
+        mean: Numbers = 0.0,
+        std: Numbers = 1.0,
+        low: Numbers = -np.inf,
+        high: Numbers = np.inf,
     ) -> None:
         super().__init__(**parameters(("std",), self.edges, mean=mean, std=std, low=low, high=high))
         require(np.less, "`low` must be below `high` on every axis.", self.low, self.high)
@@ -198,5 +205,5 @@ class TruncatedNormal(Family):
         constant = jnp.log(self.std * self._mass(self.low, self.high)) + LOG_ROOT_2PI
         return -0.5 * ((x - self.mean) / self.std) ** 2 - constant
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         return self.low, self.high

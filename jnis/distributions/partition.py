@@ -1,7 +1,6 @@
 """Tanadkithirun's partition-based proposal: constant on cells, with heads and tails at the ends."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jnis.core.inversion import running_sum
 from jnis.core.numerics import log, settle
 from jnis.core.pytree import Static
 from jnis.core.tables import lookup, search
+from jnis.core.types import Numbers, Support, UserFunction
 from jnis.distributions.base import Distribution
 from jnis.distributions.partition_axis import Axis
 from jnis.distributions.partition_fit import Recipe, fit_cells
@@ -34,16 +34,16 @@ class Partition(Distribution):
     @classmethod
     def fit(
         cls,
-        log_density: Callable[..., Any],
-        bounds: Any,
+        log_density: UserFunction,
+        bounds: Numbers,
         *,
-        cells: Any = None,
-        f: Callable[..., Any] | None = None,
+        cells: int | Sequence[int] | None = None,
+        f: UserFunction | None = None,
         self_normalize: bool = False,
         tail: str = "auto",
-        tail_shape: Any = None,
-        head_power: Any = None,
-        cutoff: Any = None,
+        tail_shape: Numbers | None = None,
+        head_power: Numbers | None = None,
+        cutoff: Numbers | None = None,
     ) -> "Partition":
         """Approximate a density from its values at the cells' mid-points.
 
@@ -113,7 +113,7 @@ class Partition(Distribution):
         outside = ((x < low) | (x > high) | jnp.isinf(x)).any(-1)
         return jnp.where(outside, -jnp.inf, log(self.masses[tuple(cells)]) + within)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         low, high = jnp.stack([axis.limits for axis in self.axes], 1)
         return low, high
 

@@ -1,7 +1,7 @@
 """Choose a `Partition`'s edges, heads, tails and masses from a log density."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,9 @@ from jax.flatten_util import ravel_pytree
 from jnis.core.compiling import compiled
 from jnis.core.inversion import running_sum
 from jnis.core.numerics import normal_tails
+from jnis.core.types import (
+    UserFunction,
+)
 from jnis.core.weights import deviation_weights, joint_log_weights
 from jnis.distributions.box import Box
 from jnis.distributions.partition_axis import Axis
@@ -24,8 +27,8 @@ _FLOOR = 1e-4  # of the mass, spread over all cells, so that none is empty
 class Recipe(NamedTuple):
     """The arguments of `Partition.fit`."""
 
-    log_density: Callable[..., Any]
-    f: Callable[..., Any] | None
+    log_density: UserFunction
+    f: UserFunction | None
     switches: Any  # cells per axis, the kind of tail, and whether to self-normalize
     tail_shape: Any
     head_power: Any
@@ -68,7 +71,7 @@ def _neighbour_max(a: Array, axis: int) -> Array:
     )
 
 
-def _refined(edges: Array, mass: Array, cutoff: Any, reach: Array) -> Array:
+def _refined(edges: Array, mass: Array, cutoff: Array, reach: Array) -> Array:
     """New edges in normal scores: trimmed or extended to the cut-off, and finer where mass is."""
     kept = (jnp.cumsum(mass) > cutoff) & (jnp.cumsum(mass[::-1])[::-1] > cutoff)
     kept |= mass == mass.max()

@@ -8,6 +8,7 @@ from jax import Array
 
 from jnis.core.inputs import as_bounds, as_real, is_traced
 from jnis.core.pytree import Node, freeze, thaw
+from jnis.core.types import PyTree
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Flat
@@ -20,7 +21,7 @@ class _WithPriors(Node):
     log_likelihood: Any
     parts: tuple[Distribution | None, ...]
 
-    def __call__(self, x: Array, *args: Any) -> Any:
+    def __call__(self, x: Array, *args: PyTree) -> Any:
         total, start = thaw(self.log_likelihood)(x, *args), 0
         for part in self.parts:
             end = start + (1 if part is None else part.dim)

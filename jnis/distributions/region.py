@@ -11,11 +11,17 @@ from jax import Array
 
 from jnis.core.inputs import as_bounds, as_real, is_traced
 from jnis.core.numerics import log, settle
+from jnis.core.types import (
+    EitherArray,
+    PyTree,
+    Support,
+    UserFunction,
+)
 from jnis.distributions.box import Box, Placed
 from jnis.functions.integrand import Scalar
 
 
-def as_domain(bounds: Any, args: Any) -> Box:
+def as_domain(bounds: Any, args: PyTree) -> Box:
     """`d` pairs of limits, each a number or a function of the earlier axes, or one bare pair."""
     pairs = [bounds] if isinstance(bounds, Sequence) and any(map(callable, bounds)) else bounds
     if not isinstance(pairs, Sequence) or not any(
@@ -36,14 +42,14 @@ def as_domain(bounds: Any, args: Any) -> Box:
     return Region.from_fields(vars(box) | {"limits": tuple(limits)})
 
 
-def _traced_limit(end: Any, args: Any, axis: int, side: int) -> Any:
+def _traced_limit(end: Any, args: PyTree, axis: int, side: int) -> Any:
     """A number, or a function of points `(m, axis)`."""
     if not callable(end):
         return as_real(end, "bounds")
     return Scalar(end, args if _takes_args(end) else (), axis, f"bounds[{axis}][{side}]")
 
 
-def _takes_args(limit: Callable[..., Any]) -> bool:
+def _takes_args(limit: UserFunction) -> bool:
     try:
         parameters = list(inspect.signature(limit).parameters.values())[1:]
     except (TypeError, ValueError):
@@ -104,7 +110,9 @@ class Region(Box):
     def at_offsets(self, offsets: Array) -> Array:
         return self._carried(self.box().at_offsets(offsets).T)[0].T
 
-    def at_levels(self, lower: Array, upper: Array, finite: bool = False, z: Any = None) -> Placed:
+    def at_levels(
+        self, lower: Array, upper: Array, finite: bool = False, z: Array | None = None
+    ) -> Placed:
         placed = self.box().at_levels(lower, upper, finite, z)
         x, log_stretch, flips = self._carried(placed.x.T)
         return placed._replace(
@@ -147,12 +155,12 @@ class Region(Box):
     def sign_at(self, x: Array) -> Array:
         return self.box().orientation() * self._carried(self._in_box(x[None]))[2][0]
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         moving = np.array([pair is not None for pair in self.limits])
         low, high = self.box()._support()
         return jnp.where(moving, -jnp.inf, low), jnp.where(moving, jnp.inf, high)
 
-    def report_nan(self, point: Any) -> None:
+    def report_nan(self, point: EitherArray) -> None:
         """Raise if a limit is to blame for the fault at `point`."""
         point = np.asarray(jax.lax.stop_gradient(point))
         if np.isnan(point).any():

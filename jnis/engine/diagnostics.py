@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.core.types import Boolean
 from jnis.engine.statistics import Columns, Result
 from jnis.engine.status import Status
 from jnis.engine.sums import Sums
@@ -24,7 +25,7 @@ class Diagnosis(NamedTuple):
     tail_index: Array
 
 
-def flag(condition: Array, status: Status) -> Array:
+def flag(condition: Boolean, status: Status) -> Array:
     """`status` if `condition` holds anywhere, otherwise 0."""
     return jnp.any(condition).astype(np.int32) * np.int32(status)
 

@@ -3,13 +3,15 @@
 import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Any
 
 import jax
 import numpy as np
 
 from jnis.core.compiling import compiled
 from jnis.core.inputs import Function, lenient
+from jnis.core.types import (
+    PyTree,
+)
 from jnis.distributions.base import Distribution
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import HELP
@@ -35,7 +37,7 @@ def entered(domain: Distribution) -> AbstractContextManager[None]:
     return host_calls(lambda: domain.transform(np.full(domain.dim, 0.4)))
 
 
-def run(body: Callable[..., Estimate], domain: Distribution, *args: Any) -> Estimate:
+def run(body: Callable[..., Estimate], domain: Distribution, *args: PyTree) -> Estimate:
     """Compile `body(*args)` once, call it, and warn of trouble."""
     with entered(domain):
         estimate = jax.block_until_ready(compiled(body)(*args))

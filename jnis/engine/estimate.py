@@ -12,6 +12,10 @@ from jax import Array
 from jnis.core.compiling import jit
 from jnis.core.inputs import as_count, as_key, is_traced, lenient
 from jnis.core.pytree import Node
+from jnis.core.types import (
+    Key,
+    PyTree,
+)
 from jnis.engine.diagnostics import flag
 from jnis.engine.statistics import student_quantile
 from jnis.engine.status import POOR_FIT, REMEDIES, EstimateWarning, Status
@@ -24,8 +28,8 @@ class History(NamedTuple):
     """One entry per round, along the first axis; the last is the final stage."""
 
     n_evals: Array  # spent in that round
-    value: Any
-    stderr: Any
+    value: PyTree
+    stderr: PyTree
     ess: Array
 
 
@@ -34,7 +38,7 @@ class Samples(NamedTuple):
 
     points: Array  # (m, d)
     log_weights: Array  # (m,)
-    values: Any  # of `f`, with a first axis of m
+    values: PyTree  # of `f`, with a first axis of m
 
     @property
     def weights(self) -> Array:
@@ -63,8 +67,8 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
         importance_factors: each input's share of the squared distance to it, summing to 1.
     """
 
-    value: Any
-    stderr: Any
+    value: PyTree
+    stderr: PyTree
     n_evals: Array
     ess: Array
     tail_index: Array
@@ -76,7 +80,7 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
     samples: Samples | None
     faults: Faults
     dof: int
-    std: Any = None
+    std: PyTree = None
     reliability_index: Array | None = None
     design_point: Array | None = None
     importance_factors: Array | None = None
@@ -120,13 +124,13 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
         return text + failure
 
     @lenient
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
         """The Student-t confidence interval `(low, high)`, each shaped like `value`."""
         if not 0 < level < 1:
             raise ValueError(f"`level` must lie between 0 and 1, such as 0.95; got {level}.")
         t = student_quantile(self.dof, level)
 
-        def end(sign: float) -> Any:
+        def end(sign: float) -> PyTree:
             return jax.tree.map(
                 lambda v, e: v + sign * t * e * (1 + 1j if jnp.iscomplexobj(v) else 1),
                 self.value,
@@ -143,7 +147,7 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
         return summary(self)
 
     @lenient
-    def resample(self, key: Any, n: int) -> Any:
+    def resample(self, key: Key, n: int) -> PyTree:
         """`n` equally weighted draws from the target, by systematic resampling of `samples`.
 
         They are points `(n, d)`, or for `posterior` shaped like `value` with a first axis of `n`.
@@ -202,7 +206,7 @@ def announce(estimate: Estimate, stacklevel: int = 4) -> Estimate:
     return estimate
 
 
-def _format_array(value: Any, stderr: Any) -> str:
+def _format_array(value: PyTree, stderr: PyTree) -> str:
     value, stderr = np.asarray(value), np.asarray(stderr)
     if not value.ndim:
         return _format(value.item(), stderr.item())

@@ -14,6 +14,9 @@ from jnis.core.control import cond
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import settle
 from jnis.core.pytree import take
+from jnis.core.types import (
+    Count,
+)
 from jnis.engine.estimate import Samples
 from jnis.engine.options import Options
 from jnis.engine.plan import Plan, floor_power
@@ -33,8 +36,11 @@ Controls = Callable[[Array], Array]  # from points `(m, d)` to further rows of v
 
 class _Run(NamedTuple):
     sums: Sums  # one entry per replicate
-    start: Any  # of the next chunk
+    start: Count  # of the next chunk
     stopping: Stopping
+
+
+_Advanced = tuple[_Run, Samples | None]
 
 
 @step(0, 1, 2, once=True)
@@ -52,7 +58,7 @@ def _rows(
     return settle(u.reshape(dim, -1))
 
 
-def uniform_rows(plan: Plan, dim: int, seeds: Array, start: Any) -> Array:
+def uniform_rows(plan: Plan, dim: int, seeds: Array, start: Count) -> Array:
     """A chunk of each replicate from `start` on, as `(d, rows * capacity)`."""
     sizes = (0, plan.capacity) if isinstance(plan.design, Sobol) else (plan.length, plan.size)
     start = np.int32(start) if isinstance(start, int) else start
@@ -104,7 +110,7 @@ def accumulate(
     columns: Columns,
     plan: Plan,
     options: Options,
-    length: Any = None,
+    length: Count | None = None,
 ) -> tuple[Verdict, Samples | None]:
     """Take every replicate a chunk further at each step, to the plan's end or the tolerance.
 
@@ -119,7 +125,9 @@ def accumulate(
     group = math.gcd(group, plan.chunks)
     report = progress_bar(options.progress, "final stage", plan.total)
 
-    def chunk(seeds: Array, start: Any, size: Any, earlier: Sums | None) -> tuple[Sums, Any]:
+    def chunk(
+        seeds: Array, start: Any, size: Any, earlier: Sums | None
+    ) -> tuple[Sums, Samples | None]:
         if plan.capacity:
             batch = kernel(uniform_rows(plan, dim, seeds, start), size)
         else:
@@ -129,9 +137,9 @@ def accumulate(
             controls and controls(batch.points), start, size, earlier,
         )  # fmt: skip
 
-    def one_by_one(run: _Run, size: Any) -> tuple[Sums, Any]:
+    def one_by_one(run: _Run, size: Count) -> tuple[Sums, Samples | None]:
         @jax.jit
-        def task(index: Array) -> Any:
+        def task(index: Array) -> tuple[Sums, Samples | None]:
             start = run.start + index // count * size
             return take(chunk(seeds[index % count][None], start, size, None), 0)
 
@@ -143,7 +151,7 @@ def accumulate(
             sums = jax.vmap(merge)(sums, take(new, slice(first, first + count)))
         return sums, kept
 
-    def advance(run: _Run) -> tuple[_Run, Any]:
+    def advance(run: _Run) -> _Advanced:
         size = plan.size_at(run.start)
         if plan.capacity and options.mesh is None:
             sums, kept = chunk(seeds, run.start, size, run.sums)
@@ -170,7 +178,14 @@ def accumulate(
     return judge(run.sums, columns, wanted, run.stopping), kept
 
 
-def _stepped(advance: Any, run: _Run, plan: Plan, group: int, stops: bool, length: Any) -> Any:
+def _stepped(
+    advance: Callable[[_Run], _Advanced],
+    run: _Run,
+    plan: Plan,
+    group: int,
+    stops: bool,
+    length: Count,
+) -> _Advanced:
     """The steps in Python, with only the samples that were in use."""
     kept, length = [], int(length)
     while run.start < length and not run.stopping.done:
@@ -182,15 +197,22 @@ def _stepped(advance: Any, run: _Run, plan: Plan, group: int, stops: bool, lengt
     return run, Samples._make(map(np.hstack, zip(*kept, strict=True))) if kept else None
 
 
-def _scanned(advance: Any, run: _Run, plan: Plan, group: int, stops: bool, length: Any) -> Any:
+def _scanned(
+    advance: Callable[[_Run], _Advanced],
+    run: _Run,
+    plan: Plan,
+    group: int,
+    stops: bool,
+    length: Count,
+) -> _Advanced:
     """The steps as a scan, which has a gradient. Those after the stop do nothing."""
     run, advance = run._replace(start=np.int32(0)), jax.jit(advance)
 
-    def skip(run: _Run) -> tuple[_Run, Any]:
+    def skip(run: _Run) -> _Advanced:
         unused = zeros_like_output(advance, run)[1]
         return run, unused and unused._replace(log_weights=unused.log_weights - jnp.inf)
 
-    def body(run: _Run, _: None) -> tuple[_Run, Any]:
+    def body(run: _Run, _: None) -> _Advanced:
         if not stops:
             return advance(run)
         return lax.cond(run.stopping.done | (run.start >= length), skip, advance, run)

@@ -1,8 +1,8 @@
 """The options that every estimator shares."""
 
 import difflib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict
 
 import jax
 import numpy as np
@@ -10,13 +10,37 @@ from jax import Array
 
 from jnis.core.inputs import as_count, as_key, as_real, require
 from jnis.core.pytree import Node, freeze
+from jnis.core.types import (
+    EitherArray,
+    Key,
+    Numbers,
+    PyTree,
+    Real,
+    UserFunction,
+)
 from jnis.engine.sharding import gathered
 from jnis.functions.arguments import taken
 from jnis.functions.nesting import marked
 from jnis.points.designs import MAX_POINTS, Design
 from jnis.points.sets import as_design
 
-DEFAULTS: dict[str, Any] = {
+
+class SharedOptions(TypedDict, total=False):
+    """The keywords that the estimators share. `HELP` says what they mean."""
+
+    n: float
+    args: PyTree
+    points: str | Callable[[Array, int, int], Array]
+    rtol: Real | None
+    atol: Real | None
+    control: tuple[UserFunction, PyTree] | None
+    chunk_size: int | None
+    mesh: jax.sharding.Mesh | None
+    progress: bool
+    keep_samples: bool
+
+
+DEFAULTS: SharedOptions = {
     "n": 2**17,
     "args": (),
     "points": "sobol",
@@ -48,9 +72,9 @@ class Options(Node, static=("n", "design", "chunk_size", "mesh", "progress", "ke
     """Checked options. Whatever sets a shape is static; the rest is traced."""
 
     key: Array
-    args: tuple[Any, ...]
+    args: tuple[PyTree, ...]
     tolerance: tuple[Array, Array] | None  # (rtol, atol)
-    control: tuple[Callable[..., Any], Any] | None
+    control: tuple[UserFunction, PyTree] | None
     n: int
     design: Design
     chunk_size: int | None
@@ -59,7 +83,7 @@ class Options(Node, static=("n", "design", "chunk_size", "mesh", "progress", "ke
     keep_samples: bool
 
 
-def as_control(control: Any) -> Any:
+def as_control(control: object) -> tuple[UserFunction, PyTree] | None:
     """A pair `(h, E[h])`, or None."""
     if control is None:
         return None
@@ -68,7 +92,7 @@ def as_control(control: Any) -> Any:
     return freeze(tuple(control))
 
 
-def parse_options(key: Any, given: dict[str, Any], without: tuple[str, ...] = ()) -> Options:
+def parse_options(key: Key, given: Mapping[str, object], without: tuple[str, ...] = ()) -> Options:
     """Check the keywords `given`. Those in `without` do not apply to the caller."""
     known = [name for name in DEFAULTS if name not in without]
     for name in given:
@@ -77,7 +101,7 @@ def parse_options(key: Any, given: dict[str, Any], without: tuple[str, ...] = ()
                 f" Did you mean `{m}`?" for m in difflib.get_close_matches(name, known, 1)
             )
             raise TypeError(f"`{name}` is not an option here; they are {', '.join(known)}.{hint}")
-    chosen = DEFAULTS | given
+    chosen: dict[str, Any] = {**DEFAULTS, **given}
     n = as_count(chosen["n"], "n")
     if n > MAX_POINTS:
         raise ValueError(
@@ -103,7 +127,7 @@ def parse_options(key: Any, given: dict[str, Any], without: tuple[str, ...] = ()
     )
 
 
-def _tolerance(value: Any, name: str) -> Any:
+def _tolerance(value: Numbers | None, name: str) -> EitherArray:
     value = as_real(0.0 if value is None else value, name)
     if value.shape:
         raise ValueError(f"`{name}` must be one number, got shape {value.shape}.")

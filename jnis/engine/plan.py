@@ -1,10 +1,11 @@
 """Divide a budget of points into replicates and chunks."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jnis.core.compiling import on_cpu
+from jnis.core.types import Count
 from jnis.engine.options import Options
 from jnis.points import designs
 from jnis.points.sets import NAMED
@@ -37,7 +38,7 @@ class Plan(NamedTuple):
         """The chunks of a replicate, short ones included."""
         return self.chunks + ((self.size // self.first).bit_length() - 1 if self.first else 0)
 
-    def size_at(self, start: Any) -> Any:
+    def size_at(self, start: Count) -> Count:
         """Of the chunk that begins at `start`."""
         if not self.first:
             return self.size

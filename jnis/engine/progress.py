@@ -7,8 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jnis.core.types import (
+    Boolean,
+    Count,
+)
 
-def progress_bar(enabled: bool, label: str, total: int) -> Callable[[Any, Any], None]:
+
+def progress_bar(enabled: bool, label: str, total: int) -> Callable[[Count, Boolean], None]:
     """A function `(done, finished)` that traced code calls to report evaluations so far."""
     if not enabled:
         return lambda done, finished: None

@@ -12,17 +12,21 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jnis.core.compiling import in_any_trace
 from jnis.core.inputs import Function, is_traced
+from jnis.core.types import (
+    PyTree,
+    Tree,
+)
 
 
-def zeros_like_output(function: Callable[..., Any], *args: Any) -> Any:
+def zeros_like_output(function: Callable[..., Any], *args: PyTree) -> PyTree:
     """Zeros in the shape of `function(*args)`."""
     return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function, *args))
 
 
-def gathered(tree: Any) -> Any:
+def gathered(tree: PyTree) -> PyTree:
     """`tree` with no array split over devices, since each chunk needs all of it."""
 
-    def gather(leaf: Any) -> Any:
+    def gather(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, Array) or jnp.issubdtype(leaf.dtype, jax.dtypes.extended):
             return leaf
         if not is_traced(leaf):
@@ -36,7 +40,7 @@ def gathered(tree: Any) -> Any:
 def outside_any_mesh(function: Function) -> Function:
     """An estimator whose `mesh` option works under the caller's own `jax.set_mesh`."""
 
-    def free(leaf: Any) -> Any:
+    def free(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, Array) or is_traced(leaf):
             return leaf
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
@@ -45,7 +49,7 @@ def outside_any_mesh(function: Function) -> Function:
         return jax.device_put(np.asarray(leaf))
 
     @functools.wraps(function)
-    def call(*args: Any, **named: Any) -> Any:
+    def call(*args: PyTree, **named: Any) -> Any:
         if named.get("mesh") is None or jax.sharding.get_abstract_mesh().empty:
             return function(*args, **named)
         if in_any_trace():
@@ -58,16 +62,16 @@ def outside_any_mesh(function: Function) -> Function:
     return cast(Function, call)
 
 
-def map_tasks(task: Callable[[Array], Any], count: int, mesh: Mesh | None) -> Any:
+def map_tasks(task: Callable[[Array], Tree], count: int, mesh: Mesh | None) -> Tree:
     """`task(0)` to `task(count - 1)`, stacked. Only the tasks' results cross devices."""
     if mesh is None:
         return lax.map(task, jnp.arange(count, dtype=jnp.int32))
     each = -(-count // mesh.size)
 
-    def guarded(index: Array) -> Any:
+    def guarded(index: Array) -> PyTree:
         return lax.cond(index < count, task, lambda i: zeros_like_output(task, i), index)
 
-    def on_device() -> Any:
+    def on_device() -> PyTree:
         first = lax.axis_index("chunks").astype(jnp.int32) * each
         results = lax.map(guarded, first + jnp.arange(each, dtype=jnp.int32))
         return jax.tree.map(lambda a: lax.all_gather(a, "chunks", tiled=True)[:count], results)

@@ -1,7 +1,7 @@
 """A final stage, from its kernel to its `Estimate`."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,12 @@ from jax import Array
 from jnis.core.compiling import compiled, detached, step
 from jnis.core.inputs import real_dtype
 from jnis.core.pytree import Static, freeze, stacked, thaw
+from jnis.core.types import (
+    Count,
+    PyTree,
+    UserFunction,
+)
+from jnis.distributions.base import Distribution
 from jnis.engine.diagnostics import flag
 from jnis.engine.estimate import Estimate, History, Samples
 from jnis.engine.loop import Kernel, accumulate
@@ -30,18 +36,18 @@ class Stage(NamedTuple):
     kernel: Kernel
     dim: int
     layout: Layout
-    proposal: Any
+    proposal: Distribution | None
     self_normalized: bool = False
     point_dim: int | None = None  # if the points have other axes than the uniforms
     controls: int = 0  # rows of the kernel's `Batch.controls`
     cost: int = 1  # points evaluated for each uniform
     offset: Array | None = None  # added to the result
     stratified: bool = False  # the kernel makes independent uniforms dependent
-    length: Any = None  # of a replicate, if the data may make it shorter than the plan's
+    length: Count | None = None  # of a replicate, if the data may make it shorter than the plan's
     event: bool = False  # see `Columns`
 
 
-def known_means(control: Integrand, mean: Any) -> Array:
+def known_means(control: Integrand, mean: PyTree) -> Array:
     """A control function's known mean, as columns."""
     try:
         return control.layout.flatten(thaw(mean))
@@ -52,12 +58,14 @@ def known_means(control: Integrand, mean: Any) -> Array:
 
 
 @compiled
-def _control_means(control: Any, mean: Any, args: Any, dim: int) -> Array:
+def _control_means(control: UserFunction, mean: PyTree, args: PyTree, dim: int) -> Array:
     return known_means(Integrand(control, freeze(args), dim, "control"), mean)
 
 
 @compiled
-def _control_values(control: Any, args: Any, centres: Array, cost: int, x: Array) -> Array:
+def _control_values(
+    control: UserFunction, args: PyTree, centres: Array, cost: int, x: Array
+) -> Array:
     return (Integrand(control, freeze(args), x.shape[1], "control")(x) - centres[:, None]) / cost
 
 

@@ -5,6 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jnis.core.types import PyTree
+
 _QUANTILES = (0.05, 0.5, 0.95)
 
 
@@ -14,7 +16,7 @@ class Text(str):
     __repr__ = str.__str__
 
 
-def _names(tree: Any) -> list[str]:
+def _names(tree: PyTree) -> list[str]:
     """One for each number."""
     names = []
     for path, leaf in jax.tree.leaves_with_path(tree):
@@ -24,11 +26,11 @@ def _names(tree: Any) -> list[str]:
     return names
 
 
-def _flat(tree: Any) -> np.ndarray:
+def _flat(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
-def _quantiles(values: Any, weights: np.ndarray) -> np.ndarray:
+def _quantiles(values: PyTree, weights: np.ndarray) -> np.ndarray:
     columns = np.hstack([np.reshape(a, (len(weights), -1)) for a in jax.tree.leaves(values)]).real
     used = weights > 0
     if not used.any():

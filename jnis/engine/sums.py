@@ -9,9 +9,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log_sum_exp, settle
+from jnis.core.types import (
+    EitherArray,
+)
 
 PEAKS = 64  # block maxima kept per replicate, from which the tail index is estimated
 _INDEX_BITS = 32
@@ -27,7 +31,7 @@ class Batch(NamedTuple):
     controls: Array | None = None  # (j, m) or (m,), unweighted, each with mean 0
     blurred: Array | None = None  # (g m,): the share of each term that rounding has put in doubt
     baseline: tuple[Array, Array] | None = None  # (k, m) of mean 0, and the log of its unit
-    excused: Array | None = None  # (g m,): faults that have been given no weight
+    excused: EitherArray | None = None  # (g m,): faults that have been given no weight
     unknown: Array | None = None  # (g m,), of an event: the weights at which its margin is NaN
 
 
@@ -74,7 +78,7 @@ class Sums(NamedTuple):
     def empty(cls, count: int, columns: int, tracked: int, dim: int, normalized: bool) -> "Sums":
         """A stack of `count` replicates with no terms."""
 
-        def zeros(*shape: int, dtype: Any = None) -> Any:
+        def zeros(*shape: int, dtype: DTypeLike | None = None) -> Any:
             return np.zeros((count, *shape), dtype or real_dtype())
 
         row, whole = zeros(columns), zeros(dtype=np.int32)
@@ -108,7 +112,9 @@ def _exponent_of(size: Array) -> Array:
     )
 
 
-def summarize(batch: Batch, used: Any, tracked: int, normalized: bool, start: Array) -> Sums:
+def summarize(
+    batch: Batch, used: EitherArray, tracked: int, normalized: bool, start: Array
+) -> Sums:
     """The sums of a chunk that begins at `start`. Uniforms not `used` must have no weight."""
     size, count = len(used), used.sum(dtype=np.int32)
     batch = batch._replace(log_weights=settle(batch.log_weights), values=settle(batch.values))
@@ -186,7 +192,7 @@ def pooled_moments(parts: Array) -> Array:
 def _halves(terms: Array, start: Array) -> Array:
     """`Sums.halves`, of an aligned chunk, whose indices are `start` XOR 0, 1, 2 and so on."""
 
-    def signs(index: Any, bits: int) -> Array:
+    def signs(index: EitherArray, bits: int) -> Array:
         gray = (index ^ index >> 1)[..., None]
         return 1 - 2 * (gray >> np.arange(bits, dtype=np.int32) & 1).astype(terms.dtype)
 

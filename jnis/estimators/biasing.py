@@ -5,9 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jnis.core.inputs import as_real, lenient, require
 from jnis.core.numerics import dot
+from jnis.core.types import DistributionLike, Numbers
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.affine import Affine
 from jnis.distributions.base import Distribution
@@ -21,7 +23,7 @@ from jnis.polygon.lbfp import LBFP
 _TILT_KNOTS = 2049
 
 
-def _per_axis(value: Any, name: str, dim: int) -> Any:
+def _per_axis(value: Numbers, name: str, dim: int) -> Any:
     value = as_real(value, name)
     if value.shape not in ((), (1,), (dim,)):
         raise ValueError(f"`{name}` must be one number or {dim}, got shape {value.shape}.")
@@ -30,7 +32,7 @@ def _per_axis(value: Any, name: str, dim: int) -> Any:
 
 
 @lenient
-def translate(distribution: Any, shift: Any) -> Distribution:
+def translate(distribution: DistributionLike, shift: Numbers) -> Distribution:
     """The distribution of `X + shift`."""
     base = as_distribution(distribution, "distribution")
     shift = _per_axis(shift, "shift", base.dim)
@@ -40,7 +42,7 @@ def translate(distribution: Any, shift: Any) -> Distribution:
 
 
 @lenient
-def scale(distribution: Any, factor: Any, about: Any = 0.0) -> Distribution:
+def scale(distribution: DistributionLike, factor: Numbers, about: Numbers = 0.0) -> Distribution:
     """The distribution of `about + factor * (X - about)`, for a positive `factor`."""
     base = as_distribution(distribution, "distribution")
     factor = _per_axis(factor, "factor", base.dim)
@@ -52,7 +54,7 @@ def scale(distribution: Any, factor: Any, about: Any = 0.0) -> Distribution:
 
 
 @lenient
-def tilt(distribution: Any, theta: Any) -> Distribution:
+def tilt(distribution: DistributionLike, theta: Numbers) -> Distribution:
     """The density in proportion to `exp(theta · x) p(x)`.
 
     It is exact for the normal, truncated normal, exponential and gamma families, and for mixtures
@@ -86,7 +88,7 @@ def tilt(distribution: Any, theta: Any) -> Distribution:
     )
 
 
-def _tilt_mixture(base: Mixture, theta: Any) -> Mixture:
+def _tilt_mixture(base: Mixture, theta: Array) -> Mixture:
     tilted, log_generating = [tilt(part, theta) for part in base.components], []
     for old, new in zip(base.components, tilted, strict=True):
         x = new.transform(np.full(base.dim, 0.5))
@@ -94,7 +96,7 @@ def _tilt_mixture(base: Mixture, theta: Any) -> Mixture:
     return Mixture(tilted, jax.nn.softmax(jnp.log(base.weights) + jnp.stack(log_generating)))
 
 
-def _tilt_polygon(base: Distribution, theta: Any) -> LBFP:
+def _tilt_polygon(base: Distribution, theta: Array) -> LBFP:
     if isinstance(base, LBFP) and base.dim > 1:
         knots, log_heights = base.knots, jnp.log(base.heights)
     else:

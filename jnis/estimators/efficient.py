@@ -1,7 +1,7 @@
 """Efficient importance sampling: iterated weighted least squares in an exponential family."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,12 @@ from jax import Array, lax
 from jnis.core.inputs import as_count
 from jnis.core.numerics import dot
 from jnis.core.pytree import Static, either
+from jnis.core.types import (
+    Key,
+    PyTree,
+    Target,
+    UserFunction,
+)
 from jnis.core.weights import effective_size, joint_log_weights, tempered
 from jnis.distributions.base import Distribution
 from jnis.distributions.elementary import Exponential
@@ -17,7 +23,7 @@ from jnis.distributions.incomplete import Gamma
 from jnis.distributions.normal import LogNormal, Normal
 from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
-from jnis.engine.options import Options, parse_options, require_budget
+from jnis.engine.options import Options, SharedOptions, parse_options, require_budget
 from jnis.engine.pilot import review, usable, with_pilot
 from jnis.estimators.importance import sample_from
 from jnis.estimators.least_squares import fit_normal, regress
@@ -62,7 +68,13 @@ _REFITS: dict[type, Callable[..., Distribution]] = {
 
 @estimator()
 def efficient_sample(
-    f: Callable[..., Any], target: Any, start: Any, *, key: Any, iterations: int = 6, **options: Any
+    f: UserFunction,
+    target: Target,
+    start: Any,
+    *,
+    key: Key,
+    iterations: int = 6,
+    **options: Unpack[SharedOptions],
 ) -> Estimate:
     """Estimate `E[f(X)]` from the member of `start`'s family whose log best fits `log |f| p`.
 
@@ -81,7 +93,9 @@ def efficient_sample(
     )
 
 
-def _sample(f: Any, target: Any, start: Distribution, rounds: int, options: Options) -> Estimate:
+def _sample(
+    f: UserFunction, target: Target, start: Distribution, rounds: int, options: Options
+) -> Estimate:
     problem = Problem(f, target, start.dim, options)
     least = 4 * start.dim + 8
     require_budget(options.n, 2 * least * rounds, f" for {rounds} iterations")
@@ -93,7 +107,7 @@ def _sample(f: Any, target: Any, start: Distribution, rounds: int, options: Opti
     if isinstance(first, Normal):
         first = Normal(first.mean, cov=first.cov)
 
-    def iterate(state: Any, _: None) -> tuple[Any, Any]:
+    def iterate(state: PyTree, _: None) -> tuple[PyTree, PyTree]:
         current, best, best_ess = state
         batch = problem.draw_pilot(current, u)
         log_weights = joint_log_weights(*usable(batch))

@@ -1,19 +1,24 @@
 """Importance sampling from a proposal that the user brings."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 
 from jnis.core.inputs import as_real, require
 from jnis.core.pytree import Static
+from jnis.core.types import (
+    DistributionLike,
+    Key,
+    Target,
+    UserFunction,
+)
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
-from jnis.engine.options import Options, parse_options, require_budget
+from jnis.engine.options import Options, SharedOptions, parse_options, require_budget
 from jnis.engine.plan import Plan, make_plan
 from jnis.engine.stage import Stage, measure
 from jnis.engine.sums import Batch
@@ -25,14 +30,14 @@ from jnis.functions.integrand import Integrand
 
 @estimator()
 def importance_sample(
-    f: Callable[..., Any],
-    target: Any,
-    proposal: Any,
+    f: UserFunction,
+    target: Target,
+    proposal: DistributionLike,
     *,
-    key: Any,
+    key: Key,
     self_normalize: bool = False,
     truncate: Any = None,
-    **options: Any,
+    **options: Unpack[SharedOptions],
 ) -> Estimate:
     """Estimate `E[f(X)]` under `target` as the mean of `f p / q` over draws from `proposal`.
 
@@ -59,7 +64,12 @@ def importance_sample(
 
 
 def _sample(
-    f: Any, target: Any, proposal: Distribution, normalize: bool, cap: Any, options: Options
+    f: UserFunction,
+    target: Target,
+    proposal: Distribution,
+    normalize: bool,
+    cap: Any,
+    options: Options,
 ) -> Estimate:
     return sample_from(Problem(f, target, proposal.dim, options), proposal, options, normalize, cap)
 

@@ -1,7 +1,7 @@
 """Mixture and multiple importance sampling (Owen and Zhou)."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,17 @@ from jax import Array, lax
 
 from jnis.core.inputs import as_real, require
 from jnis.core.pytree import Static
+from jnis.core.types import (
+    DistributionLike,
+    Key,
+    Numbers,
+    Target,
+    UserFunction,
+)
 from jnis.distributions.mixture import Mixture, as_components, as_shares, pick, select
 from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
-from jnis.engine.options import Options, parse_options, require_budget
+from jnis.engine.options import Options, SharedOptions, parse_options, require_budget
 from jnis.engine.plan import make_plan
 from jnis.engine.stage import Stage, measure
 from jnis.engine.sums import Batch
@@ -33,18 +40,18 @@ HEURISTICS: dict[str, Callable[[Array, Array, Array], Array]] = {
 
 @estimator()
 def multiple_importance_sample(
-    f: Callable[..., Any],
-    target: Any,
-    proposals: Sequence[Any],
+    f: UserFunction,
+    target: Target,
+    proposals: Sequence[DistributionLike],
     *,
-    key: Any,
-    shares: Any = None,
+    key: Key,
+    shares: Numbers | None = None,
     heuristic: str = "balance",
     control_variates: bool = True,
     exponent: float = 2.0,
     cutoff: float = 0.1,
     self_normalize: bool = False,
-    **options: Any,
+    **options: Unpack[SharedOptions],
 ) -> Estimate:
     """Estimate `E[f(X)]` from fixed shares of draws from several proposals.
 
@@ -74,7 +81,12 @@ def multiple_importance_sample(
 
 
 def _sample(
-    f: Any, target: Any, mixture: Mixture, switches: Any, constants: Any, options: Options
+    f: UserFunction,
+    target: Target,
+    mixture: Mixture,
+    switches: Any,
+    constants: Any,
+    options: Options,
 ) -> Estimate:
     heuristic, regress, normalize = switches
     dim, count, held = mixture.dim, len(mixture.components), mixture._held()

@@ -1,31 +1,31 @@
 """Nonparametric importance sampling: Neddermeyer's Algorithm 1, and NIS+/-."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 from jax import Array
 
+from jnis.core.types import DistributionLike, Key, Numbers, Target, UserFunction
 from jnis.core.weights import joint_weights, relative_terms
 from jnis.distributions.adapters import as_distribution
 from jnis.engine.entry import estimator
 from jnis.engine.estimate import Estimate
-from jnis.engine.options import parse_options
+from jnis.engine.options import SharedOptions, parse_options
 from jnis.estimators.target import as_target
 from jnis.estimators.two_stage import Algorithm, checked_settings, run_two_stages
 
 
 @estimator()
 def nis(
-    f: Callable[..., Any],
-    target: Any,
-    trial: Any,
+    f: UserFunction,
+    target: Target,
+    trial: DistributionLike,
     *,
-    key: Any,
+    key: Key,
     pilot_fraction: float | None = None,
-    bin_width: Any = "tuned",
+    bin_width: Numbers = "tuned",
     split_signs: bool = False,
-    **options: Any,
+    **options: Unpack[SharedOptions],
 ) -> Estimate:
     """Estimate `E[f(X)]` under `target`, from a polygon fitted to `|f| p` on a pilot.
 

@@ -1,29 +1,29 @@
 """Nonparametric self-normalized importance sampling: Neddermeyer's Algorithm 2."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Unpack
 
 from jax import Array
 
+from jnis.core.types import DistributionLike, Key, Numbers, Target, UserFunction
 from jnis.core.weights import deviation_weights
 from jnis.distributions.adapters import as_distribution
 from jnis.engine.entry import estimator
 from jnis.engine.estimate import Estimate
-from jnis.engine.options import parse_options
+from jnis.engine.options import SharedOptions, parse_options
 from jnis.estimators.target import as_target
 from jnis.estimators.two_stage import Algorithm, checked_settings, run_two_stages
 
 
 @estimator()
 def nsis(
-    f: Callable[..., Any],
-    target: Any,
-    trial: Any,
+    f: UserFunction,
+    target: Target,
+    trial: DistributionLike,
     *,
-    key: Any,
+    key: Key,
     pilot_fraction: float | None = None,
-    bin_width: Any = "tuned",
-    **options: Any,
+    bin_width: Numbers = "tuned",
+    **options: Unpack[SharedOptions],
 ) -> Estimate:
     """Estimate `E[f(X)]` under a `target` known up to a constant, and that constant's log.
 

@@ -1,6 +1,5 @@
 """Positivization (Owen and Zhou): a proposal each for the positive and negative parts."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jnis.core.inputs import as_real, require
+from jnis.core.types import DistributionLike, Key, Numbers, PyTree, Target, UserFunction
 from jnis.distributions.adapters import as_distribution
+from jnis.distributions.base import Distribution
 from jnis.distributions.mixture import Mixture
 from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
@@ -24,14 +25,14 @@ from jnis.functions.integrand import Integrand
 
 @estimator()
 def positivized_sample(
-    f: Callable[..., Any],
-    target: Any,
-    positive: Any,
-    negative: Any,
+    f: UserFunction,
+    target: Target,
+    positive: DistributionLike,
+    negative: DistributionLike,
     *,
-    key: Any,
-    control: Any = None,
-    smoothing: Any = None,
+    key: Key,
+    control: tuple[UserFunction, PyTree] | None = None,
+    smoothing: Numbers | None = None,
     **options: Any,
 ) -> Estimate:
     """Estimate `E[f] = E[h] + E[(f - h)+] - E[(f - h)-]`, with half the points for each part.
@@ -54,7 +55,7 @@ def positivized_sample(
     return run(_sample, positive, f, as_target(target, positive.dim), parts, smoothing, settings)
 
 
-def _part(z: Array, sign: Any, smoothing: Array | None) -> Array:
+def _part(z: Array, sign: int | Array, smoothing: Array | None) -> Array:
     if smoothing is None:
         return sign * jnp.maximum(sign * z, 0)
     return z / 2 + sign * jnp.sqrt(smoothing + z**2 / 4)
@@ -75,7 +76,13 @@ def weigh_parts(
     )
 
 
-def _sample(f: Any, target: Any, parts: Any, smoothing: Any, options: Options) -> Estimate:
+def _sample(
+    f: UserFunction,
+    target: Target,
+    parts: tuple[Distribution, Distribution],
+    smoothing: Array | None,
+    options: Options,
+) -> Estimate:
     problem = Problem(f, target, parts[0].dim, options)
     layout, control, offset = problem.f.layout, None, None
     if options.control is not None:

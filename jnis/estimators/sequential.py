@@ -1,8 +1,7 @@
 """Sequential importance sampling for state-space models (Tanadkithirun, chapter 5)."""
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,18 @@ from jax import Array, lax
 
 from jnis.core.inputs import as_real, require
 from jnis.core.pytree import Static
+from jnis.core.types import (
+    DistributionLike,
+    Key,
+    PyTree,
+    UserFunction,
+)
 from jnis.core.weights import effective_size
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate, resampled
-from jnis.engine.options import Options, parse_options, require_budget
+from jnis.engine.options import Options, SharedOptions, parse_options, require_budget
 from jnis.engine.plan import make_plan
 from jnis.engine.stage import Stage, measure
 from jnis.engine.sums import Batch
@@ -29,26 +34,26 @@ from jnis.points.designs import Stratified
 class _Model(NamedTuple):
     initial: Distribution
     initial_proposal: Distribution
-    transition: Callable[..., Any]
-    proposal: Callable[..., Any] | None
-    log_likelihood: Callable[..., Any]
+    transition: UserFunction
+    proposal: UserFunction | None
+    log_likelihood: UserFunction
     observations: Array
 
 
 @estimator(("control",))
 def sequential_importance_sample(
-    f: Callable[..., Any],
-    initial: Any,
-    transition: Callable[..., Any],
-    log_likelihood: Callable[..., Any],
-    observations: Any,
+    f: UserFunction,
+    initial: DistributionLike,
+    transition: UserFunction,
+    log_likelihood: UserFunction,
+    observations: PyTree,
     *,
-    key: Any,
-    proposal: Callable[..., Any] | None = None,
-    initial_proposal: Any = None,
+    key: Key,
+    proposal: UserFunction | None = None,
+    initial_proposal: DistributionLike | None = None,
     self_normalize: bool = True,
-    resample: Any = False,
-    **options: Any,
+    resample: bool | float = False,
+    **options: Unpack[SharedOptions],
 ) -> Estimate:
     """The mean of `f(path)` given the observations, and their log evidence.
 
@@ -82,11 +87,13 @@ def sequential_importance_sample(
     return run(_sample, initial, f, model, Static(bool(self_normalize)), threshold, settings)
 
 
-def _sample(f: Any, model: _Model, normalize: bool, threshold: Any, options: Options) -> Estimate:
+def _sample(
+    f: UserFunction, model: _Model, normalize: bool, threshold: Array | None, options: Options
+) -> Estimate:
     times, dim = len(model.observations), model.initial.dim
     integrand = Integrand(lambda x, *a: f(x.reshape(times, dim), *a), options.args, times * dim)
 
-    def call(function: Any, *first: Any) -> Any:
+    def call(function: UserFunction, *first: PyTree) -> PyTree:
         return with_args(functools.partial(function, *first), options.args)
 
     def move(
@@ -105,7 +112,7 @@ def _sample(f: Any, model: _Model, normalize: bool, threshold: Any, options: Opt
         drawn = prior if model.proposal is None else call(model.proposal, previous, y)
         return move(prior, as_distribution(drawn, "proposal(previous, observation)", dim), y, u)
 
-    def step(state: tuple[Array, Array], inputs: Any) -> tuple[Any, Any]:
+    def step(state: tuple[Array, Array], inputs: PyTree) -> tuple[PyTree, PyTree]:
         (x, log_weights), (y, u, key) = state, inputs
         parents = jnp.arange(len(x), dtype=np.int32)
         if threshold is not None:

@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array, lax
 
 from jnis.core.numerics import settle
+from jnis.core.types import Target, UserFunction
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.distributions.ends import stuck_shares
@@ -14,7 +15,7 @@ from jnis.engine.sums import Batch
 from jnis.functions.integrand import Integrand, Scalar
 
 
-def as_target(target: Any, dim: int) -> Any:
+def as_target(target: Target, dim: int) -> Distribution | UserFunction:
     """A distribution with `dim` axes, or a log-density function of one point."""
     if callable(target) and not is_distribution(target):
         return target
@@ -24,7 +25,7 @@ def as_target(target: Any, dim: int) -> Any:
 class Problem:
     """An integrand and its target, traced for points of `dim` axes."""
 
-    def __init__(self, f: Any, target: Any, dim: int, options: Options) -> None:
+    def __init__(self, f: UserFunction, target: Any, dim: int, options: Options) -> None:
         self.dim = dim
         self.f = Integrand(f, options.args, dim)
         self.distribution = target if isinstance(target, Distribution) else None

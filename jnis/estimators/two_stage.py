@@ -14,6 +14,12 @@ from jax import Array, lax
 
 from jnis.core.compiling import compiled, step
 from jnis.core.pytree import Static, stacked, take
+from jnis.core.types import (
+    EitherArray,
+    Numbers,
+    Target,
+    UserFunction,
+)
 from jnis.core.weights import joint_weights
 from jnis.distributions.base import Distribution
 from jnis.distributions.mixture import Mixture
@@ -59,7 +65,9 @@ class _Pilot(NamedTuple):
     facts: Any  # a `Static` of that stage's plan, the support's probes and the outputs' layout
 
 
-def checked_settings(pilot_fraction: Any, bin_width: Any, dim: int) -> tuple[float | None, Any]:
+def checked_settings(
+    pilot_fraction: float | None, bin_width: Numbers, dim: int
+) -> tuple[float | None, str | EitherArray]:
     """`pilot_fraction` as a number, and `bin_width` as a rule's name or an array."""
     layout.check_dim(dim)
     if pilot_fraction is not None and not 0 < float(pilot_fraction) < 1:
@@ -70,11 +78,11 @@ def checked_settings(pilot_fraction: Any, bin_width: Any, dim: int) -> tuple[flo
 
 def run_two_stages(
     algorithm: Algorithm,
-    f: Any,
-    target: Any,
+    f: UserFunction,
+    target: Target,
     trial: Distribution,
     fraction: float,
-    bin_width: Any,
+    bin_width: Numbers,
     options: Options,
 ) -> Estimate:
     """Run a pilot on about this `fraction` of the budget, learn from it, and measure."""
@@ -100,7 +108,12 @@ def _floor(trial: Distribution, problem: Problem) -> list[Distribution]:
 
 @compiled
 def _draw_pilot(
-    f: Any, target: Any, trial: Distribution, fraction: float, cost: int, options: Options
+    f: UserFunction,
+    target: Target,
+    trial: Distribution,
+    fraction: float,
+    cost: int,
+    options: Options,
 ) -> _Pilot:
     """The final stage will evaluate `f` at `cost` points for each uniform."""
     problem = Problem(f, target, trial.dim, options)
@@ -119,7 +132,9 @@ def _draw_pilot(
 
 
 @step(0, 1)
-def _fit(aim: Any, rule: str | None, pilot: _Pilot, width: Any) -> tuple[LBFP, Array]:
+def _fit(
+    aim: Callable[[Array, Array], Array], rule: str | None, pilot: _Pilot, width: Any
+) -> tuple[LBFP, Array]:
     """A stack of polygons, and the share that each leaves to its floor."""
     points, (own, other) = pilot.batch.points, pilot.supports
     common, shape = (
@@ -143,8 +158,8 @@ def _fit(aim: Any, rule: str | None, pilot: _Pilot, width: Any) -> tuple[LBFP, A
 
 @compiled
 def _measure(
-    f: Any,
-    target: Any,
+    f: UserFunction,
+    target: Target,
     trial: Distribution,
     fitted: tuple[LBFP, Array],
     algorithm: Algorithm,

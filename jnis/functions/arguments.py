@@ -12,6 +12,9 @@ import numpy as np
 
 from jnis.core.inputs import refuse_masked
 from jnis.core.pytree import Node, freeze
+from jnis.core.types import (
+    PyTree,
+)
 from jnis.functions.labels import ByIndex, ByName, has_labels, numbers_of
 from jnis.functions.unusable import Unusable
 
@@ -29,7 +32,7 @@ def _blurs(array: np.ndarray, rounded: np.ndarray) -> bool:
     return bool((real & (errors > 0.01 * (high - low))).any())
 
 
-def _check(leaf: Any, name: str) -> None:
+def _check(leaf: PyTree, name: str) -> None:
     """Refuse masked entries, and 64-bit numbers that JAX's 32 bits would turn into others."""
     refuse_masked(leaf, name)
     if isinstance(leaf, int) and abs(leaf) > np.iinfo(jax.dtypes.canonicalize_dtype(int)).max:
@@ -53,7 +56,7 @@ def _check(leaf: Any, name: str) -> None:
             )
 
 
-def checked(leaf: Any, name: str) -> Any:
+def checked(leaf: PyTree, name: str) -> PyTree:
     """`leaf`, or if JAX cannot take it as it was meant a stand-in that says so when it is used."""
     try:
         _check(leaf, name)
@@ -86,11 +89,11 @@ def _check_alignment(series: dict[str, Any]) -> None:
             )
 
 
-def taken(args: Any, name: str = "args") -> Any:
+def taken(args: PyTree, name: str = "args") -> PyTree:
     """`args` as a frozen pytree. An error names a leaf by its path from `name`."""
     series = {}
 
-    def take(path: Any, leaf: Any) -> Any:
+    def take(path: jax.tree_util.KeyPath, leaf: PyTree) -> PyTree:
         own = name + jax.tree_util.keystr(path)
         if not has_labels(leaf):
             return freeze(leaf if isinstance(leaf, Node) else checked(leaf, own))

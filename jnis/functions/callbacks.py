@@ -9,6 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.ad_checkpoint import checkpoint_name
+from jax.typing import DTypeLike
+
+from jnis.core.types import (
+    PyTree,
+    UserFunction,
+)
 
 _NAME = "jnis host call"
 
@@ -16,7 +22,7 @@ _NAME = "jnis host call"
 # So numbers of 64 bits travel as 32-bit words, along a new last axis.
 
 
-def _words(dtype: Any) -> int:
+def _words(dtype: DTypeLike) -> int:
     """How many words a number travels as, or 0 if as itself."""
     dtype = np.dtype(dtype)
     return dtype.itemsize // 4 if dtype.itemsize > (8 if dtype.kind == "c" else 4) else 0
@@ -30,7 +36,7 @@ def _packed(array: Array) -> Array:
     return lax.bitcast_convert_type(array, np.uint32)
 
 
-def _unpacked(words: Array, like: Any) -> Array:
+def _unpacked(words: Array, like: PyTree) -> Array:
     if not _words(like.dtype):
         return words
     if like.dtype.kind == "c":
@@ -39,31 +45,31 @@ def _unpacked(words: Array, like: Any) -> Array:
     return lax.bitcast_convert_type(words, like.dtype)
 
 
-def _no_gradient(*_: Any) -> Any:
+def _no_gradient(*_: object) -> Any:
     raise ValueError("A NumPy or SciPy function has no gradient. Write it with jax.numpy.")
 
 
-def host_callback(function: Callable[..., Any], output: Any, *arrays: Array) -> Any:
+def host_callback(function: UserFunction, output: PyTree, *arrays: Array) -> PyTree:
     """`jax.pure_callback`. Under `vmap`, every array gains a leading axis, perhaps of length 1."""
     dtypes = [array.dtype for array in arrays]
 
-    def on_host(*packed: Any) -> Any:
+    def on_host(*packed: Array) -> PyTree:
         given = [
             np.ascontiguousarray(array).view(dtype)[..., 0] if _words(dtype) else np.asarray(array)
             for array, dtype in zip(packed, dtypes, strict=True)
         ]
         return jax.tree.map(pack, function(*given), output)
 
-    def pack(array: np.ndarray, like: Any) -> np.ndarray:
+    def pack(array: np.ndarray, like: PyTree) -> np.ndarray:
         array = np.asarray(array, like.dtype)
         return array[..., None].copy().view(np.uint32) if _words(like.dtype) else array
 
-    def packed_shape(like: Any) -> Any:
+    def packed_shape(like: PyTree) -> jax.ShapeDtypeStruct:
         words = _words(like.dtype)
         return jax.ShapeDtypeStruct((*like.shape, words), np.uint32) if words else like
 
     @jax.custom_jvp
-    def call(*arrays: Array) -> Any:
+    def call(*arrays: Array) -> PyTree:
         run = functools.partial(jax.pure_callback, vmap_method="expand_dims")
         result = run(on_host, jax.tree.map(packed_shape, output), *map(_packed, arrays))
         return jax.tree.map(_unpacked, result, output)

@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -13,6 +12,10 @@ from jax import Array
 
 from jnis.core.inputs import real_dtype
 from jnis.core.snapshots import Opaque
+from jnis.core.types import (
+    PyTree,
+    UserFunction,
+)
 from jnis.functions import host_calls
 from jnis.functions.callbacks import host_callback
 from jnis.functions.journal import Journal
@@ -20,7 +23,7 @@ from jnis.functions.simulator import Simulator
 from jnis.functions.unusable import Unusable
 
 
-def _by_arguments(run: Callable[..., Any], x: np.ndarray, arrays: list[np.ndarray]) -> Any:
+def _by_arguments(run: UserFunction, x: np.ndarray, arrays: list[np.ndarray]) -> PyTree:
     """One call for each value of the arguments, which `vmap` may have batched too."""
     depth = x.ndim - 1
     if any(size > 1 for array in arrays for size in array.shape[:depth]):
@@ -40,7 +43,7 @@ class HostFunction(Opaque):
         self.simulator, self.shape = simulator, shape
         self.outputs: dict[Any, Any] = {}
 
-    def _output(self, args: Any, dim: int, signature: str) -> Any:
+    def _output(self, args: PyTree, dim: int, signature: str) -> PyTree:
         """The shapes of one point's output."""
         calls, journal, shape = host_calls.current(), self.simulator.journal, self.shape
         host_calls.note_host_use(host_calls.HostUse(called=True, probed=shape is None))
@@ -56,14 +59,14 @@ class HostFunction(Opaque):
                 self.outputs[key] = self.simulator.probe(x, args)
         return self.outputs[key]
 
-    def __call__(self, x: Array, *args: Any) -> Any:
+    def __call__(self, x: Array, *args: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(args)
         # NumPy can take what JAX cannot.
         leaves = [leaf.value if isinstance(leaf, Unusable) else leaf for leaf in leaves]
         traced = [i for i, leaf in enumerate(leaves) if isinstance(leaf, Array)]
         fixed = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
 
-        def rebuilt(arrays: list[np.ndarray]) -> Any:
+        def rebuilt(arrays: list[np.ndarray]) -> PyTree:
             given = dict(zip(traced, map(np.array, arrays), strict=True))
             return jax.tree.unflatten(structure, [given.get(i, a) for i, a in enumerate(fixed)])
 
@@ -73,11 +76,11 @@ class HostFunction(Opaque):
             rebuilt(ones), x.shape[-1], str((structure, list(map(np.shape, ones))))
         )
 
-        def run(x: np.ndarray, arrays: list[np.ndarray]) -> Any:
+        def run(x: np.ndarray, arrays: list[np.ndarray]) -> PyTree:
             return self.simulator.run(x, rebuilt(arrays), output)
 
-        def callback(x: np.ndarray, *arrays: np.ndarray) -> Any:
-            def blank() -> Any:
+        def callback(x: np.ndarray, *arrays: np.ndarray) -> PyTree:
+            def blank() -> PyTree:
                 lead = np.broadcast_shapes(*(a.shape[: x.ndim - 1] for a in (x, *arrays)))
                 return jax.tree.map(lambda a: np.full(lead + a.shape, np.nan, a.dtype), output)
 
@@ -87,7 +90,7 @@ class HostFunction(Opaque):
 
 
 def from_numpy(
-    f: Callable[..., Any],
+    f: UserFunction,
     *,
     shape: tuple[int, ...] | None = None,
     batched: bool = True,

@@ -7,11 +7,14 @@ import itertools
 import re
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jnis.core.compiling import in_any_trace
+from jnis.core.types import (
+    Tree,
+)
 
 
 @dataclasses.dataclass(eq=False)
@@ -26,7 +29,7 @@ class HostUse:
 class HostCalls:
     """Of one call of an estimator."""
 
-    somewhere: Callable[[], Any]  # a point of the domain
+    somewhere: Callable[[], Array]  # a point of the domain
     use: HostUse = dataclasses.field(default_factory=HostUse)
     eager: bool = False  # whether the estimator waits for its result, and so can raise
     overlapped: bool = False  # whether another estimator ran at the same time
@@ -87,7 +90,7 @@ def pass_on_failure() -> None:
 
 
 @contextlib.contextmanager
-def host_calls(somewhere: Callable[[], Any]) -> Iterator[None]:
+def host_calls(somewhere: Callable[[], Array]) -> Iterator[None]:
     """Offer host functions a point to probe, and pass their exceptions on as they were raised."""
     calls = HostCalls(somewhere, eager=not in_any_trace())
     token = _CURRENT.set(calls)
@@ -110,7 +113,7 @@ def host_calls(somewhere: Callable[[], Any]) -> Iterator[None]:
         _ENDED.set(calls if calls.tolerated else None)
 
 
-def guarded(owner: object, run: Callable[[], Any], blank: Callable[[], Any]) -> Any:
+def guarded(owner: object, run: Callable[[], Tree], blank: Callable[[], Tree]) -> Tree:
     """`run()` inside a callback, with its exception sent to the estimator that made the call.
 
     One that passes through XLA is printed again when Python exits. So if it can only be a single
@@ -141,7 +144,7 @@ def tolerate(point: np.ndarray, error: str) -> None:
         calls.tolerated.append((point.astype(float).tobytes(), error))
 
 
-def first_tolerated(point: Any) -> str:
+def first_tolerated(point: Array) -> str:
     """The first failure that the estimator that has just ended saw. If other threads had failures
     too, it is the one at its own faulty `point`."""
     calls = _ENDED.get()

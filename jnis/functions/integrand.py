@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,10 +11,15 @@ import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jnis.core.caches import Cache, cache_for
 from jnis.core.inputs import is_traced, real_dtype
 from jnis.core.pytree import Node, Snapshot, freeze, thaw
+from jnis.core.types import (
+    PyTree,
+    UserFunction,
+)
 from jnis.functions.host_calls import HostUse, note_host_use, watching_host
 from jnis.functions.labels import with_args
 from jnis.functions.nesting import shares_a_key
@@ -29,7 +33,7 @@ MAX_OUTPUTS = 2**16
 class Layout:
     """How a function's output lies in a row of reals: real parts, then any imaginary parts."""
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     complex_leaves: tuple[bool, ...]
     eps: float  # the relative rounding of the coarsest output
@@ -50,7 +54,7 @@ class Layout:
         """The number of real columns."""
         return self.size * (1 + self.is_complex)
 
-    def flatten(self, output: Any) -> Array:
+    def flatten(self, output: PyTree) -> Array:
         """One output, or anything of its shape, as `(width,)`."""
         parts = zip(self.structure.flatten_up_to(output), self.shapes, strict=True)
         flat = jnp.concatenate(
@@ -59,7 +63,7 @@ class Layout:
         flat = jnp.concatenate([flat.real, flat.imag]) if self.is_complex else flat
         return flat.astype(real_dtype())
 
-    def restore(self, columns: Array, is_error: bool = False) -> Any:
+    def restore(self, columns: Array, is_error: bool = False) -> PyTree:
         """Undo `flatten` along the last axis. The error of a complex value is its modulus."""
         flat = columns
         if self.is_complex:
@@ -87,8 +91,10 @@ class Program:
     cache: Cache = dataclasses.field(default_factory=Cache)  # of what is compiled from it
 
 
-def _trace(structure: Any, shapes: tuple[Any, ...], dim: int, name: str) -> Program:
-    def call(x: Array, *leaves: Array) -> Any:
+def _trace(
+    structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...], dim: int, name: str
+) -> Program:
+    def call(x: Array, *leaves: Array) -> PyTree:
         f, args = jax.tree.unflatten(structure, leaves)
         if not callable(f := thaw(f)):
             raise TypeError(f"`{name}` must be a function of one point, got {type(f).__name__}.")
@@ -132,7 +138,7 @@ class Integrand(Node, static=("program",)):
     inputs: tuple[Array, ...]  # the arrays in the function itself, and then those in `args`
     captured: tuple[Array, ...]  # the traced values that it closes over
 
-    def __init__(self, f: Callable[..., Any], args: Any, dim: int, name: str = "f") -> None:
+    def __init__(self, f: UserFunction, args: PyTree, dim: int, name: str = "f") -> None:
         leaves, structure = jax.tree.flatten(frozen := freeze((f, args)))
         shapes, owner = tuple(map(jax.typeof, leaves)), cache_for(frozen)
         key = structure, shapes, dim, real_dtype(), jax.default_matmul_precision.value
@@ -164,7 +170,7 @@ class Integrand(Node, static=("program",)):
         given, jaxpr = iter(self.captured), self.program.jaxpr
         return jaxpr.replace(consts=[next(given) if is_traced(c) else c for c in jaxpr.consts])
 
-    def at_point(self, x: Array) -> Any:
+    def at_point(self, x: Array) -> PyTree:
         """The output at one point."""
         leaves = jax.extend.core.jaxpr_as_fun(self._closed())(x, *self.inputs)
         return jax.tree.unflatten(self.layout.structure, leaves)
@@ -180,7 +186,7 @@ class Integrand(Node, static=("program",)):
 class Scalar(Integrand):
     """A function that must return one real number. Maps points `(m, d)` to `(m,)`."""
 
-    def __init__(self, f: Callable[..., Any], args: Any, dim: int, name: str) -> None:
+    def __init__(self, f: UserFunction, args: PyTree, dim: int, name: str) -> None:
         super().__init__(f, args, dim, name)
         if self.layout.width != 1:
             found = "complex values" if self.layout.is_complex else f"shapes {self.layout.shapes}"
@@ -194,7 +200,7 @@ class Scalar(Integrand):
         return rounding_error(self._closed(), [x, *self.inputs])
 
 
-def _check_signature(f: Callable[..., Any], args: Any, name: str) -> None:
+def _check_signature(f: UserFunction, args: PyTree, name: str) -> None:
     """Refuse a function that takes each coordinate by itself, as SciPy's `nquad` wants."""
     try:
         signature = inspect.signature(f, follow_wrapped=False)
@@ -209,7 +215,7 @@ def _check_signature(f: Callable[..., Any], args: Any, name: str) -> None:
         ) from None
 
 
-def _as_arrays(output: Any, name: str) -> Any:
+def _as_arrays(output: PyTree, name: str) -> PyTree:
     try:
         return jax.tree.map(
             lambda leaf: jnp.asarray(float(leaf) if isinstance(leaf, int) else leaf), output

@@ -8,8 +8,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jnis.core.pytree import Node, thaw
+from jnis.core.types import (
+    PyTree,
+)
 from jnis.functions.host_calls import watching_host
 from jnis.functions.unusable import Unusable
 
@@ -43,7 +47,7 @@ class _Labelled(Node):
     def __jax_array__(self) -> jax.Array:
         return jnp.asarray(self.values)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.values, dtype)
 
     def __len__(self) -> int:
@@ -131,7 +135,7 @@ def _is_ambiguous(data: _Labelled) -> bool:
     return not isinstance(labels, range) and any(isinstance(a, int | np.integer) for a in labels)
 
 
-def with_args(function: Callable[..., Result], args: Any) -> Result:
+def with_args(function: Callable[..., Result], args: PyTree) -> Result:
     """`function(*args)`, with labelled data as plain arrays if it takes them so. Labels that are
     whole numbers are tried as labels first."""
 

@@ -5,15 +5,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
+
+from jnis.core.types import (
+    PyTree,
+)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guard(message: str, leaves: list[Any]) -> Any:
+def _guard(message: str, leaves: list[Array]) -> Any:
     return jnp.zeros(())
 
 
-def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+def _refuse(message: str, primals: PyTree, tangents: PyTree) -> Any:
     if any(not isinstance(tangent, SymbolicZero) for tangent in tangents[0]):
         raise NotImplementedError(message)
     return jnp.zeros(()), jnp.zeros(())
@@ -22,7 +27,7 @@ def _refuse(message: str, primals: Any, tangents: Any) -> Any:
 _guard.defjvp(_refuse, symbolic_zeros=True)
 
 
-def zero_unless_differentiated(tree: Any, message: str) -> Any:
+def zero_unless_differentiated(tree: PyTree, message: str) -> Any:
     """0, to be added to a result. Differentiating anything in `tree` raises `message`."""
     return _guard(
         message, [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]

@@ -11,7 +11,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
+from jnis.core.types import (
+    PyTree,
+    UserFunction,
+)
 from jnis.functions.host_calls import tolerate
 from jnis.functions.journal import Journal
 
@@ -22,7 +27,7 @@ _FORMS = (
 )
 
 
-def _digest(args: Any) -> str:
+def _digest(args: PyTree) -> str:
     """Tells calls with other arguments apart in a journal."""
     leaves = jax.tree.leaves(args)
     digest = hashlib.sha256(str(len(leaves)).encode())
@@ -43,16 +48,16 @@ def _digest(args: Any) -> str:
 class Simulator:
     """The arguments of `from_numpy`."""
 
-    function: Callable[..., Any]
+    function: UserFunction
     batched: bool
     executor: Executor | None
     journal: Journal | None
     tolerant: bool  # whether a call that raises counts as NaN
 
-    def _rows(self, part: np.ndarray, result: Any) -> Any:
+    def _rows(self, part: np.ndarray, result: PyTree) -> PyTree:
         """A call's result as arrays, each with a row for every point of its `part`."""
 
-        def rows(leaf: Any) -> np.ndarray:
+        def rows(leaf: PyTree) -> np.ndarray:
             own = (
                 np.ma.filled(leaf.astype(np.result_type(leaf, float)), np.nan)
                 if np.ma.isMA(leaf)
@@ -67,7 +72,9 @@ class Simulator:
 
         return jax.tree.map(rows, result, is_leaf=lambda a: a is None or isinstance(a, list))
 
-    def _outcome(self, part: np.ndarray, args: str, output: Any, result: Callable[[], Any]) -> Any:
+    def _outcome(
+        self, part: np.ndarray, args: str, output: PyTree, result: Callable[[], PyTree]
+    ) -> PyTree:
         """The rows of a finished call, once the journal has them, or its tolerated error."""
         try:
             returned = result()
@@ -95,7 +102,7 @@ class Simulator:
         return rows
 
     def _outcomes(
-        self, parts: list[np.ndarray], args: Any, digest: str, output: Any
+        self, parts: list[np.ndarray], args: PyTree, digest: str, output: PyTree
     ) -> Iterator[Any]:
         """Each part's number and `_outcome`, as they end. An error cancels those not yet begun."""
         given = [part.copy() if self.batched else part[0].copy() for part in parts]
@@ -116,7 +123,7 @@ class Simulator:
                 if not future.cancel() and self.journal is not None:
                     future.add_done_callback(functools.partial(_quietly, outcomes[i]))
 
-    def _run(self, x: np.ndarray, args: Any, output: Any) -> list[tuple[np.ndarray, Any]]:
+    def _run(self, x: np.ndarray, args: PyTree, output: PyTree) -> list[tuple[np.ndarray, PyTree]]:
         """Indices of points, with their rows. Points whose call failed are left out."""
         digest, done, wanted = "", [], np.ones(len(x), bool)
         if self.journal is not None:
@@ -139,12 +146,12 @@ class Simulator:
                 tolerate(x[indices[0]], own)
         return [pair for pair in done if not isinstance(pair[1], str)]
 
-    def probe(self, x: np.ndarray, args: Any) -> Any:
+    def probe(self, x: np.ndarray, args: PyTree) -> PyTree:
         """The shapes of one point's output, by a call at `x`. If that fails, it is one number."""
         shape = () if self.journal is None or self.journal.shape is None else self.journal.shape
         assumed = jax.ShapeDtypeStruct(shape, x.dtype)
 
-        def shape_of(rows: np.ndarray) -> Any:
+        def shape_of(rows: np.ndarray) -> jax.ShapeDtypeStruct:
             complex_type = np.result_type(x.dtype, np.complex64)
             return jax.ShapeDtypeStruct(
                 rows.shape[1:], complex_type if rows.dtype.kind == "c" else x.dtype
@@ -153,11 +160,11 @@ class Simulator:
         found = self._run(x, args, assumed)
         return jax.tree.map(shape_of, found[0][1]) if found else assumed
 
-    def run(self, x: np.ndarray, args: Any, output: Any) -> Any:
+    def run(self, x: np.ndarray, args: PyTree, output: PyTree) -> PyTree:
         """The outputs for points `(m, d)`, each shaped like `output`."""
         if self.journal is not None:
             self.journal.refresh(x.shape[1], output.shape)
-        structure: Any
+        structure: PyTreeDef
         leaves, structure = jax.tree.flatten(output)
         joined = [np.full((len(x), *leaf.shape), np.nan, leaf.dtype) for leaf in leaves]
         for indices, rows in self._run(x, args, output):

@@ -34,10 +34,10 @@ class Unusable:
     def __eq__(self, other: object) -> bool:
         return self.message == other.message if isinstance(other, Unusable) else self._refuse()
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise ValueError(self.message)
 
-    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+    def __array__(self, *_: object, **__: object) -> NoReturn:
         raise NeedsNumPy(self.message)
 
     def __getattr__(self, name: str) -> NoReturn:

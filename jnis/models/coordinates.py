@@ -2,16 +2,21 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jnis.automatic.methods import Method
 from jnis.automatic.objective import Objective
 from jnis.core.inputs import as_real
+from jnis.core.types import (
+    EitherArray,
+    PyTree,
+)
 from jnis.distributions.box import Flat
 
 
@@ -24,13 +29,13 @@ class Prepared(NamedTuple):
     sites: tuple[tuple[str, int], ...]  # the names of the axes, and how many each has
 
 
-def unconstrained(dim: int, centre: Any = None, hints: Any = None) -> Flat:
+def unconstrained(dim: int, centre: EitherArray | None = None, hints: PyTree = None) -> Flat:
     """A flat prior on all of `dim` axes."""
     infinite = as_real(np.full(dim, np.inf), "")
     return Flat(-infinite, infinite, centre, hints)
 
 
-def unravel(x: Array, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Any:
+def unravel(x: Array, structure: PyTreeDef, shapes: tuple[tuple[int, ...], ...]) -> PyTree:
     """A vector as a pytree with leaves of these shapes."""
     parts = jnp.split(x, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
     return jax.tree.unflatten(structure, list(map(jnp.reshape, parts, shapes)))

@@ -2,13 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from jnis.core.inputs import is_traced
 from jnis.core.pytree import Node, Snapshot, Static, freeze
+from jnis.core.types import (
+    PyTree,
+    UserFunction,
+)
 from jnis.functions.arguments import checked
 from jnis.functions.labels import has_labels
 
@@ -16,10 +19,10 @@ from jnis.functions.labels import has_labels
 class Data(Node, static=("traced",)):
     """`(args, kwargs)`."""
 
-    given: Any
+    given: PyTree
     traced: bool
 
-    def bind(self, model: Callable[..., Any]) -> Callable[[], Any]:
+    def bind(self, model: UserFunction) -> Callable[[], object]:
         """The model, with nothing left to pass."""
         args, kwargs = jax.tree.map(
             lambda leaf: leaf.value if isinstance(leaf, Static) else leaf,
@@ -31,10 +34,10 @@ class Data(Node, static=("traced",)):
         return bound if self.traced else jax.ensure_compile_time_eval()(bound)
 
 
-def split_data(given: Any, traced: bool) -> Data:
+def split_data(given: PyTree, traced: bool) -> Data:
     """Floats and arrays are `traced` if so asked, so new data compile nothing. Ints set shapes."""
 
-    def wrap(name: str, path: Any, leaf: Any) -> Any:
+    def wrap(name: str, path: jax.tree_util.KeyPath, leaf: PyTree) -> PyTree:
         is_array = isinstance(leaf, np.ndarray | jax.Array)
         numeric = isinstance(leaf, float) or (is_array and leaf.dtype.kind in "biuf")
         if is_traced(leaf) or (traced and numeric):

@@ -8,7 +8,7 @@ the two, the centred form where the data are, and exact for normal data.
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import jax
@@ -29,12 +29,18 @@ from jnis.automatic.pilot.waves import FIRST, Known, Located
 from jnis.core.compiling import compiled, detached, step
 from jnis.core.inputs import as_real, require
 from jnis.core.pytree import Node, Snapshot, freeze, take, thaw
+from jnis.core.types import (
+    Boolean,
+    PyTree,
+    UserFunction,
+)
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Flat
 from jnis.functions.unusable import NeedsNumPy
 from jnis.models.coordinates import Prepared, unconstrained, unravel
 from jnis.models.data import Data, split_data
 from jnis.models.draws import thinned
+from jnis.models.priors import Site
 
 try:
     from numpyro import handlers
@@ -54,7 +60,7 @@ from jnis.models.priors import (
 from jnis.models.sites import Sites, bound, feasible, find_sites, is_latent
 
 
-def _stand_in(site: dict[str, Any], precision: Array, pull: Array) -> tuple[Array, Array, Array]:
+def _stand_in(site: Site, precision: Array, pull: Array) -> tuple[Array, Array, Array]:
     """The mean and deviation of a scaled site, given a normal for its data; and its prior scale."""
     location, scale = location_and_scale(site)  # type: ignore
     std = scale / jnp.hypot(1, scale * jnp.sqrt(precision))
@@ -70,7 +76,9 @@ class Model(Node, static=("sites",)):
     model: Snapshot
     sites: Sites
 
-    def _run(self, evaluate: Any, x: Array, data: Data, hints: Any) -> tuple[Any, dict[str, Any]]:
+    def _run(
+        self, evaluate: Callable[..., PyTree], x: Array, data: Data, hints: PyTree
+    ) -> tuple[PyTree, dict[str, tuple[Array, Array, Array]]]:
         """`evaluate(model, (), {}, values)`, and each scaled site's value, prior and deviation."""
         names, shapes, scaled, *_ = self.sites
         structure = jax.tree.structure(list(names))
@@ -79,7 +87,7 @@ class Model(Node, static=("sites",)):
         )
         placed = {}
 
-        def place(site: dict[str, Any]) -> Any:
+        def place(site: Site) -> Array | None:
             name = site.get("name")
             if name not in scaled or not is_latent(site):
                 return None
@@ -92,7 +100,7 @@ class Model(Node, static=("sites",)):
         # As the outermost handler, the seed meets no site that still needs a key.
         return handlers.seed(evaluate, 0)(model, (), {}, values), placed
 
-    def __call__(self, x: Array, data: Data, hints: Any) -> Array:
+    def __call__(self, x: Array, data: Data, hints: PyTree) -> Array:
         """The log density of x."""
         energy, placed = self._run(potential_energy, x, data, hints)
         names, shapes = self.sites[:2]
@@ -100,7 +108,7 @@ class Model(Node, static=("sites",)):
         turns = sum(log_one_turn(value).sum() for name, value in own if name in self.sites.angles)
         return sum(jnp.log(std).sum() for *_, std in placed.values()) + turns - energy
 
-    def values(self, x: Array, data: Data, hints: Any) -> dict[str, Array]:
+    def values(self, x: Array, data: Data, hints: PyTree) -> dict[str, Array]:
         """Of the latent and deterministic sites."""
         values, placed = self._run(
             functools.partial(constrain_fn, return_deterministic=True), x, data, hints
@@ -121,7 +129,7 @@ class Model(Node, static=("sites",)):
         sound = jnp.isfinite(centre) & (unit > 0)
         return jnp.where(sound, centre, 0), jnp.where(sound, unit, 1)
 
-    def coordinates(self, values: dict[str, Array], data: Data, hints: Any) -> Array:
+    def coordinates(self, values: dict[str, Array], data: Data, hints: PyTree) -> Array:
         """The x at which the latent sites have these values."""
         names, shapes, scaled, *_ = self.sites
         model = handlers.substitute(handlers.seed(bound(self.model, data), 0), values)
@@ -155,7 +163,7 @@ class _OfSites(Node):
     """A function of the sites, or the sites themselves, as a function of `(x, data, hints)`."""
 
     model: Model
-    f: Any
+    f: PyTree
 
     def __call__(self, *given: Any) -> Any:
         sites, f = self.model.values(*given), thaw(self.f)
@@ -176,7 +184,7 @@ class ModelObjective(Objective):
     model: Model
     data: Data
 
-    def scores_of_draws(self) -> Any:
+    def scores_of_draws(self) -> Array | None:
         assert isinstance(self.base, Flat)
         return self.draws and _scores(self.model, self.draws, self.data, self.base)
 
@@ -220,7 +228,7 @@ def _hints(
 class Hierarchical(Method):
     """Locates twice: in the non-centred form, and then with the hints that this gives."""
 
-    def by_maps(self, pilot: Pilot, ledger: Ledger, wanted: Any) -> Learned:
+    def by_maps(self, pilot: Pilot, ledger: Ledger, wanted: Boolean) -> Learned:
         evaluator, budget = pilot.evaluator, pilot.budget
         objective, count = evaluator.objective, probes(evaluator.dim).shape[1]
         if budget.pilot < 8 * (budget.round + count):
@@ -239,7 +247,7 @@ class Hierarchical(Method):
         return super().by_maps(pilot, spend(spend(look.ledger, spent), np.int32(count)), wanted)
 
 
-def prepare(model: Any, given: Any, f: Any, draws: Any) -> Prepared:
+def prepare(model: Any, given: PyTree, f: UserFunction | None, draws: PyTree) -> Prepared:
     """For a model and its `(args, kwargs)`."""
     model = Snapshot(model)
 

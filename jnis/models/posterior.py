@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jnis.automatic.methods import Method, as_method
 from jnis.automatic.objective import Objective
@@ -15,6 +16,13 @@ from jnis.automatic.outline import solve
 from jnis.core.compiling import step
 from jnis.core.inputs import as_real, is_traced, require
 from jnis.core.pytree import Node, freeze, thaw
+from jnis.core.types import (
+    DistributionLike,
+    EitherArray,
+    Key,
+    PyTree,
+    UserFunction,
+)
 from jnis.engine.diagnostics import flag
 from jnis.engine.entry import entered, estimator
 from jnis.engine.estimate import Estimate, announce
@@ -27,15 +35,15 @@ from jnis.models.draws import thinned
 
 @estimator()
 def posterior(
-    model: Callable[..., Any],
+    model: UserFunction,
     *,
-    key: Any,
-    args: Any = (),
+    key: Key,
+    args: PyTree = (),
     kwargs: dict[str, Any] | None = None,
-    start: Any = None,
-    f: Callable[[Any], Any] | None = None,
-    draws: Any = None,
-    proposal: Any = None,
+    start: PyTree = None,
+    f: Callable[[PyTree], PyTree] | None = None,
+    draws: PyTree = None,
+    proposal: DistributionLike | None = None,
     method: str = "auto",
     **options: Any,
 ) -> Estimate:
@@ -92,7 +100,7 @@ def posterior(
 
 
 @step(once=True)
-def _without_fixed_zeros(status: Array, value: Any) -> Array:
+def _without_fixed_zeros(status: Array, value: PyTree) -> Array:
     """A site may have entries that are always 0, as a Cholesky factor or a reference level has."""
     seen = jnp.stack([(leaf != 0).any() for leaf in jax.tree.leaves(value) if leaf.size])
     return status & ~flag(seen.all(), Status.NOTHING_SEEN)
@@ -107,18 +115,20 @@ class _OfPosition(Node, static=("structure", "shapes", "takes_data")):
     """A function of a pytree, or the pytree itself, as a function of a vector."""
 
     function: Any
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     takes_data: bool
 
-    def __call__(self, x: Array, args: Any, kwargs: Any) -> Any:
+    def __call__(self, x: Array, args: PyTree, kwargs: PyTree) -> PyTree:
         position, function = unravel(x, self.structure, self.shapes), thaw(self.function)
         if self.takes_data:
             return function(position, *args, **kwargs)
         return position if function is None else function(position)
 
 
-def _of_log_density(log_density: Any, data: Any, f: Any, start: Any, draws: Any) -> Prepared:
+def _of_log_density(
+    log_density: UserFunction, data: PyTree, f: UserFunction | None, start: PyTree, draws: PyTree
+) -> Prepared:
     leaves, structure = jax.tree.flatten(start)
     leaves = [as_real(leaf, "start") for leaf in leaves]
     if not sum(leaf.size for leaf in leaves):
@@ -142,11 +152,13 @@ def _of_log_density(log_density: Any, data: Any, f: Any, start: Any, draws: Any)
     return Prepared(Method(), base, traced, sites)
 
 
-def _name(path: Any) -> str:
+def _name(path: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".") or "position"
 
 
-def _as_points(draws: Any, names: list[str], leaves: list[Any], structure: Any) -> Any:
+def _as_points(
+    draws: PyTree, names: list[str], leaves: list[EitherArray], structure: PyTreeDef
+) -> EitherArray:
     """Draws shaped like the start, as `(m, d)`."""
     try:
         given = dict(zip(names, structure.flatten_up_to(draws), strict=True))

@@ -1,6 +1,6 @@
 """Where a NumPyro site's prior has its mass, so that the search can start there."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +8,9 @@ from jax import Array
 from numpyro.distributions import ExpandedDistribution, MaskedDistribution, biject_to
 
 from jnis.automatic import settings
+from jnis.core.types import Real
+
+Site: TypeAlias = dict[str, Any]  # NumPyro's message about one
 
 _LOCATION_SCALE = ("Normal", "StudentT", "Cauchy", "Laplace", "Logistic")
 _STEP = 0.25  # of the grid on which a constrained site's prior is scanned
@@ -15,20 +18,20 @@ _SEAM = 0.2  # the width of the window's edges, in radians
 _GRID = np.arange(-100, 101, dtype=np.float32) * _STEP
 
 
-def _family(site: dict[str, Any]) -> Any:
+def _family(site: Site) -> Any:
     family = site["fn"]
     while type(family).__name__ in ("Independent", "ExpandedDistribution"):
         family = family.base_dist
     return family
 
 
-def location_and_scale(site: dict[str, Any]) -> tuple[Array, Array] | None:
+def location_and_scale(site: Site) -> tuple[Array, Array] | None:
     """Of a site on the real line, if its family has them."""
     family = _family(site)
     return (family.loc, family.scale) if type(family).__name__ in _LOCATION_SCALE else None
 
 
-def centre_and_unit(site: dict[str, Any]) -> tuple[Any, Any]:
+def centre_and_unit(site: Site) -> tuple[Real, Real]:
     """Of the prior, in unconstrained coordinates. A wide one has a unit of 1, as no prior does."""
     family = _family(site)
     if (given := location_and_scale(site)) is not None:
@@ -47,7 +50,7 @@ def centre_and_unit(site: dict[str, Any]) -> tuple[Any, Any]:
     return jnp.where(informative, centre, 0), jnp.where(informative, jnp.clip(std, _STEP, 1), 1)
 
 
-def is_unwrapped(site: dict[str, Any], trace: dict[str, Any]) -> bool:
+def is_unwrapped(site: Site, trace: dict[str, Site]) -> bool:
     """Whether `CircularReparam` made this site, whose density then repeats along the real line."""
     stem = site["name"].removesuffix("_unwrapped")
     return stem != site["name"] and f"{stem}_factor" in trace

@@ -4,17 +4,23 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import ClosedJaxpr
+from jax.tree_util import PyTreeDef
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
 from jnis.core.pytree import Snapshot
+from jnis.core.types import (
+    Real,
+)
 from jnis.models.data import Data
 from jnis.models.priors import (
+    Site,
     is_unwrapped,
     location_and_scale,
     unmasked,
@@ -31,12 +37,12 @@ class Sites(NamedTuple):
     angles: frozenset[str]  # those that `CircularReparam` has unwrapped onto the real line
 
 
-def is_latent(site: dict[str, Any]) -> bool:
+def is_latent(site: Site) -> bool:
     """Whether a site is a random variable that was not observed."""
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def feasible(site: dict[str, Any], at: Any = 0.0) -> Any:
+def feasible(site: Site, at: Real = 0.0) -> Array | None:
     """A value for a latent site, without sampling it, which an improper prior cannot.
 
     All of its unconstrained coordinates are `at`.
@@ -62,7 +68,7 @@ def feasible(site: dict[str, Any], at: Any = 0.0) -> Any:
 class _Corrected(handlers.Messenger):
     """Makes NumPyro's joint density that of the model's own variables."""
 
-    def process_message(self, site: dict[str, Any]) -> None:
+    def process_message(self, site: Site) -> None:
         if site["type"] != "sample":
             return
         # `obs_mask` makes a latent site whose observed entries are unused, and have no density.
@@ -74,13 +80,15 @@ class _Corrected(handlers.Messenger):
             site["fn"], site["scale"] = unmasked(site["fn"]), None
 
 
-def bound(model: Snapshot, data: Data) -> Callable[[], Any]:
+def bound(model: Snapshot, data: Data) -> Callable[[], object]:
     """The model with its data, and nothing left to pass."""
     return _Corrected(data.bind(model.value))
 
 
 @functools.lru_cache(maxsize=32)
-def find_sites(model: Snapshot, structure: Any, shapes: Any) -> Sites:
+def find_sites(
+    model: Snapshot, structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...]
+) -> Sites:
     """Trace the model, for data of this structure."""
     found: dict[str, tuple[int, ...]] = {}
     located: list[str] = []
@@ -108,11 +116,11 @@ def find_sites(model: Snapshot, structure: Any, shapes: Any) -> Sites:
     varies = _depend_on_first_input(jax.make_jaxpr(scales)(0.0, list(shapes)))
     if not sum(map(math.prod, found.values())):
         raise ValueError("The model has no latent site. For a plain log density, pass `start`.")
-    shapes, scaled = tuple(map(tuple, found.values())), itertools.compress(located, varies)
-    return Sites(tuple(found), shapes, frozenset(scaled), tuple(given), frozenset(angles))
+    free, scaled = tuple(map(tuple, found.values())), itertools.compress(located, varies)
+    return Sites(tuple(found), free, frozenset(scaled), tuple(given), frozenset(angles))
 
 
-def _depend_on_first_input(traced: Any) -> list[bool]:
+def _depend_on_first_input(traced: ClosedJaxpr) -> list[bool]:
     """Which of a jaxpr's outputs are computed from that."""
     reached = {id(traced.jaxpr.invars[0])}
     for equation in traced.jaxpr.eqns:

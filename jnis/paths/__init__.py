@@ -13,11 +13,12 @@ from jax import Array
 
 from jnis.core.inputs import as_real, is_traced, lenient, require
 from jnis.core.numerics import dot
+from jnis.core.types import EitherArray, Numbers
 
 __all__ = ["brownian_bridge", "principal_components"]
 
 
-def _checked(z: Any, times: Any) -> tuple[Any, Any]:
+def _checked(z: Numbers, times: Numbers | None) -> tuple[Array, EitherArray]:
     z = as_real(z, "z")
     if not z.ndim:
         raise ValueError("`z` must have one entry for each time along its last axis.")
@@ -30,7 +31,7 @@ def _checked(z: Any, times: Any) -> tuple[Any, Any]:
 
 
 @lenient
-def brownian_bridge(z: Any, times: Any = None) -> Array:
+def brownian_bridge(z: Numbers, times: Numbers | None = None) -> Array:
     """`z[0]` sets the path's end, `z[1]` its middle, and the rest fill in by halving."""
     z, times = _checked(z, times)
     xp: Any = jnp if is_traced(times) else np
@@ -52,7 +53,7 @@ def brownian_bridge(z: Any, times: Any = None) -> Array:
 
 
 @lenient
-def principal_components(z: Any, times: Any = None) -> Array:
+def principal_components(z: Numbers, times: Numbers | None = None) -> Array:
     """`z[j]` weights the path's j-th principal component."""
     z, times = _checked(z, times)
     xp: Any = jnp if is_traced(times) else np

@@ -1,23 +1,28 @@
 """Plots of proposals and estimates. They need matplotlib, and each returns its `Figure`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jnis.core.types import DistributionLike, Numbers
 from jnis.core.weights import joint_weights, relative_terms
 from jnis.distributions.adapters import as_distribution
 from jnis.engine.estimate import Estimate
 from jnis.points.sets import sobol
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 __all__ = ["convergence", "marginals", "slice2d", "weights"]
 
 _DRAWS = 2**15
 
 
-def _panels(count: int) -> tuple[Any, list[Any]]:
+def _panels(count: int) -> tuple["Figure", list["Axes"]]:
     try:
         import matplotlib.pyplot as plt
     except ImportError:
@@ -70,8 +75,12 @@ def _range(column: np.ndarray) -> tuple[float, float]:
 
 
 def marginals(
-    proposal: Any, samples: Any = None, weights: Any = None, *, axes: Sequence[int] | None = None
-) -> Any:
+    proposal: DistributionLike | Estimate,
+    samples: Numbers | None = None,
+    weights: Numbers | None = None,
+    *,
+    axes: Sequence[int] | None = None,
+) -> "Figure":
     """Marginal densities of a distribution or of an `Estimate`'s proposal, over any samples.
 
     An estimate's own kept samples are shown by default. So are only the first 12 axes.
@@ -100,8 +109,12 @@ def marginals(
 
 
 def slice2d(
-    proposal: Any, samples: Any = None, *, axes: Sequence[int] = (0, 1), at: Any = None
-) -> Any:
+    proposal: DistributionLike | Estimate,
+    samples: Numbers | None = None,
+    *,
+    axes: Sequence[int] = (0, 1),
+    at: Numbers | None = None,
+) -> "Figure":
     """The density on a plane through the point `at` (by default the medians), under any samples."""
     proposal, draws, samples, _ = _subject(proposal, samples, None)
     first, second = _checked_axes(axes, proposal.dim)
@@ -120,7 +133,7 @@ def slice2d(
     return figure
 
 
-def convergence(estimate: Estimate, *, output: int = 0) -> Any:
+def convergence(estimate: Estimate, *, output: int = 0) -> "Figure":
     """By round: the estimate of one flattened `output`, its error, and the effective share."""
     history = estimate.history
     value, stderr = (
@@ -139,7 +152,7 @@ def convergence(estimate: Estimate, *, output: int = 0) -> Any:
     return figure
 
 
-def weights(estimate: Estimate) -> Any:
+def weights(estimate: Estimate) -> "Figure":
     """The spread of the final stage's weights, and how few of them carry their sum.
 
     They include `|f|`, unless the estimator is self-normalized.

@@ -1,7 +1,6 @@
 """From random 32-bit words to uniforms."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +37,7 @@ def key_words(key: Array) -> Array:
     return jnp.asarray(jax.random.key_data(key)) if typed else key
 
 
-def branch(key: Array, number: Any) -> Array:
+def branch(key: Array, number: int | Array) -> Array:
     """The words of a key of its own for each `number`."""
     word = np.uint32(number) if isinstance(number, int) else number.astype(np.uint32)
     return random_words(jnp.append(key_words(key), word), (2,))

@@ -1,12 +1,11 @@
 """Whole point sets, and the names by which estimators take them."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jnis.core.compiling import jit_with_static
 from jnis.core.inputs import as_count, as_key, lenient
+from jnis.core.types import Key
 from jnis.points import designs, digital_net
 from jnis.points.bits import inside
 
@@ -18,32 +17,32 @@ def generate(design: designs.Design, key: Array, n: int, d: int) -> Array:
     return design.block(design.seeds(key, 1, d)[0], n, d, jnp.int32(0), size)[:n]
 
 
-def _sizes(n: Any, d: Any) -> tuple[int, int]:
+def _sizes(n: int, d: int) -> tuple[int, int]:
     if as_count(n, "n") > designs.MAX_POINTS:
         raise ValueError(f"`n` is limited to 2**31 - 1 points, got {n}. Draw several sets.")
     return int(n), as_count(d, "d")
 
 
 @lenient
-def iid(key: Any, n: int, d: int) -> Array:
+def iid(key: Key, n: int, d: int) -> Array:
     """Independent uniform points."""
     return generate(designs.Random(), as_key(key), *_sizes(n, d))
 
 
 @lenient
-def stratified(key: Any, n: int, d: int) -> Array:
+def stratified(key: Key, n: int, d: int) -> Array:
     """One uniform point in each of `n` boxes of equal volume: a regular grid if `n = k**d`."""
     return generate(designs.Stratified(), as_key(key), *_sizes(n, d))
 
 
 @lenient
-def latin_hypercube(key: Any, n: int, d: int) -> Array:
+def latin_hypercube(key: Key, n: int, d: int) -> Array:
     """Points with one coordinate in each of `n` equal slices of every axis."""
     return generate(designs.LatinHypercube(), as_key(key), *_sizes(n, d))
 
 
 @lenient
-def sobol(key: Any, n: int, d: int, *, scramble: bool = True) -> Array:
+def sobol(key: Key, n: int, d: int, *, scramble: bool = True) -> Array:
     """Scrambled Sobol points, most even when `n` is a power of two.
 
     With `scramble=False` they are SciPy's unscrambled points, moved just inside the cube.
@@ -55,7 +54,7 @@ def sobol(key: Any, n: int, d: int, *, scramble: bool = True) -> Array:
 
 
 @lenient
-def moment_matched(key: Any, n: int, d: int) -> Array:
+def moment_matched(key: Key, n: int, d: int) -> Array:
     """Independent points, adjusted so that every axis has mean 1/2 and variance 1/12.
 
     The adjustment is a cubic that keeps 0 and 1 in place. It biases an estimate by O(1/n).
@@ -82,7 +81,7 @@ NAMED = {
 }
 
 
-def as_design(points: Any) -> designs.Design:
+def as_design(points: object) -> designs.Design:
     """The design that the option `points` names."""
     for name, (function, design) in NAMED.items():
         if points is function or (isinstance(points, str) and points == name):

@@ -9,6 +9,10 @@ from jax import Array, lax
 
 from jnis.core.inputs import as_real, require
 from jnis.core.numerics import settle
+from jnis.core.types import (
+    EitherArray,
+    Numbers,
+)
 from jnis.polygon import grid
 
 MAX_NODES = 2**24
@@ -64,7 +68,7 @@ def default_shape(dim: int, count: int, per_point: int = 16) -> tuple[int, ...]:
     return (min(2049, max(4 if dim <= 9 else 3, round(nodes ** (1 / dim)) + (dim <= 6))),) * dim
 
 
-def checked_sample(samples: Any, weights: Any) -> tuple[Any, Any]:
+def checked_sample(samples: Numbers, weights: Numbers | None) -> tuple[Any, Any]:
     """Points `(m, d)` and weights `(m,)`, refused if no density could come from them."""
     points = as_real(samples, "samples")
     points = points[:, None] if points.ndim == 1 else points
@@ -118,7 +122,7 @@ def lay_out(
     used = jnp.ceil(lax.stop_gradient((end - start) / width) - 0.01).clip(1, np.array(shape) - 1)
     start, end, width, used = settle(jnp.stack([start, end, width, used]))[..., None]
 
-    def knot(index: Any) -> Array:
+    def knot(index: EitherArray) -> Array:
         return jnp.where(index < used, start + width * index, end)
 
     x = sample.points.T

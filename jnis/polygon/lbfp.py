@@ -14,6 +14,10 @@ from jnis.core.inputs import as_bounds, as_count, is_traced, require
 from jnis.core.inversion import hat_areas, in_chunks
 from jnis.core.numerics import log
 from jnis.core.pytree import take
+from jnis.core.types import (
+    Numbers,
+    Support,
+)
 from jnis.distributions.base import Distribution
 from jnis.polygon import grid, layout
 from jnis.polygon.rules import RULES, as_widths
@@ -38,11 +42,11 @@ class LBFP(Distribution):
     @classmethod
     def fit(
         cls,
-        samples: Any,
-        weights: Any = None,
+        samples: Numbers,
+        weights: Numbers | None = None,
         *,
-        bin_width: Any = "reference",
-        bounds: Any = None,
+        bin_width: Numbers = "reference",
+        bounds: Numbers | None = None,
         max_bins: int | None = None,
     ) -> "LBFP":
         """Estimate the density of `samples`, of shape `(m, d)` or `(m,)`, by linear binning.
@@ -118,7 +122,7 @@ class LBFP(Distribution):
 
         return in_chunks(kernel, x, self._chunk())
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> Support:
         return jnp.stack([k[0] for k in self.knots]), jnp.stack([k[-1] for k in self.knots])
 
 

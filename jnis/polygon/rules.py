@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.core.inputs import as_real, require
+from jnis.core.types import Numbers
 from jnis.polygon.layout import Sample
 
 
-def as_widths(bin_width: Any, dim: int, rules: tuple[str, ...]) -> Any:
+def as_widths(bin_width: Numbers, dim: int, rules: tuple[str, ...]) -> Any:
     """The name of one of `rules`, or positive widths of shape `(dim,)`."""
     if isinstance(bin_width, str):
         if bin_width in rules:

@@ -1,7 +1,7 @@
 """Bin widths that minimize the second stage's variance, as estimated from the pilot."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,12 @@ from jnis.core.compiling import compiled, jit
 from jnis.core.inputs import as_count, lenient
 from jnis.core.numerics import fold
 from jnis.core.tables import lookup
+from jnis.core.types import (
+    DistributionLike,
+    EitherArray,
+    Numbers,
+    PyTree,
+)
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
 from jnis.points.bits import mix, to_uniform
@@ -27,11 +33,11 @@ _LADDER = 2.0 ** np.arange(-4, 2.1, 0.5)  # multiples of the reference width
 _AXIS_LADDER = 2.0 ** np.array([-1, 1, 5])  # multiples of one axis's width
 
 
-def pilot_sample(points: Array, weights: Array, low: Any, high: Any) -> Sample:
+def pilot_sample(points: Array, weights: Array, low: EitherArray, high: EitherArray) -> Sample:
     """A pilot as a `Sample`, less the faint points that would only stretch the grid."""
     weights = layout.normalized(weights)
     weights = jnp.where(weights < FAINT / len(weights), 0, weights)
-    return Sample(points, weights / weights.sum(), low, high)
+    return Sample._make([points, weights / weights.sum(), low, high])
 
 
 def pilot_shape(points: Array) -> tuple[int, ...]:
@@ -83,7 +89,7 @@ def tuned_width(
     def better(best: tuple[Array, Array], value: Array, at: Array) -> tuple[Array, Array]:
         return jnp.fmin(value, best[0]), jnp.where(value < best[0], at, best[1])
 
-    def try_rung(best: tuple[Array, Array], rung: Any) -> tuple[Any, None]:
+    def try_rung(best: tuple[Array, Array], rung: PyTree) -> tuple[tuple[Array, Array], None]:
         move, from_best = rung
         log_width = confine(jnp.where(from_best, best[1], jnp.log(reference)) + move)
         # Many rungs end at the finest or the widest grid, which may be the best one already.
@@ -103,7 +109,7 @@ def tuned_width(
         optimizer or optax.adam(optax.cosine_decay_schedule(0.17, max(steps, 1)))
     )
 
-    def descend(carry: Any, _: None) -> tuple[Any, None]:
+    def descend(carry: PyTree, _: None) -> tuple[PyTree, None]:
         log_width, state, best = carry
         value, slope = jax.value_and_grad(loss)(log_width)
         slope = jnp.where(jnp.isfinite(slope), slope, 0)
@@ -139,7 +145,9 @@ def quick_width(sample: Sample, trial_density: Array, shape: tuple[int, ...]) ->
     return jnp.maximum(shrunk, layout.finest_width(sample, shape))
 
 
-def _prepare(points: Array, weights: Array, trial: Distribution) -> tuple[Sample, Array, Any]:
+def _prepare(
+    points: Array, weights: Array, trial: Distribution
+) -> tuple[Sample, Array, tuple[int, ...]]:
     sample = pilot_sample(points, weights, *trial._support())
     return sample, jnp.exp(trial._log_prob(points)), pilot_shape(points)
 
@@ -150,12 +158,14 @@ def _scaled_loss(width: Array, points: Array, weights: Array, trial: Distributio
 
 
 @functools.lru_cache(maxsize=16)
-def _tuner(optimizer: Any, steps: int) -> Any:
+def _tuner(optimizer: optax.GradientTransformation | None, steps: int) -> Callable[..., Array]:
     return jit(lambda *pilot: tuned_width(*_prepare(*pilot), optimizer, steps))
 
 
 @lenient
-def bin_width_loss(bin_width: Any, samples: Any, weights: Any, trial: Any) -> Array:
+def bin_width_loss(
+    bin_width: Numbers, samples: Numbers, weights: Numbers, trial: DistributionLike
+) -> Array:
     """The second moment that a polygon with this bin width would give the second stage.
 
     It is `mean(w² q0(x) / q_h(x))` over a pilot `samples` drawn from `trial` (q0) with `weights`
@@ -169,7 +179,12 @@ def bin_width_loss(bin_width: Any, samples: Any, weights: Any, trial: Any) -> Ar
 
 @lenient
 def tune_bin_width(
-    samples: Any, weights: Any, trial: Any, *, optimizer: Any = None, steps: int = STEPS
+    samples: Numbers,
+    weights: Numbers,
+    trial: DistributionLike,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = STEPS,
 ) -> Array:
     """The widths, one per axis, that minimize `bin_width_loss`.
 

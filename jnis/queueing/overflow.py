@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jnis.core.inputs import as_count, as_real, is_traced, require
 from jnis.core.pytree import Static
+from jnis.core.types import Count, DistributionLike, Key
 from jnis.core.weights import effective_size, joint_log_weights, tempered
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
@@ -41,15 +42,15 @@ _REFUSAL = (
 
 @estimator(("args", "points", "control", "keep_samples"))
 def overflow_probability(
-    interarrival: Any,
-    service: Any,
-    level: Any,
+    interarrival: DistributionLike,
+    service: DistributionLike,
+    level: Count,
     *,
     servers: int = 1,
-    key: Any,
+    key: Key,
     n: int = 2**17,
     method: str = "nonparametric",
-    max_events: Any = None,
+    max_events: int | None = None,
     **options: Any,
 ) -> Estimate:
     """The probability that the number in the system, starting from 1, reaches `level` before 0.

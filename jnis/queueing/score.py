@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.core.types import (
+    PyTree,
+)
 from jnis.core.weights import relative_terms
 from jnis.distributions.base import Distribution
 from jnis.engine.sums import Batch
@@ -34,7 +37,7 @@ def path_score(servers: int, tables: Array, batch: Batch, *run: Any) -> Array:
 
 
 @path_score.defjvp
-def _path_score_jvp(servers: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _path_score_jvp(servers: int, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     tables, batch, key, clocks, level, limit = lax.stop_gradient(primals)
     weights = relative_terms(batch.values[0], batch.log_weights)[0]
     weights /= jnp.maximum(weights.sum(), 1)

@@ -13,6 +13,9 @@ from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.pytree import put
+from jnis.core.types import (
+    Count,
+)
 from jnis.engine.sums import Batch
 from jnis.points.bits import inside
 from jnis.rare.event import Event, boundary_shift
@@ -42,7 +45,7 @@ class Crossing(Proposal):
     def log_prob(self, z: Array) -> Array:
         return self._either(lambda lines: lines.log_prob(z), lambda points: points.log_prob(z))
 
-    def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+    def sample(self, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int) -> Batch:
         event, given = evaluator.objective, (u, size, rows, group)
         if not isinstance(event, Event):
             return super().sample(evaluator, *given)
@@ -58,9 +61,9 @@ class Crossing(Proposal):
         )
 
     def _by_points(
-        self, points: Proposal, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int
+        self, points: Proposal, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int
     ) -> Batch:
-        def one_copy(number: Any, earlier: tuple[Batch, Array]) -> tuple[Batch, Array]:
+        def one_copy(number: Count, earlier: tuple[Batch, Array]) -> tuple[Batch, Array]:
             number = control.whole(number)
             z, log_proposal, own, _ = points.ask(_shifted(u, number))
             seen = evaluator.evaluate(z, size, rows, group)
@@ -82,7 +85,9 @@ def _shifted(u: Array, number: Array) -> Array:
 
 
 @step()
-def _entered(earlier: Any, number: Array, batch: Batch, margins: Array) -> Any:
+def _entered(
+    earlier: tuple[Batch, Array], number: Array, batch: Batch, margins: Array
+) -> tuple[Batch, Array]:
     return put(earlier, number, (batch, margins.min(0)))
 
 

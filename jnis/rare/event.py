@@ -1,6 +1,6 @@
 """The event that some margin `g(X)` is at most 0, as an objective."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jnis.automatic.objective import Objective
 from jnis.core.numerics import dot
+from jnis.core.types import PyTree
 from jnis.engine.options import Options
 from jnis.estimators.target import Problem
 from jnis.functions.integrand import SCALAR, Layout
@@ -54,7 +55,7 @@ class Event(Objective):
         )
 
     def as_problem(self, options: Options) -> Problem:
-        def indicator(x: Array, *args: Any) -> Array:
+        def indicator(x: Array, *args: PyTree) -> Array:
             return fails(self.f(x[None]))[0, 0] + zero_unless_differentiated(
                 (x, self.f), _OWN_PROPOSAL
             )
@@ -69,12 +70,12 @@ def fails(margins: Array) -> Array:
 
 
 @jax.custom_jvp
-def _tied_to(margins: Array, inputs: list[Any]) -> Array:
+def _tied_to(margins: Array, inputs: list[Array]) -> Array:
     """`margins`, refusing a derivative in `inputs` if they have none in any."""
     return margins
 
 
-def _tied_tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _tied_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     if isinstance(tangents[0], SymbolicZero):
         raise NotImplementedError(_STEPPED)
     # The product carries the NaN that marks a stepped margin back to the inputs.

@@ -5,7 +5,7 @@ deepest. Two secant steps put the boundary at `t` on a line, which gives `Φ(-t)
 drawn at random on the line, adds whatever "fails beyond `t`" gets wrong, so the sum is unbiased.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +31,7 @@ from jnis.core.numerics import (
 )
 from jnis.core.pytree import put, take
 from jnis.core.tables import lookup
+from jnis.core.types import Count
 from jnis.engine.sums import Batch
 from jnis.rare.descent import FURTHEST, DesignPoints
 from jnis.rare.event import fails
@@ -294,12 +295,12 @@ class Lines(Proposal):
         return batch._replace(excused=faulty.ravel(), unknown=unknown.ravel())
 
     def run(
-        self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int
+        self, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int
     ) -> tuple[Batch, Feet, Crossed]:
         """The terms of lines from the uniforms, with what a refit needs."""
         feet, crossed = self._begin(u)
 
-        def one_point(number: Any, crossed: Crossed) -> Crossed:
+        def one_point(number: Count, crossed: Crossed) -> Crossed:
             seen = evaluator.evaluate(crossed.z, size, rows, group)
             return self._told(feet, crossed, seen, control.whole(number))
 

@@ -3,7 +3,7 @@
 Planes serve a margin with a slope, and a shared polygon any other. Both cost time linear in d.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from jnis.automatic.proposals.base import Proposal, chosen
 from jnis.automatic.settings import REPLICATES
 from jnis.core.compiling import step
 from jnis.core.pytree import either
+from jnis.core.types import Boolean
 from jnis.engine.diagnostics import flag
 from jnis.engine.status import Status
 from jnis.rare import planes_fit, shared_fit
@@ -60,7 +61,7 @@ def _concluded(planes: PlaneFit, shared: SharedFit) -> tuple[Array, Fitted]:
     return planar, Fitted(None, shared.ledger, scatter, status, (direction * distance, direction))
 
 
-def learn(pilot: Pilot, ledger: Ledger, wanted: Any, sloped: Any) -> Fitted:
+def learn(pilot: Pilot, ledger: Ledger, wanted: Boolean, sloped: Boolean) -> Fitted:
     """If `wanted`. Planes are tried if the margin may be `sloped`."""
     budget, dim = pilot.budget, pilot.evaluator.dim
     # Levels need more rounds than a search for design points does.

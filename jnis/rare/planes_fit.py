@@ -4,7 +4,7 @@ The margin's gradient at any point gives the tangent plane of the member that is
 of a round is plain points, which meet every member, and half lies near the planes that are known.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ from jax import Array, lax
 from jnis.automatic import settings
 from jnis.automatic.evaluator import in_use
 from jnis.automatic.pilot import fit
-from jnis.automatic.pilot.ledger import Ledger, review
+from jnis.automatic.pilot.ledger import Ledger, Review, review
 from jnis.automatic.pilot.rounds import Pilot
 from jnis.automatic.proposals.maps import log_add
 from jnis.automatic.settings import REPLICATES
@@ -22,6 +22,7 @@ from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log_standard_normal, log_upper_tail, normal_score, total
 from jnis.core.pytree import take
+from jnis.core.types import Boolean
 from jnis.rare.descent import FURTHEST
 from jnis.rare.planes import Planes
 
@@ -43,7 +44,7 @@ class PlaneFit(NamedTuple):
         return self.scatter < settings.PLANE_SCATTER
 
 
-def start(dim: int, ledger: Ledger, wanted: Any) -> PlaneFit:
+def start(dim: int, ledger: Ledger, wanted: Boolean) -> PlaneFit:
     """With one plane, which stands for plain points."""
     zeros = np.zeros(settings.PLANES, real_dtype())
     planes = Planes(
@@ -74,7 +75,13 @@ def _distinct(directions: Array, usable: Array) -> Array:
 
 
 @step(0)
-def _told(size: int, state: PlaneFit, ran: Any, reviewed: Any, limit: Array) -> PlaneFit:
+def _told(
+    size: int,
+    state: PlaneFit,
+    ran: tuple[Array, Array, Array],
+    reviewed: tuple[Ledger, Review],
+    limit: Array,
+) -> PlaneFit:
     (z, margins, gradients), (ledger, found), old = ran, reviewed, state.planes
     rows = np.flatnonzero(in_use(size, z.shape[1], REPLICATES))
     z, margins, gradients = z[:, rows], margins.min(0)[rows], gradients[:, rows]

@@ -1,8 +1,7 @@
 """The probability of an event, however rare."""
 
 import warnings
-from collections.abc import Callable
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +11,15 @@ from jnis.automatic.methods import Method
 from jnis.automatic.outline import solve
 from jnis.core.compiling import step
 from jnis.core.numerics import normal_score
+from jnis.core.types import (
+    DistributionLike,
+    Key,
+    UserFunction,
+)
 from jnis.distributions.adapters import as_distribution
 from jnis.engine.entry import entered, estimator
 from jnis.engine.estimate import Estimate, announce, at_most_one
-from jnis.engine.options import parse_options
+from jnis.engine.options import SharedOptions, parse_options
 from jnis.rare.event import Event
 from jnis.rare.lines import COST
 from jnis.rare.method import EventMethod
@@ -24,13 +28,13 @@ from jnis.rare.surrogate import method as surrogate
 
 @estimator()
 def probability(
-    g: Callable[..., Any],
-    distribution: Any,
+    g: UserFunction,
+    distribution: DistributionLike,
     *,
-    key: Any,
-    proposal: Any = None,
+    key: Key,
+    proposal: DistributionLike | None = None,
     method: str = "auto",
-    **options: Any,
+    **options: Unpack[SharedOptions],
 ) -> Estimate:
     """`P(g(X) <= 0)` for X from `distribution`.
 

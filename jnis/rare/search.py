@@ -19,6 +19,7 @@ from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log_standard_normal, normal_score, total
+from jnis.core.types import Count
 from jnis.engine.sums import Batch, Faults
 from jnis.rare import descent
 from jnis.rare.descent import Descent, DesignPoints, Plane, length
@@ -33,7 +34,7 @@ class Look(NamedTuple):
     z: Array
     x: Array  # in the user's coordinates
     margins: Array  # (members, m)
-    size: Array  # of its rows
+    size: Count  # of its rows
 
     def least(self) -> Array:
         """The system's margin, and infinity where there is none."""

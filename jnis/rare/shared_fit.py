@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jnis.automatic import settings
 from jnis.automatic.pilot import fit, shrinkage
-from jnis.automatic.pilot.ledger import Ledger
+from jnis.automatic.pilot.ledger import Ledger, Review
 from jnis.automatic.pilot.rounds import Pilot
 from jnis.automatic.proposals.base import Drawn
 from jnis.automatic.settings import REPLICATES
@@ -21,6 +21,7 @@ from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import either
 from jnis.core.tables import IN_RANGE
+from jnis.core.types import Boolean
 from jnis.rare.levels import lowered
 from jnis.rare.radial import Radial
 from jnis.rare.shared import KNOTS, Shared, cells
@@ -50,7 +51,7 @@ class SharedFit(NamedTuple):
     more: Array
 
 
-def start(dim: int, ledger: Ledger, wanted: Any) -> SharedFit:
+def start(dim: int, ledger: Ledger, wanted: Boolean) -> SharedFit:
     """With plain points."""
     plain, zero = Shared.plain(dim), np.zeros((), real_dtype())
     moments = Moments._make([plain.means, plain.heights, plain.means])
@@ -114,7 +115,9 @@ def _refitted(state: SharedFit, z: Array, weights: Array, level: Array) -> Share
 
 
 @step()
-def _told(state: SharedFit, drawn: Drawn, seen: Any, reviewed: Any, sizes: Array) -> SharedFit:
+def _told(
+    state: SharedFit, drawn: Drawn, seen: Any, reviewed: tuple[Ledger, Review], sizes: Array
+) -> SharedFit:
     """`seen` are the margins and the log weights. `sizes` are those of a row and of the pilot."""
     ledger, found = reviewed
     level, logs = lowered(seen[0].min(0), seen[1], state.level)

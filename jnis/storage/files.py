@@ -21,6 +21,10 @@ import jax
 import numpy as np
 
 from jnis.core.inputs import is_traced
+from jnis.core.types import (
+    DistributionLike,
+    PyTree,
+)
 from jnis.distributions.base import Distribution
 from jnis.distributions.region import Region
 from jnis.storage.retired.format1 import MIGRATIONS
@@ -69,7 +73,7 @@ def _read(arrays: Any, entry: str) -> Any:
     return arrays[entry]
 
 
-def _decode(tree: Any, arrays: Any, version: int) -> Any:
+def _decode(tree: PyTree, arrays: Any, version: int) -> Any:
     if tree is None:
         return None
     if isinstance(tree, list):
@@ -86,7 +90,7 @@ def _decode(tree: Any, arrays: Any, version: int) -> Any:
     )
 
 
-def save(path: str | os.PathLike[str], proposal: Any) -> None:
+def save(path: str | os.PathLike[str], proposal: DistributionLike) -> None:
     """Write a distribution to exactly `path`. A failed write leaves any earlier file whole."""
     if not isinstance(proposal, Distribution):
         raise TypeError(
@@ -141,7 +145,7 @@ def load(path: str | os.PathLike[str]) -> Distribution:
     )
 
 
-def _checked(stored: Any) -> Distribution:
+def _checked(stored: object) -> Distribution:
     if not isinstance(stored, Distribution):
         raise TypeError("it holds no distribution")
     return jax.device_put(in_working_precision(stored))

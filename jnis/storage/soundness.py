@@ -1,13 +1,15 @@
 """Check a distribution that was read from a file, and so has not been through its constructor."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
 from jnis.core.inputs import real_dtype
 from jnis.core.pytree import Node
+from jnis.core.types import (
+    PyTree,
+)
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
 from jnis.distributions.family import Family
@@ -18,7 +20,7 @@ class TooFine(Exception):
     """Sound as stored, and not once rounded."""
 
 
-def _parts(tree: Any) -> Iterator[Distribution]:
+def _parts(tree: PyTree) -> Iterator[Distribution]:
     """Every distribution in `tree`, outermost first."""
     for part in jax.tree.leaves(tree, lambda leaf: isinstance(leaf, Node)):
         if isinstance(part, Distribution):
@@ -68,7 +70,7 @@ def _edges(part: Distribution) -> list[np.ndarray]:
 def in_working_precision(stored: Distribution) -> Distribution:
     """`stored`, rounded. It must hold NumPy arrays, and raises if it cannot be used."""
 
-    def convert(leaf: Any) -> np.ndarray:
+    def convert(leaf: PyTree) -> np.ndarray:
         leaf = np.asarray(leaf)
         return leaf.astype(real_dtype()) if leaf.dtype.kind == "f" else leaf
 

@@ -4,7 +4,7 @@ They are the leading eigenvectors of the gradients' second moment. A gradient mi
 Stein's identity `E[f z]` is the mean gradient with jumps included, and supplies what is missing.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -88,7 +88,7 @@ def _leading(axes: Array, gradients: Array, rough: Array, scales: Array) -> Rota
     walk = shrinkage.cosines(len(axes), 0.5) / (2 * jnp.arange(axes.shape[1]) + 1)
     factor = jnp.hstack([gradients, jnp.sqrt(rough) * walk])
 
-    def iterated(_: Any, old: Rotation) -> Rotation:
+    def iterated(_: object, old: Rotation) -> Rotation:
         axes = old.axes()
         return Rotation.along(dot(factor, dot(factor.T, axes)) + scales[:, None] ** 2 * axes)
 
@@ -105,7 +105,9 @@ def _allocated(polygon: Product, u: Array, sizes: Array) -> Product:
 
 
 @step(0)
-def _told(fallback: bool, state: Turning, ran: _Round, reviewed: Any, sizes: Array) -> Turning:
+def _told(
+    fallback: bool, state: Turning, ran: _Round, reviewed: tuple[Ledger, Review], sizes: Array
+) -> Turning:
     """`sizes` are those of a row and of the pilot. A poor fit gives way to any `fallback`."""
     (u, drawn, batch, slopes), (ledger, found) = ran, reviewed
     own, z = state.turned, drawn.z

@@ -4,7 +4,7 @@ The round's points carry two sets of weights: w, those of the target, and v, tho
 being fitted. Every statistic is taken of `w - v`, so its noise fades as the fit improves.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from jnis.automatic.proposals.maps import (
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, fold, log, total
 from jnis.core.tables import IN_RANGE, lookup
+from jnis.core.types import Count, PyTree
 
 # Of tempering: close together where the choice matters, and then down to a millionth.
 _POWERS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 11, 15, 20])
@@ -49,7 +50,7 @@ def normalized(weights: Array) -> tuple[Array, Array]:
     return weights / jnp.where(sums > 0, sums, 1)[..., None], sums
 
 
-def tempered(log_target: Array, log_own: Array, count: Any) -> tuple[Array, Array]:
+def tempered(log_target: Array, log_own: Array, count: Count) -> tuple[Array, Array]:
     """Both sets of weights, with w moved towards v until enough of `count` points are effective.
 
     Also returns the power that is left on the target.
@@ -81,7 +82,7 @@ def inverse_root(matrix: Array) -> Array:
     return lax.linalg.triangular_solve(root, eye.astype(root.dtype), left_side=True, lower=True)
 
 
-def refitted_frame(frame: Frame, points: Weighted, count: Any) -> tuple[Frame, Array]:
+def refitted_frame(frame: Frame, points: Weighted, count: Count) -> tuple[Frame, Array]:
     """`frame` moved to the target's moments, as far as they can be told from its own.
 
     Also returns the squared length of the move.
@@ -142,7 +143,14 @@ def _denoise() -> optax.GradientTransformationExtraArgs:
     more noise a step could add.
     """
 
-    def update(slopes: Any, state: Any, params: Any = None, *, noise: Any, crowding: Array) -> Any:
+    def update(
+        slopes: PyTree,
+        state: optax.OptState,
+        params: PyTree = None,
+        *,
+        noise: PyTree,
+        crowding: Array,
+    ) -> tuple[PyTree, optax.OptState]:
         def within(longest: float, step: Array) -> Array:
             return step * jnp.minimum(longest / jnp.sqrt(total(step**2)), 1)[..., None]
 
@@ -215,7 +223,9 @@ def binned(own: TriangularMap, at: Residuals, weights: Array) -> Array:
     return knots.add(shared, **IN_RANGE).reshape(own.heights.shape)
 
 
-def _polygon_slopes(own: TriangularMap, at: Residuals, excess: Array, noise: Array) -> Any:
+def _polygon_slopes(
+    own: TriangularMap, at: Residuals, excess: Array, noise: Array
+) -> tuple[Array, Array]:
     """For the polygons: the gradient in orthonormal terms, and a unit step at each knot."""
     count, excess = own.heights.shape[1], binned(own, at, excess)
     masses = own.heights * (2 / (count - 1)) + jnp.maximum(excess, 0) / 2

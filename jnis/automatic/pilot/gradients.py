@@ -5,7 +5,7 @@ axis. The followers take Newton steps on the ELBO, given the leaders. Once they 
 vary mostly with the leaders, and fit those as they do any map.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -156,7 +156,9 @@ def _gaps(own: Conditional, parts: Parts, slopes: Array, used: Array) -> tuple[A
     return jnp.where(sound, gaps, 0), fit.normalized(jnp.nan_to_num(weights))[0], usual
 
 
-def _followers(own: Conditional, parts: Parts, gaps: Array, weights: Array, rate: Array) -> Any:
+def _followers(
+    own: Conditional, parts: Parts, gaps: Array, weights: Array, rate: Array
+) -> Conditional:
     """After a share `rate` of a Newton step."""
     _, features, e, scales, _ = parts
     t, weighted = skewed(e, own.skews)[0], features * weights

@@ -24,6 +24,7 @@ from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import take
+from jnis.core.types import Count
 
 _OUTER = settings.LATTICE_KNOTS // 16  # knots at each end that lie over five deviations out
 
@@ -141,7 +142,7 @@ def tried(pilot: Pilot, state: Learning) -> Learning:
     evaluator, size, proper = pilot.evaluator, pilot.budget.size, is_proper(pilot.evaluator)
     frame, count = _frame(proper, state.maps), settings.LATTICE_KNOTS - 1
 
-    def scan(axis: Any, scans: Array) -> Array:
+    def scan(axis: Count, scans: Array) -> Array:
         placed = evaluator.place(_along(state.maps, frame, control.whole(axis)))
         heights = evaluator.call(placed.x, count, 1)[1]
         return _entered(scans, control.whole(axis), heights, placed.log_density)

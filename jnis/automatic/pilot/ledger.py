@@ -1,6 +1,6 @@
 """What the pilot has spent and seen, and its review of each round."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jnis.automatic.settings import REPLICATES
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log, total
+from jnis.core.types import Count
 from jnis.engine.options import Options
 from jnis.engine.pilot import usable
 from jnis.engine.sums import Batch, Faults, find_faults
@@ -43,7 +44,7 @@ class Ledger(NamedTuple):
         table = self.table.at[jnp.minimum(self.rounds, settings.HISTORY - 1)].set(row)
         return self._replace(table=table, rounds=self.rounds + 1)
 
-    def with_faults(self, batch: Batch, count: Any) -> "Ledger":
+    def with_faults(self, batch: Batch, count: Count) -> "Ledger":
         """Those of a batch from `count` uniforms."""
         new = self._replace(faults=self.faults.merge(find_faults(batch)))
         if batch.unknown is None:
@@ -52,7 +53,7 @@ class Ledger(NamedTuple):
 
 
 @step(once=True)
-def spend(ledger: Ledger, count: Any) -> Ledger:
+def spend(ledger: Ledger, count: Count) -> Ledger:
     """With evaluations that are no part of a round."""
     return ledger._replace(spent=ledger.spent + jnp.asarray(count, np.int32))
 
@@ -84,7 +85,7 @@ class Goal(NamedTuple):
 
 @step(0)
 def review(
-    normalized: bool, ledger: Ledger, batch: Batch, control: Array, size: Any, goal: Goal
+    normalized: bool, ledger: Ledger, batch: Batch, control: Array, size: Count, goal: Goal
 ) -> tuple[Ledger, Review]:
     """Judge the estimator that the final stage would use, and enter the round."""
     values, log_weights = usable(batch)

@@ -3,7 +3,7 @@
 Each is told the heights and slopes at the points that the state asked for, and asks for the next.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +19,7 @@ from jnis.core.compiling import step
 from jnis.core.numerics import LOG_ROOT_2PI, dot, total
 from jnis.core.pytree import either, stacked, take
 from jnis.core.tables import lookup
+from jnis.core.types import Count
 from jnis.engine.plan import floor_power
 
 SCREEN, CLIMB, SEPARATE, FRAME, DONE = map(np.int32, range(5))
@@ -73,7 +74,7 @@ def capacities(dim: int) -> tuple[int, int, int]:
     return climbers, max(climbers, framing.probes(dim).shape[1]), frames
 
 
-def _asking(state: Search, points: Array, count: Any, phase: Any, limits: Limits) -> Search:
+def _asking(state: Search, points: Array, count: Count, phase: Count, limits: Limits) -> Search:
     """With these points `(d, m)` next, unless the budget ends the search here."""
     count = jnp.asarray(count, np.int32)
     affordable = state.spent + count * _cost(state) <= limits.evaluations
@@ -256,7 +257,7 @@ def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wav
     state = state._replace(spent=state.spent + state.size * _cost(state))
     broke = state.spent + count * _cost(state) > limits.evaluations
 
-    def move_on() -> tuple[framing.Newton, Any, Array]:
+    def move_on() -> tuple[framing.Newton, tuple[Located, Array], Array]:
         number, done = (
             state.number + 1,
             newton._replace(elbo=jnp.where(state.number < 0, -np.inf, newton.elbo)),
@@ -267,7 +268,7 @@ def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wav
         ahead, width = (wave.kind == FIRST) & early, 2 if early else 8
         z, root = either(
             number == jnp.where(ahead, 0, state.tops),
-            (np.zeros_like(y[:, 0]), width * np.eye(len(y), dtype=y.dtype)),
+            (jnp.zeros_like(y[:, 0]), width * np.eye(len(y), dtype=y.dtype)),
             take((climbers.z, climbers.roots), jnp.maximum(number - ahead, 0)),
         )
         return framing.Newton.at(z, root), _filed(state, done, wave), number

@@ -24,6 +24,7 @@ from jnis.core import control
 from jnis.core.compiling import is_staging, step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, normal_tails, total
+from jnis.core.types import Boolean, Count
 from jnis.distributions.box import Box
 from jnis.engine.diagnostics import flag
 from jnis.engine.plan import floor_power
@@ -69,7 +70,7 @@ class Refinement(NamedTuple):
     boxes: _Boxes
     used: Array  # how many cells there are, with those boxes
     spent: Array
-    more: Array
+    more: Boolean
 
 
 @step(0)
@@ -104,7 +105,9 @@ def _series(boxes: _Boxes, seen: Evaluated, log_chart: Array) -> Array:
     )
 
 
-def _evaluated(evaluator: Evaluator, cells: Cells, boxes: _Boxes, size: int, capacity: int) -> Any:
+def _evaluated(
+    evaluator: Evaluator, cells: Cells, boxes: _Boxes, size: int, capacity: int
+) -> tuple[Evaluated, Array]:
     z, log_chart = _nodes(capacity, cells.chart, boxes)
     return evaluator.evaluate(z, size, REPLICATES), log_chart
 
@@ -126,7 +129,12 @@ def _checks(look: Round, chart: Wide, size: Array) -> tuple[Array, Array]:
 
 @step()
 def _told(
-    state: Refinement, seen: Evaluated, log_chart: Array, checks: Any, limits: Array, wanted: Array
+    state: Refinement,
+    seen: Evaluated,
+    log_chart: Array,
+    checks: tuple[Array, Array],
+    limits: Array,
+    wanted: Array,
 ) -> Refinement:
     """Enter the boxes as cells, and halve the roughest. `limits` are the slots in use, the checks'
     number and the budget."""
@@ -246,7 +254,7 @@ def blank(objective: Objective, most: int) -> Cells:
 
 
 def refine(
-    pilot: Pilot, look: Round, budget: int, wanted: Any
+    pilot: Pilot, look: Round, budget: int, wanted: Boolean
 ) -> tuple[Cells, Ledger, Array, Array]:
     """Halve until `budget` is spent, or the residual is below the tolerance.
 
@@ -284,7 +292,7 @@ def _entered(series: Array, boxes: _Boxes, seen: Evaluated, log_chart: Array) ->
     return series.at[boxes.cell].set(_series(boxes, seen, log_chart), mode="drop")
 
 
-def renewal_steps(cells: Cells) -> tuple[Any, int]:
+def renewal_steps(cells: Cells) -> tuple[Count, int]:
     """How many steps `renewed` takes, and the evaluations in each."""
     count = (
         (cells.width[:, 0] > 0).sum()
@@ -295,12 +303,12 @@ def renewal_steps(cells: Cells) -> tuple[Any, int]:
     return -(-count // slots), slots * interpolant.size(cells.low.shape[1])
 
 
-def renewed(evaluator: Evaluator, cells: Cells, steps: Any) -> Array:
+def renewed(evaluator: Evaluator, cells: Cells, steps: Count) -> Array:
     """The series of the objective on these cells, with their gradient."""
     (most, dim), slots = cells.low.shape, REPLICATES * _MOST_SLOTS
     size = _MOST_SLOTS * interpolant.size(dim)
 
-    def one_step(number: Any, series: Array) -> Array:
+    def one_step(number: Count, series: Array) -> Array:
         def enter() -> Array:
             boxes = _slice(cells, number * slots + np.arange(slots, dtype=np.int32))
             return _entered(series, boxes, *_evaluated(evaluator, cells, boxes, size, size))

@@ -23,6 +23,12 @@ from jnis.core.inputs import real_dtype
 from jnis.core.numerics import LOG_ROOT_2PI, dot, log_standard_normal, total
 from jnis.core.pytree import put, take
 from jnis.core.tables import lookup
+from jnis.core.types import (
+    Boolean,
+    Count,
+    EitherArray,
+    PyTree,
+)
 from jnis.distributions.box import Flat
 from jnis.engine.loop import uniform_rows
 
@@ -37,7 +43,7 @@ class Pilot(NamedTuple):
     seeds: Array
     goal: Goal
 
-    def uniforms(self, number: Any) -> Array:
+    def uniforms(self, number: Count) -> Array:
         """Of round `number`."""
         start = control.read(number) * self.budget.size
         return uniform_rows(self.budget.rounds, self.evaluator.dim, self.seeds, start)
@@ -80,7 +86,7 @@ class Learning(NamedTuple):
     level: Array  # that an event's rounds have come down to
     waves: Waves
     reach: Array  # (d,): of the maps' bounds, in deviations
-    notes: Any = None  # of the aim
+    notes: PyTree = None  # of the aim
 
 
 class Fitting(NamedTuple):
@@ -95,7 +101,7 @@ class Fitting(NamedTuple):
 class Searcher(NamedTuple):
     """How the rounds may search."""
 
-    run: Callable[[Round, Known, Any, Any], Found]  # from the kind of wave, and what is spent
+    run: Callable[[Round, Known, Count, Count], Found]  # from the kind of wave, and what is spent
     reserve: int  # this and the next two are those of `Sizes`
     wave: int
     maps: int
@@ -112,10 +118,10 @@ class Substitute(NamedTuple):
 
 # From a round to its log weights for the target and their level.
 # It may keep notes of its own in the state.
-Aim = Callable[[Round, "Learning"], tuple[Array, Array, Any]]
+Aim = Callable[[Round, "Learning"], tuple[Array, EitherArray, PyTree]]
 
 
-def start(dim: int, most: int, ledger: Ledger, wanted: Any, due: np.int32 = NONE) -> Learning:
+def start(dim: int, most: int, ledger: Ledger, wanted: Boolean, due: np.int32 = NONE) -> Learning:
     """With plain points, and room for `most` maps."""
     zero = np.zeros((), real_dtype())
     stack, weights = (
@@ -145,7 +151,7 @@ def plain_look(pilot: Pilot, ledger: Ledger, most: int) -> Round:
     return pilot.run(ledger, _boxed(state.maps, state.reach), pilot.budget.size)
 
 
-def at_modes(state: Learning, located: Located, room: Any) -> Learning:
+def at_modes(state: Learning, located: Located, room: Count) -> Learning:
     """With a normal for each located frame. The first to be found replace the plain points."""
     found, old = located.modes > 0, state.maps
     kept = state.informed | ~found
@@ -179,7 +185,9 @@ def _refitted(state: Learning, drawn: Drawn, log_weights: Array, size: Array) ->
     shares = maps.shares()
     emphasis = jnp.minimum(jnp.exp(log_maps[0] - log_maps[1]), settings.EMPHASIS)
 
-    def refit(r: Array, carried: tuple[TriangularMap, Array, Array]) -> Any:
+    def refit(
+        r: Array, carried: tuple[TriangularMap, Array, Array]
+    ) -> tuple[TriangularMap, Array, Array]:
         stack, fresh, _ = carried
         old = take(stack, r)
         at = old.residuals(z)
@@ -257,7 +265,7 @@ def _variances(state: Learning, found: Review, looked: Array, size: Array) -> Ar
 
 @step(0, once=True)
 def _told(
-    form: Form, state: Learning, new: Round, aimed: tuple[Array, Array, Any], sizes: Sizes
+    form: Form, state: Learning, new: Round, aimed: tuple[Array, Array, PyTree], sizes: Sizes
 ) -> tuple[Learning, Fitting]:
     """Enter a round, and decide what follows it."""
     (log_weights, level, notes), maps, found = aimed, state.maps, new.review
@@ -303,7 +311,7 @@ def _told(
     return state, Fitting(usable, lonely & more, wave, known)
 
 
-def _target(new: Round, state: Learning) -> tuple[Array, Any, None]:
+def _target(new: Round, state: Learning) -> tuple[Array, EitherArray, None]:
     return new.review.log_weights, np.zeros((), real_dtype()), None
 
 

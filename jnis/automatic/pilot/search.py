@@ -25,6 +25,7 @@ from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import LOG_ROOT_2PI, total
 from jnis.core.pytree import either, take
+from jnis.core.types import Count
 from jnis.engine.plan import floor_power
 
 
@@ -150,7 +151,7 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
     def frame(*given: Any) -> Search:
         return phases.fit_frame(objective.self_normalized, *given)
 
-    def run(look: Round, known: Known, kind: Any, spent: Any) -> Found:
+    def run(look: Round, known: Known, kind: Count, spent: Count) -> Found:
         wave, log_units = _wave(kind, known, limits, given, spent), look.review.log_units
 
         def by_gradients(state: Search) -> tuple[Array, Array]:

@@ -20,6 +20,7 @@ from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log_sum_exp, total
 from jnis.core.pytree import either, stacked, take
 from jnis.core.tables import lookup
+from jnis.core.types import Count
 
 NONE, FIRST, EXPLORE, TILE = map(np.int32, range(4))
 _NEVER = np.int32(2**30)
@@ -190,7 +191,7 @@ def envelope(frames: Frame, used: Array) -> Frame:
     return stacked(Frame(mean, eye * std, eye / std, total(jnp.log(std))))
 
 
-def grown(maps: Maps, located: Located, room: Array) -> Maps:
+def grown(maps: Maps, located: Located, room: Count) -> Maps:
     """With a map for each new frame, in up to `room` slots."""
     slots = np.arange(len(maps.weights), dtype=np.int32)
     index = jnp.clip(slots - maps.count, 0, len(located.log_masses) - 1)

@@ -14,6 +14,7 @@ from jnis.core.control import cond
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import log_standard_normal, normal_score, total
 from jnis.core.pytree import Node
+from jnis.core.types import Boolean, Count
 from jnis.engine.sums import Batch
 
 
@@ -64,26 +65,26 @@ class Proposal(Node):
         """Whether `sample` does no more than evaluate and weigh what `ask` draws."""
         return type(self).sample is Proposal.sample
 
-    def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+    def sample(self, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int) -> Batch:
         """The final stage's terms, for the first `size` uniforms of each row."""
         z, log_proposal, control, _ = self.ask_for(evaluator.objective, u)
         seen = self.evaluated(evaluator, z, size, rows, group)
         return evaluator.weigh(seen, log_proposal, size, rows)._replace(controls=control)
 
-    def bounds(self) -> Any:
+    def bounds(self) -> Array | None:
         """Of the box `(2, d)` beyond which the target is taken to have no mass, if there is one."""
         return None
 
-    def evaluated(self, evaluator: Evaluator, z: Array, *given: Any) -> Evaluated:
+    def evaluated(self, evaluator: Evaluator, z: Array, size: Count, *layout: int) -> Evaluated:
         """`Evaluator.evaluate`. Far out a likelihood may never return, so a point beyond the bounds
         is evaluated on them. Its term is then in doubt, and counts towards the error bar."""
         if (bounds := self.bounds()) is None:
-            return evaluator.evaluate(z, *given)
+            return evaluator.evaluate(z, size, *layout)
         near, moved = _within(z, bounds)
-        seen = evaluator.evaluate(near, *given)
+        seen = evaluator.evaluate(near, size, *layout)
         return seen._replace(stuck=moved if seen.stuck is None else _larger(moved, seen.stuck))
 
-    def seams(self) -> Any:
+    def seams(self) -> Count:
         """How many places it has where separate parts meet, and rare large weights lie."""
         return 0
 
@@ -150,7 +151,7 @@ class Either(Proposal):
     def samples_plainly(self) -> bool:
         return self.first.samples_plainly() and self.second.samples_plainly()
 
-    def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+    def sample(self, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int) -> Batch:
         # Under `vmap` both branches run, so the user's function stays outside them if it can.
         if self.samples_plainly():
             return super().sample(evaluator, u, size, rows, group)
@@ -166,18 +167,18 @@ class Either(Proposal):
 
         return cond(self.is_first, lambda: terms(self.first), lambda: terms(self.second))
 
-    def bounds(self) -> Any:
+    def bounds(self) -> Array | None:
         first, second = self.first.bounds(), self.second.bounds()
         return None if first is None or second is None else jnp.where(self.is_first, first, second)
 
-    def seams(self) -> Any:
+    def seams(self) -> Count:
         return jnp.where(self.is_first, self.first.seams(), self.second.seams())
 
     def kept(self) -> Self:
         return self.replace(first=self.first.kept(), second=self.second.kept())
 
 
-def chosen(is_first: Any, first: Proposal, second: Proposal) -> Proposal:
+def chosen(is_first: Boolean, first: Proposal, second: Proposal) -> Proposal:
     """`Either`, or if the choice is known just the one."""
     if isinstance(is_first, jax.core.Tracer):
         return Either(first, second, is_first)

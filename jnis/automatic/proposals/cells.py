@@ -4,7 +4,7 @@ The weighted integrand is interpolated in each cell, and the interpolant's integ
 final stage samples only what it leaves, so the estimate is unbiased and has the usual error bar.
 """
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from jnis.automatic.proposals.base import Drawn, Proposal, Wide
 from jnis.core.compiling import step
 from jnis.core.numerics import dot, log, normal_tails, with_first_row
 from jnis.core.tables import lookup, search
+from jnis.core.types import Count
 from jnis.engine.sums import Batch
 
 GRAIN = 2**20  # a cell's share is a whole number of these parts, which float32 holds exactly
@@ -54,7 +55,7 @@ class Cells(Proposal):
         return log(lax.fori_loop(0, len(self.low), density, 0 * u[0])) + self.chart.log_prob(z)
 
     @step()
-    def _ask(self, u: Array) -> tuple[Drawn, Any]:
+    def _ask(self, u: Array) -> tuple[Drawn, tuple[Array, Array] | None]:
         ends = self.ends if self.residual_ends is None else self.residual_ends
         cell, within, points, density = self._locate(u, ends)
         z = self.chart.draw(points)
@@ -65,7 +66,7 @@ class Cells(Proposal):
         baseline = interpolant.interpolate(self.series, cell, within) / density - integral[:, None]
         return drawn, (baseline, jnp.zeros((), u.dtype))
 
-    def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+    def sample(self, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int) -> Batch:
         (z, log_proposal, control, _), baseline = self._ask(u)
         batch = evaluator.weigh(evaluator.evaluate(z, size, rows, group), log_proposal, size, rows)
         return batch._replace(controls=control, baseline=baseline)

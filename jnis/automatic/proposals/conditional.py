@@ -6,7 +6,7 @@ with standard normal e. In a hierarchical model the leaders are its scales and m
 """
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +21,9 @@ from jnis.core.compiling import step
 from jnis.core.control import whole
 from jnis.core.numerics import dot, log, log_standard_normal, normal_score, total
 from jnis.core.tables import lookup
+from jnis.core.types import (
+    Count,
+)
 from jnis.engine.sums import Batch
 
 # These define stored proposals, and so are part of the file format.
@@ -77,7 +80,7 @@ def _with_remote(rows: int, seen: Evaluated, remoteness: Array, size: Array) -> 
 
 
 def weighed(
-    evaluator: Evaluator, seen: Evaluated, drawn: Drawn, parts: Parts, size: Any, rows: int
+    evaluator: Evaluator, seen: Evaluated, drawn: Drawn, parts: Parts, size: Count, rows: int
 ) -> Batch:
     """The points with their weights. With remote leaders the followers may be anywhere, and so NaN
     is no fault there."""
@@ -118,7 +121,7 @@ class Conditional(Proposal):
         remoteness = leaders.log_proposal.mean() - leaders.log_maps[1]
         return Drawn(z, log_proposal, leaders.control), Parts(leaders, own, e, scales, remoteness)
 
-    def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+    def sample(self, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int) -> Batch:
         drawn, parts = self.in_parts(u)
         return weighed(
             evaluator, evaluator.evaluate(drawn.z, size, rows, group), drawn, parts, size, rows

@@ -9,7 +9,7 @@ ends at 0, so t has the tails of a Student's t with 4 degrees of freedom. A draw
 polygons, and is continuous in the uniforms. The density needs no loop over the axes.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +25,7 @@ from jnis.core.inversion import invert_cell, trapezoid_sums
 from jnis.core.numerics import dot, log, total, with_first_row
 from jnis.core.pytree import Node, either, take
 from jnis.core.tables import lookup, search
+from jnis.core.types import Count, EitherArray, Real
 
 # These define stored maps, and so are part of the file format.
 BEND = 9.0
@@ -110,7 +111,7 @@ class TriangularMap(Node):
         dim, count = self.heights.shape
         return cell.astype(np.int32) + count * np.arange(dim, dtype=np.int32)[:, None]
 
-    def _wide(self, knot: Any) -> Any:
+    def _wide(self, knot: EitherArray) -> EitherArray:
         """The heights of the polygon that is mixed in as a floor."""
         count = self.heights.shape[1]
         area = (1 - np.linspace(-1, 1, count) ** 2).sum() * 2 / (count - 1)
@@ -180,7 +181,7 @@ class TriangularMap(Node):
         )
 
 
-def _root_of_ratio(above: Any, below: Array) -> Array:
+def _root_of_ratio(above: Real, below: Array) -> Array:
     # XLA would turn a division by a root into `rsqrt`, which it does not vectorize on a CPU.
     return jnp.sqrt(above / below)
 
@@ -201,6 +202,10 @@ def choose(weights: Array, u: Array) -> tuple[Array, Array]:
     index = total(1.0 * (u[0] >= starts[1:, None]), 0).astype(np.int32)
     rest, least = (u[0] - lookup(starts, index)) / lookup(weights, index), np.finfo(u.dtype).epsneg
     return index, with_first_row(jnp.clip(rest, least, 1 - least), u)
+
+
+# The points, their log densities so far, and the first map's density and residuals there.
+_Visited = tuple[Array, Array, tuple[Array, Array] | None]
 
 
 class Maps(Proposal):
@@ -254,7 +259,7 @@ class Maps(Proposal):
         # Counted from the end, so that rounding leaves no sliver to an unused part there.
         ends = 1 - dot(parts, np.tri(len(parts), k=-1, dtype=u.dtype))
 
-        def within(r: Any) -> Array:
+        def within(r: Count) -> Array:
             """The uniforms, with the first stretched from the part `r` of its range."""
             end, part = take((ends, parts), r)
             rest, least = 1 - (end - u[0]) / jnp.maximum(part, 1e-30), np.finfo(u.dtype).epsneg
@@ -262,7 +267,7 @@ class Maps(Proposal):
 
         # The maps draw from the last to the first, each over the points of those after it. They
         # then weigh from the first to the last.
-        def visit(turn: Array, carried: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        def visit(turn: Array, carried: _Visited) -> _Visited:
             (z, earlier, first), r = carried, abs(turn)
             own, mine = take(self.maps, r), (u[0] < lookup(ends, r)) & (turn <= 0)
             z, at, t = own.visit(z, within(r), mine, self.floor)
@@ -285,10 +290,10 @@ class Maps(Proposal):
     def draw(self, u: Array) -> Array:
         return self.ask(u).z
 
-    def bounds(self) -> Any:
+    def bounds(self) -> Array | None:
         return self.box
 
-    def boxed(self, deviations: Any) -> "Maps":
+    def boxed(self, deviations: Real) -> "Maps":
         """With bounds this many deviations from every map's centre, and around any plain points."""
         frames, used = self.maps.frame, np.arange(len(self.weights))[:, None] < self.count
         sides = np.array([-1, 1], frames.mean.dtype)[:, None]
@@ -296,7 +301,7 @@ class Maps(Proposal):
         plain = jnp.where(self.plain_share > 0, settings.PLAIN_REACH * self.plain.spread, -np.inf)
         return self.replace(box=sides * jnp.maximum(jnp.where(used, ends, -np.inf).max(1), plain))
 
-    def seams(self) -> Any:
+    def seams(self) -> Count:
         return jnp.maximum((self.weights > settings.WEIGHTY).sum() - 1, 0) * (self.count > 0)
 
 

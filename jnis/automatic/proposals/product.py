@@ -5,7 +5,6 @@ draw needs no search, and the density is continuous.
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +22,9 @@ from jnis.core.numerics import (
     total,
 )
 from jnis.core.tables import lookup, search
+from jnis.core.types import (
+    Count,
+)
 from jnis.distributions.box import Box, Flat
 from jnis.engine.sums import Batch
 from jnis.points.bits import inside
@@ -84,7 +86,7 @@ class Product(Proposal):
         fraction = invert_cell(left, right, (levels - lookup(edges, cell)) * (count - 1))
         return self._log_link(e) - total(log(left + fraction * (right - left)), 0)
 
-    def sample(self, evaluator: Evaluator, u: Array, size: Any, rows: int, group: int) -> Batch:
+    def sample(self, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int) -> Batch:
         base = evaluator.objective.base
         if not isinstance(base, Box) or isinstance(base, Flat) or self.widening is not None:
             return super().sample(evaluator, u, size, rows, group)

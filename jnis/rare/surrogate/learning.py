@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from jnis.automatic import settings
@@ -20,6 +21,7 @@ from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.numerics import dot, normal_score, total
 from jnis.core.pytree import either
+from jnis.core.types import Count
 from jnis.engine.sums import Faults
 from jnis.points.designs import Sobol
 from jnis.rare.planes import Planes
@@ -65,7 +67,7 @@ class Learning(NamedTuple):
     """The state of the batches."""
 
     process: Process
-    optimizer: Any
+    optimizer: optax.OptState
     calls: Calls
     planes: Planes
     pool: Pool
@@ -91,7 +93,7 @@ def _first_batches(dim: int, spare: int) -> int:
     return int(np.clip(round(wanted / BATCH), 1, max(spare // (3 * BATCH), 1)))
 
 
-def _uniforms(key: Array, number: Any, dim: int, count: int) -> Array:
+def _uniforms(key: Array, number: Count, dim: int, count: int) -> Array:
     seed = Sobol().seeds(jax.random.fold_in(key, number), 1, dim)[0]
     return Sobol().block(seed, count, dim, jnp.int32(0), count).T
 

@@ -98,7 +98,9 @@ def _integrated(state: Learning, changes: Array | None, key: Array) -> Array:
 
 
 @step(once=True)
-def _concluded(state: Learning, replicates: Array, goal: Goal) -> tuple[Estimate, Any]:
+def _concluded(
+    state: Learning, replicates: Array, goal: Goal
+) -> tuple[Estimate, tuple[Array, Array]]:
     """Also returns the design point."""
     (value, square, unknown), count = replicates.mean(0), len(replicates)
     shift, corrected = state.correction.mean_and_error()

@@ -5,7 +5,7 @@ their squares and in the user's own inputs. It is fitted to `asinh(margin / warp
 sign and tames the far field. The members share the kernel, and each has its own amplitude.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jnis.automatic.pilot.fit import inverse_root
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import Node, either
 from jnis.core.tables import lookup
+from jnis.core.types import Count
 
 SCORES = np.linspace(-8, 8, 1025)  # at which the user's inputs are tabulated
 _FURTHEST = 6.0  # of a kernel's log parameter from its prior's centre. Rounding prevails beyond
@@ -159,10 +160,14 @@ def _loss(kernel: Kernel, process: Process, calls: Calls) -> Array:
     return fit + alike / 1.5**2 + (rest**2).sum() / 8
 
 
-def fitted(process: Process, state: Any, calls: Calls, steps: Any) -> tuple[Process, Any]:
+def fitted(
+    process: Process, state: optax.OptState, calls: Calls, steps: Count
+) -> tuple[Process, optax.OptState]:
     """With its kernel after more `steps` of the optimizer, which has this `state`."""
 
-    def one_step(_: Any, carried: tuple[Kernel, Kernel, Any]) -> tuple[Kernel, Kernel, Any]:
+    def one_step(
+        _: object, carried: tuple[Kernel, Kernel, optax.OptState]
+    ) -> tuple[Kernel, Kernel, optax.OptState]:
         kernel, last, state = carried
         slopes = jax.grad(_loss)(kernel, process, calls)
         moves, new = OPTIMIZER.update(slopes, state)
