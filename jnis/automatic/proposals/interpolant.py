@@ -8,6 +8,7 @@ import functools
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array
 
 from jnis.automatic import settings
@@ -32,7 +33,7 @@ def _degrees(dim: int) -> np.ndarray:
 @functools.cache
 def _rules(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes in (0, 1), and the matrices from values there to coefficients, by the faces touched."""
-    inner = np.polynomial.Legendre.basis(count - 1).deriv().roots().astype(float)
+    inner = scipy.special.roots_jacobi(count - 2, 1, 1)[0]
     lobatto = np.concatenate([[0], (inner + 1) / 2, [1]])
     nodes = np.array([low + lobatto * (1 - low - high) for high in _MARGINS for low in _MARGINS])
     return nodes, np.linalg.inv(np.polynomial.legendre.legvander(2 * nodes - 1, count - 1))
