@@ -10,6 +10,7 @@ theme:
 validation:
   anchors: warn
 markdown_extensions:
+  - pymdownx.details
   - pymdownx.superfences
   - pymdownx.highlight
   - toc: {permalink: true}
@@ -28,7 +29,7 @@ nav:
   - tutorial.md
   - choosing.md
   - simulators.md
-  - Examples: examples.md
+  - Gallery: examples.md
   - limits.md
   - Reference:
       - Overview: api.md

@@ -1,6 +1,7 @@
 """The pages of the site that are made from the README, the examples and the docstrings."""
 
 import ast
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +18,20 @@ def _from_root(name: str) -> str:
     return text.replace("(CONTRIBUTING.md)", "(contributing.md)")
 
 
-def _examples() -> str:
-    page = ["# Examples", "Run each from the repository's root, with `python -m examples.NAME`."]
-    for path in sorted(ROOT.glob("examples/[!_]*.py")):
-        source = path.read_text()
-        if "__main__" in source:
-            summary = ast.get_docstring(ast.parse(source))
-            page += [f"## {path.stem}", str(summary), f"```python\n{source}```"]
+def examples() -> dict[str, str]:
+    """The source of each one that can be run, in the order of the tutorial's table."""
+    sources = {path.stem: path.read_text() for path in ROOT.glob("examples/*.py")}
+    table = (ROOT / "docs/tutorial.md").read_text().split("## Examples")[1]
+    names = [name for name, source in sources.items() if "__main__" in source]
+    return {name: sources[name] for name in sorted(names, key=lambda own: table.index(f"`{own}"))}
+
+
+def _gallery() -> str:
+    page = ["# Gallery", "Run each from the repository's root, with `python -m examples.NAME`."]
+    for name, source in examples().items():
+        summary, code = ast.get_docstring(ast.parse(source)), f"```python\n{source}```"
+        page += [f"## {name}", str(summary), f"![What `{name}` finds](gallery/{name}.png)"]
+        page += ['??? example "Source"', textwrap.indent(code, "    ")]
     return "\n\n".join(page)
 
 
@@ -36,7 +44,7 @@ def on_files(files: Files, config: Any) -> Files:
     pages = {
         "index.md": _from_root("README.md"),
         "contributing.md": _from_root("CONTRIBUTING.md"),
-        "examples.md": _examples(),
+        "examples.md": _gallery(),
         "docstrings.md": _docstrings(),
     }
     for name, text in pages.items():

@@ -23,17 +23,17 @@ if __name__ == "__main__":
         jnis.Normal(np.zeros(12)),
         jnis.Normal(0, 24**-0.5),
     )
-    # Biasing the inputs adds noise in every direction that the output does not depend on.
-    print(
-        "inputs, moved and widened ", sample(alarm, noise, jnis.scale(jnis.tilt(noise, 1), 1.1, 1))
-    )
-    print(
-        "output, moved and widened ",
-        sample(alarm, mean, jnis.scale(jnis.translate(mean, 1), 1.1, 1)),
-    )
-    print("inputs, moved             ", sample(alarm, noise, jnis.translate(noise, 1)))
-    # Given 12 of the inputs, the chance that the other 12 complete the alarm is known.
-    given = sample(lambda x: ndtr((x.sum() - 24) / 12**0.5), half, jnis.translate(half, 1))
-    print("12 inputs integrated out  ", given)
-    stopped = sample(alarm, noise, jnis.translate(noise, 1), rtol=0.05)
-    print("stopped at 5% accuracy    ", stopped, "after", stopped.n_evals)
+    moved = jnis.translate(noise, 1)
+    estimates = {
+        # Biasing the inputs adds noise in every direction that the output does not depend on.
+        "inputs, moved and widened": sample(alarm, noise, jnis.scale(jnis.tilt(noise, 1), 1.1, 1)),
+        "output, moved and widened": sample(alarm, mean, jnis.scale(jnis.tilt(mean, 24), 1.1, 1)),
+        "inputs, moved": sample(alarm, noise, moved),
+        # Given 12 of the inputs, the chance that the other 12 complete the alarm is known.
+        "12 inputs integrated out": sample(
+            lambda x: ndtr((x.sum() - 24) / 12**0.5), half, jnis.translate(half, 1)
+        ),
+        "stopped at 5% accuracy": sample(alarm, noise, moved, rtol=0.05),
+    }
+    for name, estimate in estimates.items():
+        print(f"{name:26} {estimate} from {estimate.n_evals:,} points")

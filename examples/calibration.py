@@ -26,8 +26,9 @@ if __name__ == "__main__":
     start = (Call(strike=strikes),)
     proposal = jnis.expectation(payoff, jnis.Normal(), key=0, args=start, n=2**15).proposal
     optimizer, slope = optax.sgd(1e-4), jax.jit(jax.grad(loss))
-    state = optimizer.init(volatility)
+    state, path = optimizer.init(volatility), [volatility]
     for _ in range(20):
         update, state = optimizer.update(slope(volatility, strikes, quotes, proposal), state)
         volatility = optax.apply_updates(volatility, update)
+        path.append(volatility)
     print(f"volatility {volatility:.4f}; the quotes came from 0.31")

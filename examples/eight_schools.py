@@ -44,4 +44,5 @@ def report(estimate: jnis.Estimate) -> None:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     print("Eight schools:")
-    report(jnis.posterior_expectation(quantities, log_likelihood, prior(), key=0))
+    estimate = jnis.posterior_expectation(quantities, log_likelihood, prior(), key=0)
+    report(estimate)

@@ -20,4 +20,5 @@ def log_posterior(x: Array) -> Array:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     trial = jnis.Independent([jnis.Normal(0, 8), jnis.Exponential(0.1)])
-    report(jnis.nsis(lambda x: {"mu": x[0], "tau": x[1]}, log_posterior, trial, key=0))
+    estimate = jnis.nsis(lambda x: {"mu": x[0], "tau": x[1]}, log_posterior, trial, key=0)
+    report(estimate)

@@ -33,9 +33,13 @@ class Interrupted(Executor):
         return self.pool.submit(*task)
 
 
-def main() -> None:
-    """The workers import this file, so JAX is imported only here."""
+def main() -> Any:
+    """Returns the points and margins of the journal.
+
+    The workers import this file, so JAX is imported only here.
+    """
     import jax
+    import numpy as np
     from scipy import stats
 
     import jnis
@@ -55,11 +59,13 @@ def main() -> None:
         except KeyboardInterrupt:
             print(f"Interrupted, with {journal.read_text().count(chr(10)) - 1} calls on disk.")
         estimate = run(pool, journal)
-        print(f"Resumed, with {journal.read_text().count(chr(10)) - 1} calls in all.")
+        calls = np.loadtxt(journal, delimiter=",", skiprows=1, usecols=range(3))
+        print(f"Resumed, with {len(calls)} calls in all.")
     print(estimate.summary())
     exact = stats.lognorm(0.0725**0.5, scale=8000 * math.exp(-7)).sf(LIMIT)
     print(f"exact  {exact:.4g}")
+    return calls
 
 
 if __name__ == "__main__":
-    main()
+    calls = main()

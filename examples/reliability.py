@@ -21,4 +21,5 @@ if __name__ == "__main__":
         jnis.Weibull(12, 30_000),
         jnis.Gumbel(20_000, 4_500),
     ])  # fmt: skip
-    print(jnis.probability(margin, inputs, key=0, n=500).summary())
+    estimate = jnis.probability(margin, inputs, key=0, n=500)
+    print(estimate.summary())

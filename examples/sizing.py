@@ -37,9 +37,10 @@ if __name__ == "__main__":
         return (assess(diameter, proposal=proposal).reliability_index - TARGET) ** 2
 
     optimizer, slope = optax.sgd(1.0), jax.jit(jax.grad(loss))
-    state = optimizer.init(diameter)
+    state, path = optimizer.init(diameter), [diameter]
     for _ in range(12):
         update, state = optimizer.update(slope(diameter), state)
         diameter = optax.apply_updates(diameter, update)
+        path.append(diameter)
     print(f"diameter {diameter:.2f} mm")
     print(assess(diameter).summary())

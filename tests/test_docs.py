@@ -21,12 +21,19 @@ PAGES = [
 SLOW_PAGES = ROOT / "docs/tutorial.md", ROOT / "docs/simulators.md"
 
 
-@pytest.mark.filterwarnings("default:::distributed")
+@pytest.mark.newest
+@pytest.mark.filterwarnings("default:::distributed", "default:::arviz")
 @pytest.mark.parametrize("page", some_slow(sorted(PAGES), *SLOW_PAGES), ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})
     assert "±" in capsys.readouterr().out
+
+
+def test_every_example_has_a_picture_and_a_row_in_the_tutorial():
+    names = [path.stem for path in ROOT.glob("examples/*.py") if "__main__" in path.read_text()]
+    assert sorted(names) == sorted(path.stem for path in ROOT.glob("docs/gallery/*.png"))
+    assert all(f"`{name}" in (ROOT / "docs/tutorial.md").read_text() for name in names)
 
 
 def test_every_public_name_is_in_the_reference():
@@ -42,6 +49,8 @@ def test_every_public_name_is_in_the_reference():
         pytest.param(
             "bayes_factor", r"acid: (0\.\d\d)\d+ ± 0\.000\d+; exactly \1", marks=pytest.mark.slow
         ),
+        pytest.param("peaks", r"131,072 +\d\.\de-0[5-9] +\d\.\de-0[12]", marks=pytest.mark.slow),
+        pytest.param("few_calls", r"^(0\.00\d\d)\d* ± .* exact \1", marks=pytest.mark.slow),
         ("eight_schools", r"evidence +-31\.311\d+ ± 0\.000"),
         pytest.param(
             "batch",

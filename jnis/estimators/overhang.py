@@ -26,11 +26,11 @@ def overhang(
     (low, high), (lowest, highest) = ends, reach
 
     def beyond(x: Array, end: Array, limit: Array) -> Array:
-        def outermost(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            index = jnp.argmax(left)
-            return left.at[index].set(-np.inf), (index, left[index] > -np.inf)
-
-        order, known = lax.scan(outermost, jnp.where(live, x, -np.inf), length=count)[1]
+        # Depths from the outermost point keep their order in float32, whose `top_k` is fast.
+        top, bottom = jnp.where(live, x, -np.inf).max(), jnp.where(live, x, np.inf).min()
+        depths = jnp.where(live, (top - x) / jnp.where(top > bottom, top - bottom, 1), np.inf)
+        order = lax.top_k(-depths.astype(np.float32), count)[1]
+        known = live[order]
         inner = jnp.where(known, x[order], np.inf).min()
         scale = jnp.where(known, x[order] - inner, 0).sum() / jnp.maximum(known.sum() - 1, 1)
         left = jnp.exp((x[order[0]] - end) / scale) - jnp.exp((x[order[0]] - limit) / scale)

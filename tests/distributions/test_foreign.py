@@ -229,3 +229,21 @@ PAIR = [jnis.Normal(), jnis.Normal()]
 def test_what_cannot_be_taken_is_named(make, match):
     with pytest.raises((ValueError, TypeError), match=match):
         make()
+
+
+_MAKERS = [
+    lambda a: stats.lognorm(a, scale=2 * a),
+    lambda a: stats.gumbel_r(a, a),
+    lambda a: jnis.Normal([a, -a], a),
+    lambda a: jnis.Normal([0, a], cov=[[1, 0.5], [0.5, 1 + a]]),
+    lambda a: a,
+]
+
+
+@given(st.lists(st.tuples(st.sampled_from(_MAKERS), st.floats(0.1, 2)), min_size=1, max_size=3))
+def test_neighbours_of_one_family_keep_their_own_parameters(chosen):
+    parts = [make(factor * a) for make, a in chosen for factor in (1, 1.5)]
+    joint = jnis.Independent(parts)
+    z = np.linspace(-2, 2, joint.dim)
+    apart = [part._from_normal(own) for part, own in zip(joint.parts, joint._split(z), strict=True)]
+    np.testing.assert_allclose(joint._from_normal(z), np.concatenate(apart), rtol=1e-13)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jnis
-from benchmarks.events_published import PUBLISHED
+from benchmarks.events_published import BROKEN, PUBLISHED
 from benchmarks.events_table import FIRST, SYSTEMS, plane
 from tests.checks import assert_calibrated, assert_portable, assert_right
 
@@ -45,6 +45,13 @@ def test_nan_and_impossible_events_are_flagged():
 @pytest.mark.parametrize("name", ["four-branch-2", "hyperbola-2"])
 def test_several_modes_cover(name):
     assert_calibrated(FIRST[name], 3e-3)
+
+
+def test_a_way_to_fail_is_found_behind_one_with_a_smaller_margin():
+    problem = BROKEN["rp35-2"]
+    run = problem.estimator()
+    for key in range(12):
+        assert_right(run(key=key, n=2500), problem.exact, 0.03)
 
 
 def test_a_thin_band_reaches_its_level():
