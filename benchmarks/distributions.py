@@ -121,7 +121,6 @@ if __name__ == "__main__":
             counts[precision, found.split(":")[0]] += 1
             if found != "right":
                 print(f"{precision} {name}: {found[:110]}", flush=True)
-            jax.clear_caches()
     kinds = ("right", "flagged", "refused", "WRONG")
     harness.header("precision", *kinds)
     for precision in ("float64", "float32"):

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,16 +21,20 @@ from jnis.automatic.pilot.waves import FIRST, Waves
 from jnis.automatic.proposals import interpolant
 from jnis.automatic.proposals.base import Either, Proposal, Wide, chosen
 from jnis.automatic.proposals.cells import Cells
+from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
 from jnis.automatic.settings import REPLICATES
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import is_traced
+from jnis.core.numerics import total
 from jnis.core.pytree import either
 from jnis.core.types import (
     Boolean,
 )
+from jnis.engine.diagnostics import flag
 from jnis.engine.plan import floor_power
+from jnis.engine.status import Status
 from jnis.points.designs import Sobol
 
 
@@ -115,6 +120,7 @@ class Method:
             searcher, state = _with_substitute(pilot, searcher, state)
         state = rounds.learn(pilot, state, searcher)
         maps = rounds.final_maps(proper, state._replace(notes=None))
+        doubt, variance = _doubt_and_variance(state.waves, maps.count, state.variances)
         learned = Learned(
             objective.base,
             maps,
@@ -122,9 +128,9 @@ class Method:
             length=budget.length_after(control.read(state.ledger.spent)),
             needle=state.needle,
             missing=state.waves.missing,
-            doubt=_doubt(state.waves, maps.count),
+            doubt=doubt,
             draws=checks,
-            variance=_of_maps(state.variances),
+            variance=variance,
         )
         if not objective.self_normalized:
             return learned
@@ -134,6 +140,7 @@ class Method:
         return learned._replace(
             proposal=chosen(taken, other, maps),
             neck=neck,
+            status=_unbounded(maps.maps.frame, maps.weights),
             blame=state.waves.blame,
         )
 
@@ -200,8 +207,18 @@ def _with_substitute(
     return searcher, state._replace(notes=notes)
 
 
-_doubt = step(once=True)(Waves.doubt)
-_of_maps = step(once=True)(lambda variances: variances[1])
+@step(once=True)
+def _doubt_and_variance(waves: Waves, count: Array, variances: Array) -> tuple[Array, Array]:
+    return waves.doubt(count), variances[1]
+
+
+@step(once=True)
+def _unbounded(frames: Frame, weights: Array) -> Array:
+    """A flag if a map is so long that rounding hides its width. An improper posterior's ridge is
+    followed that far, and only looks as if it ended there."""
+    ratios = jnp.sqrt(total(frames.root**2) * (frames.inverse**2).sum(-2)).max(1)
+    resolved = ratios * np.finfo(ratios.dtype).eps < settings.COARSE
+    return flag((weights > settings.WEIGHTY) & ~resolved, Status.HEAVY_TAIL)
 
 
 @step(once=True)

@@ -150,5 +150,6 @@ def test_an_improper_posterior_is_flagged():
     def unidentified():
         numpyro.sample("y", dist.Normal(flat("a") + flat("b")), obs=1.0)
 
-    with pytest.warns(jnis.EstimateWarning, match="improper"):
-        posterior(unidentified)
+    for key in range(12):
+        with pytest.warns(jnis.EstimateWarning, match="improper"):
+            assert posterior(unidentified, key=key).faults.number == 0

@@ -25,6 +25,7 @@ from jnis.automatic.proposals.maps import (
 )
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, fold, log, total
+from jnis.core.pytree import either
 from jnis.core.tables import IN_RANGE, lookup
 from jnis.core.types import Count, PyTree
 
@@ -107,8 +108,10 @@ def refitted_frame(frame: Frame, points: Weighted, count: Count) -> tuple[Frame,
     gap = dot(means[0], axes) - jnp.exp(logs / 2) * dot(means[1], axes)
     length = (gap**2 * jnp.exp(-logs)).sum()
     mean = dot(axes, gap) * garrote(jnp.sqrt(length), dim * squares[2])
-    moved = frame.moved(mean, axes, logs / 2)
-    return moved, (mean**2 + logs**2 / 2).sum()
+    length = (mean**2 + logs**2 / 2).sum()
+    # On an improper target a frame grows until rounding flattens its points. It then stays.
+    still = 0.0, np.eye(dim, dtype=y.dtype), 0.0
+    return frame.moved(*either(length < np.inf, (mean, axes, logs / 2), still)), length
 
 
 def ordered(frame: Frame, points: Weighted) -> Frame:

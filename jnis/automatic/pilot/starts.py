@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.automatic.pilot.waves import Known
-from jnis.core.numerics import dot, total
+from jnis.core.numerics import dot, normal_score, total
 from jnis.points.bits import mix, random_words, to_uniform
 
 
@@ -16,7 +16,7 @@ def at_random(known: Known, seed: Array, number: Array, count: int, proper: Arra
     spread = jnp.maximum(jnp.sqrt(dot(weights, (means - centre) ** 2)), 1)
     words = random_words(jnp.append(seed, number.astype(seed.dtype)), (len(centre), count))
     u = to_uniform(words, mix(words))
-    z = 2**0.5 * lax.erf_inv((2 * u - 1) * (1 - 1e-6))  # starts need no accuracy in the tails
+    z = normal_score(u, 1 - u)
     return jnp.where(proper, z, centre[:, None] + spread[:, None] * z)
 
 
