@@ -35,11 +35,11 @@ UNKNOWN = (1e-3, 0.1)
 
 # The search for modes
 
-# Starts. A basin that holds 5% of them is then missed once in 25 runs.
+# Starting points of climbs. A mode that attracts 5% of all starts is then missed once in 25 runs.
 SCOUTS = 64
-# BFGS steps that tell their basins apart.
+# BFGS steps after which climbs towards different modes can be told apart.
 SCOUT_STEPS = 10
-# The most distinct scouts climb on. This is also the most maps that a wave adds.
+# So many of the climbs go on, the furthest apart. This is also the most maps that a wave adds.
 FINALISTS = 16
 # The most steps of an integrand's climb, which often chases a jump or a pole. A likelihood gets
 # ten times as many, which a badly scaled regression needs.
@@ -74,13 +74,13 @@ VISIBLE = 10
 # waves in a row that are not, or after more if they keep meeting faint modes.
 FRUITFUL = 1e-3
 FRUITLESS_WAVES = (2, 10)
-# Each start of a wave is the best of this many random points: after a fruitful wave, and otherwise.
-SCREENED = (4, 16)
+# Each start of a later wave is the most promising of this many random points.
+SCREENED = 16
 # A weight is heavy if it is this many times the usual one. A posterior gets tiles if such weights
 # hold this share of a round, once the maps have had this many rounds to adapt.
 HEAVY = 8.0
 HEAVY_SHARE = 0.02
-CALM_ROUNDS = 2
+ADAPTING_ROUNDS = 2
 # Tiling goes on until one part in this many of the reserve has met no heavy weight.
 PATIENT = 6
 # Meanwhile all maps have this share of the points alike, so that light ones explore their tails. A
@@ -306,8 +306,9 @@ ENOUGH_FAILURES = 400
 
 # The surrogate
 
-# The most calls that the model holds, in its two compiled sizes. "auto" takes it up to the second,
-# from this least number of calls, and in up to this many dimensions. Beyond those, lines do better.
+# The most calls that the Gaussian process holds, in its two compiled sizes. "auto" takes it up to
+# the second, from this least number of calls, and in up to this many dimensions. Beyond those,
+# lines do better.
 MODEL_CALLS = (208, 512)
 LEAST_MODEL_CALLS = 32
 MODELLED_AXES = 20
@@ -357,9 +358,10 @@ MODEL_SAFETY = 2.0
 # Replicates often all miss a rare, heavy term. The error bar allows for this many mean terms
 # wherever two maps meet.
 SEAM = 2.5
-# It allows for one missed term as large as this many lines: if the lines fit well, and if not.
+# A line's third point now and then finds a failure that the first two missed. The error bar allows
+# for one such term, as large as this many usual ones: if the lines fit well, and if they do not.
 CHECK_FIND = (6.0, 30.0)
-# With several design points, it allows for this share of a line besides.
+# A few lines pass where two boundaries cross, which adds this share of one line's term.
 CROSSED = 0.3
 # Rounding that moves a log likelihood by this much distorts the posterior too.
 COARSE = 0.1

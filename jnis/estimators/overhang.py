@@ -19,8 +19,9 @@ def overhang(
 
     `ends` are the polygon's corners, and `reach` those of the whole proposal.
 
-    Beyond the last `live` point lies about one more point's worth. That is taken to thin out
-    exponentially, as the outermost points do, so at a jump nothing is left at the polygon's end.
+    Beyond the last `live` point lies about as much mass as one point has. That is taken to thin
+    out exponentially, as the outermost points do, so at a jump nothing is left at the polygon's
+    end.
     """
     count = min(_OUTERMOST, len(points))
     (low, high), (lowest, highest) = ends, reach

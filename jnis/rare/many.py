@@ -61,17 +61,19 @@ def _concluded(planes: PlaneFit, shared: SharedFit) -> tuple[Array, Fitted]:
     return planar, Fitted(None, shared.ledger, scatter, status, (direction * distance, direction))
 
 
-def learn(pilot: Pilot, ledger: Ledger, wanted: Boolean, sloped: Boolean) -> Fitted:
-    """If `wanted`. Planes are tried if the margin may be `sloped`."""
+def learn(pilot: Pilot, ledger: Ledger, wanted: Boolean, has_slope: Boolean) -> Fitted:
+    """If `wanted`. Planes are tried only if the margin `has_slope`."""
     budget, dim = pilot.budget, pilot.evaluator.dim
     # Levels need more rounds than a search for design points does.
     size = max(budget.size // 2, 1)
     room = np.int32(budget.pilot - REPLICATES * size)
-    planes = planes_fit.start(dim, ledger, _affordable(sloped, ledger, room))
+    planes = planes_fit.start(dim, ledger, _affordable(has_slope, ledger, room))
     planes = planes_fit.fit_planes(pilot, planes, size)
     shared = shared_fit.start(dim, planes.ledger, _unless_served(wanted, planes, room))
     shared = shared_fit.fit_shared(pilot, shared, size)
     planar, fitted = _concluded(planes, shared)
     return fitted._replace(
-        proposal=chosen(planar, planes.planes, chosen(shared.rounder, shared.radial, shared.shared))
+        proposal=chosen(
+            planar, planes.planes, chosen(shared.radial_wins, shared.radial, shared.shared)
+        )
     )

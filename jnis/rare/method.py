@@ -44,7 +44,7 @@ class _Notes(NamedTuple):
     """What the rounds of points show besides."""
 
     radial: Radial  # fitted to the newest
-    rounder: Array  # whether it would have done better there than the maps
+    radial_wins: Array  # whether it would have done better there than the maps
     nearest: Array  # of the failing points, or NaN
 
 
@@ -77,8 +77,8 @@ class EventMethod(Method):
         if dim <= settings.MOST_DENSE:
             learned = self.by_design_points(pilot)
         else:
-            sloped = np.bool_(not pilot.evaluator.objective.on_host)
-            fitted = many.learn(pilot, Ledger.empty(dim, 1), np.True_, sloped)
+            has_slope = np.bool_(not pilot.evaluator.objective.on_host)
+            fitted = many.learn(pilot, Ledger.empty(dim, 1), np.True_, has_slope)
             proposal = Crossing(fitted.proposal, None, np.False_)
             learned = Learned(
                 None, proposal, fitted.ledger, status=fitted.status, design=fitted.design
@@ -110,9 +110,9 @@ class EventMethod(Method):
         usable, wanted = _outlook(found, fit, np.bool_(small), np.bool_(self.with_lines))
         state = maps = fitted = None
         if dim >= settings.MANY_AXES and not small:
-            wanted, unlike, sloped = _beyond_design_points(found, wanted)
+            wanted, unlike, has_slope = _beyond_design_points(found, wanted)
             if is_traced(unlike) or unlike:
-                fitted = many.learn(pilot, fit.ledger, unlike, sloped)
+                fitted = many.learn(pilot, fit.ledger, unlike, has_slope)
                 fit = fit._replace(ledger=fitted.ledger)
         if is_traced(wanted) or wanted:
             state = _first_maps(
@@ -137,7 +137,7 @@ def _first_lines(found: Found, goal: Goal, limits: Array, allowed: Array) -> Lin
     """`limits` start with the cost of a round of lines, and what they may spend in all."""
     # One flat boundary meets a loose tolerance with no fit at all.
     loose = found.sound & (found.points.used.sum() == 1) & (goal.rtol > settings.LOOSE)
-    more = allowed & found.sloped & ~loose & (found.ledger.spent + limits[0] <= limits[1])
+    more = allowed & found.has_slope & ~loose & (found.ledger.spent + limits[0] <= limits[1])
     zero = jnp.zeros_like(goal.rtol)
     return LineFit(Lines.through(found.points), found.ledger, zero, zero, loose, more)
 
@@ -145,7 +145,7 @@ def _first_lines(found: Found, goal: Goal, limits: Array, allowed: Array) -> Lin
 @step(once=True)
 def _outlook(found: Found, fit: LineFit, small: Array, allowed: Array) -> tuple[Array, Array]:
     """Whether the lines can be used, and whether points could do better."""
-    usable = allowed & found.sloped & fit.safe
+    usable = allowed & found.has_slope & fit.safe
     return usable, ~(usable & (small | (fit.met | fit.good) & ~found.incomplete))
 
 
@@ -154,7 +154,7 @@ def _beyond_design_points(found: Found, wanted: Array) -> tuple[Array, Array, Ar
     """Whether maps are `wanted`, or the pilot for many axes, and with that planes."""
     count = found.points.used.sum()
     unlike = wanted & ~(found.sound & ~found.incomplete & (count < settings.MANY_MODES))
-    return wanted & ~unlike, unlike, unlike & ~found.rough
+    return wanted & ~unlike, unlike, unlike & ~found.no_gradient
 
 
 @step(once=True)
@@ -203,14 +203,14 @@ def _aim(new: Round, state: Learning) -> tuple[Array, Array, _Notes]:
     margins, z = new.seen.values.min(0), new.drawn.z
     level, logs = lowered(margins, new.log_weights, state.level)
     failing = (margins <= 0) & jnp.isfinite(new.log_weights)
-    radial, rounder = Radial.beside(new.drawn, logs)
+    radial, radial_wins = Radial.beside(new.drawn, logs)
     radii = jnp.where(failing, total(z * z, 0), np.inf)
     nearest = z[:, jnp.argmin(radii)]
     earlier = state.notes.nearest
     nearest = jnp.where(
         failing.any() & ~(dot(earlier, earlier) < dot(nearest, nearest)), nearest, earlier
     )
-    return logs, level, _Notes(radial, rounder & (level <= 0), nearest)
+    return logs, level, _Notes(radial, radial_wins & (level <= 0), nearest)
 
 
 @step(once=True)
@@ -227,17 +227,17 @@ def _concluded(
     lined, status, ledger, incomplete = usable, jnp.int32(0), fit.ledger, found.incomplete
     of_points: Proposal = Wide.of()
     if state is not None and maps is not None:
-        (radial, rounder, seen), ledger = state.notes, state.ledger
+        (radial, radial_wins, seen), ledger = state.notes, state.ledger
         # Lines are smooth, which makes up for their three evaluations.
-        lined = usable & ~(state.misfit < fit.roughness) & ~(incomplete & rounder)
+        lined = usable & ~(state.misfit < fit.roughness) & ~(incomplete & radial_wins)
         rounds_ran = state.ledger.rounds > fit.ledger.rounds
         status = flag(
             ~lined & (state.level > 0) & (rounds_ran & state.informed | ~found.failed),
             Status.LEVEL_NOT_REACHED,
         )
-        of_points = Either(radial, maps, rounder)
+        of_points = Either(radial, maps, radial_wins)
         # A proposal that looks in every direction misses no mode.
-        incomplete &= lined | ~rounder
+        incomplete &= lined | ~radial_wins
         # With no slope to follow, the nearest failure has to stand for the design point.
         sampled = ~(points.used[0] & (points.slopes[nearest] > 0)) & ~jnp.isnan(seen[0])
         design = either(sampled, (seen, seen / length(seen)), design)

@@ -49,7 +49,7 @@ class Search(NamedTuple):
 
     point: Array  # (d, 1): to evaluate next
     members: Array  # 1 for those being descended
-    rough: Array  # whether JAX's gradients are missing or NaN, so that differences stand in
+    no_gradient: Array  # whether JAX's gradients are missing or NaN, so that differences stand in
     descent: Descent
     descending: Array
     limit: Array  # on `spent`, for this descent
@@ -71,10 +71,10 @@ class Found(NamedTuple):
     points: DesignPoints
     ledger: Ledger
     sound: Array  # whether their half-spaces describe the event well enough to build on
-    sloped: Array  # whether the margin falls across each, as lines need
+    has_slope: Array  # whether the margin falls across each, as lines need
     incomplete: Array  # whether there may be modes that were not found
     failed: Array  # whether any point has
-    rough: Array  # whether the margin has no gradient
+    no_gradient: Array  # whether the margin has no gradient
 
 
 @step()
@@ -87,7 +87,7 @@ def _wide(u: Array) -> Array:
 
 
 def _cost(state: Search) -> Array:
-    return jnp.where(state.rough, np.int32(len(state.point) + 1), 1)
+    return jnp.where(state.no_gradient, np.int32(len(state.point) + 1), 1)
 
 
 @step(once=True)
@@ -96,14 +96,14 @@ def _descend(state: Search, margin: Array, gradient: Array, x: Array, faulty: Ar
     faults, known = state.faults.merge(Faults(faulty, x)), state.found
     state = state._replace(spent=state.spent + _cost(state), faults=faults)
     first = (state.number == 0) & (state.descent.steps == 0)
-    again = first & ~state.rough & ~jnp.isfinite(total(gradient, 0)[0])
+    again = first & ~state.no_gradient & ~jnp.isfinite(total(gradient, 0)[0])
     plane = Plane.of(state.point[:, 0], margin[0], gradient[:, 0])
     new = descent.stepped(state.descent, plane, known)
     state = state._replace(
-        descent=new._replace(steps=new.steps * ~again), rough=state.rough | again
+        descent=new._replace(steps=new.steps * ~again), no_gradient=state.no_gradient | again
     )
     seen = known.towards(new.here.z + new.move)
-    close = jnp.where(state.rough | known.used[0], 0.03, 1e-3)
+    close = jnp.where(state.no_gradient | known.used[0], 0.03, 1e-3)
     going = (new.share * length(new.move) > close) & (new.share > 0.01) & ~seen
     going &= (new.steps < settings.DESCENT_STEPS) & (length(new.here.z) < descent.FURTHEST)
     point = jnp.where(again, state.point, (new.here.z + new.share * new.move)[:, None])
@@ -170,7 +170,7 @@ def _conclude(state: Search, look: Look) -> Found:
     depths = points.depths(z)
     agreeing, number = total(1.0 * jnp.stack([used & ((depths.max(0) > 0) == failing), used]))
     sound = (count > 0) & ~state.crowded & (agreeing > settings.AGREEMENT * number)
-    sloped = (count > 0) & ~state.crowded & (~points.used | (points.slopes > 0)).all()
+    has_slope = (count > 0) & ~state.crowded & (~points.used | (points.slopes > 0)).all()
     finding = state.leads & (state.fruitless < 2) & (count > 1) | (state.number < members)
     # A weighty failure region of the look that lies towards no design point.
     along = jnp.where(
@@ -199,10 +199,10 @@ def _conclude(state: Search, look: Look) -> Found:
             spent=state.spent + REPLICATES * look.size, faults=ledger.faults.merge(state.faults)
         ),
         sound,
-        sloped,
+        has_slope,
         incomplete,
         failing.any() | (count > 0),
-        state.rough,
+        state.no_gradient,
     )
 
 
@@ -227,14 +227,14 @@ def _outcome(x: Array, margins: Array, gradient: Array | None) -> tuple[Array, .
 
 
 @step(0, once=True)
-def _begin(most: int, look: Look, rough: Array, budget: Array) -> Search:
+def _begin(most: int, look: Look, no_gradient: Array, budget: Array) -> Search:
     z, zero, never = look.z[:, 0], jnp.int32(0), jnp.bool_(False)
     plane = Plane(z, z[0], z[0], z)
     first = Descent(plane, plane, plane, z, jnp.ones_like(z[0]), z[0], zero)
     members = (np.arange(len(look.margins)) == 0).astype(z.dtype)
-    more, none = budget > jnp.where(rough, len(z), 0), jnp.zeros(look.z.shape[1], bool)
+    more, none = budget > jnp.where(no_gradient, len(z), 0), jnp.zeros(look.z.shape[1], bool)
     return Search(
-        z[:, None], members, rough, first, more, budget, DesignPoints.none(len(z), most),
+        z[:, None], members, no_gradient, first, more, budget, DesignPoints.none(len(z), most),
         none, none, zero, zero, zero, never, never, more, Faults(zero, z),
     )  # fmt: skip
 
@@ -256,9 +256,10 @@ def locate(pilot: Pilot, size: int, budget: int) -> Found:
         return _outcome(x, evaluator.heights(x, 1, evaluator.dim + 1, state.members), None)
 
     def one_step(state: Search) -> Search:
-        rough: Any = objective.on_host or state.rough
+        no_gradient: Any = objective.on_host or state.no_gradient
         new = _descend(
-            state, *control.cond(rough, lambda: by_differences(state), lambda: by_gradient(state))
+            state,
+            *control.cond(no_gradient, lambda: by_differences(state), lambda: by_gradient(state)),
         )
         return control.cond(
             new.descending, lambda: new, lambda: _restart(new, look, np.int32(budget))

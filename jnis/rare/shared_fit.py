@@ -47,7 +47,7 @@ class SharedFit(NamedTuple):
     effective: Array  # points behind those
     scatter: Array  # the relative variance of a point's term
     radial: Radial  # fitted to the newest round
-    rounder: Array  # whether it would have done better there
+    radial_wins: Array  # whether it would have done better there
     more: Array
 
 
@@ -124,13 +124,13 @@ def _told(
     hit = logs > -np.inf
     weights = fit.tempered(logs, jnp.where(hit, 0, logs), total(hit.astype(logs.dtype)))[0][0]
     new = either(hit.any(), _refitted(state, drawn.z, weights, level), state)
-    radial, rounder = Radial.beside(drawn, logs)
+    radial, radial_wins = Radial.beside(drawn, logs)
     done = (found.met | (new.effective > settings.ENOUGH_FAILURES)) & (level <= 0)
     return new._replace(
         ledger=ledger,
         scatter=1 / found.share - 1,
         radial=radial,
-        rounder=rounder & (level <= 0),
+        radial_wins=radial_wins & (level <= 0),
         more=(ledger.spent + REPLICATES * sizes[0] <= sizes[1]) & ~done,
     )
 

@@ -61,7 +61,8 @@ def test_plancks_law_as_textbooks_write_it():
     def radiance(x):
         return 2 * h * c**2 / x[0] ** 5 / (jnp.exp(h * c / (x[0] * k * 3200)) - 1)
 
-    assert_right(integrate(radiance, (0, INF)), constants.sigma * 3200**4 / np.pi, 1e-8)
+    exact = 2 * (np.pi * k * 3200) ** 4 / (15 * h**3 * c**2)
+    assert_right(integrate(radiance, (0, INF)), exact, 1e-8)
 
 
 @pytest.mark.parametrize(

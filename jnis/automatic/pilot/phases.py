@@ -55,7 +55,7 @@ class Search(NamedTuple):
     phase: Array
     points: Array  # (d, K): to evaluate next
     size: Array  # how many of them
-    rough: Array  # whether JAX's gradients are missing or NaN, so that differences stand in
+    no_gradient: Array  # whether JAX's gradients are missing or NaN, so that differences stand in
     spent: Array
     number: Array  # of steps in this phase; then of the top being framed
     climbers: Climbers
@@ -83,20 +83,20 @@ def _asking(state: Search, points: Array, count: Count, phase: Count, limits: Li
 
 
 def _cost(state: Search) -> Array:
-    return jnp.where(state.rough, np.int32(2 * len(state.points) + 1), 1)
+    return jnp.where(state.no_gradient, np.int32(2 * len(state.points) + 1), 1)
 
 
 def _slopes(state: Search, roots: Array, found: Array) -> Array:
     """Along the columns of `roots`, from what the evaluation `found`: `(K, d)`."""
-    slopes = jnp.where(state.rough, found.T, dot(found.T[:, None], roots)[:, 0])
+    slopes = jnp.where(state.no_gradient, found.T, dot(found.T[:, None], roots)[:, 0])
     return jnp.where(jnp.isfinite(slopes), slopes, 0)
 
 
 @step(once=True)
-def begin(look: Round, rough: Array, wave: Wave) -> Search:
+def begin(look: Round, no_gradient: Array, wave: Wave) -> Search:
     """Start from a round's highest points, or for tiles from its heaviest."""
     z, log_weights, (kind, known, limits, *_) = look.drawn.z, look.review.log_weights, wave
-    dim, scouts, tiling = len(z), limits.scouts[1 * rough], kind == TILE
+    dim, scouts, tiling = len(z), limits.scouts[1 * no_gradient], kind == TILE
     count, capacity, most = capacities(dim)
     heights = log_weights + look.drawn.log_proposal
     among = 4 * count
@@ -114,14 +114,14 @@ def begin(look: Round, rough: Array, wave: Wave) -> Search:
     # A tile starts with the shape of the nearest map.
     nearest = jnp.argmax(known.log_densities(climbers.z.T), 0)
     roots = jnp.where(tiling, 4 * lookup(known.frames.root, nearest), climbers.roots)
-    tiles = jnp.minimum(known.heaviest.heavy, limits.finalists[1 * rough])
+    tiles = jnp.minimum(known.heaviest.heavy, limits.finalists[1 * no_gradient])
     frame, zero = Frame.standard(dim), jnp.int32(0)
     settled = jnp.int32(settings.FRAME_STEPS)
     state = Search(
         zero,
         jnp.zeros((dim, capacity)),
         zero,
-        rough,
+        no_gradient,
         zero,
         jnp.where(tiling, -1, zero),
         climbers._replace(roots=roots),
@@ -145,9 +145,9 @@ def screen(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     scores = starts.promise(wave.known, z, heights[:count], found[:, :count])
     better = (np.arange(count) < state.size) & (scores > old.heights)
     kept, scores = either(better, (z.T, scores), (old.z, old.heights))
-    scouts = limits.scouts[1 * state.rough]
+    scouts = limits.scouts[1 * state.no_gradient]
     going = 2 * (spent + scouts * _cost(state)) <= limits.evaluations
-    going &= state.number < settings.SCREENED[1]
+    going &= state.number < settings.SCREENED
     fresh = starts.at_random(wave.known, wave.seed, state.number, count, wave.proper)
     state = state._replace(
         climbers=old._replace(z=kept, heights=jnp.where(going, scores, -np.inf)),
@@ -166,16 +166,18 @@ def ascend(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     heights, found = heights[:count], found[:, :count]
     live = (np.arange(count) < state.size) & (abs(heights) < np.inf)
     broken, finite = total(1.0 * jnp.stack([live & ~jnp.isfinite(total(found, 0)), live]))
-    again = (state.number == 0) & ~state.rough & (4 * broken > finite)
+    again = (state.number == 0) & ~state.no_gradient & (4 * broken > finite)
     heights = jnp.where(live & ~again, heights, -np.inf)
     new = climb.advanced(old, state.points.T[:count], heights, _slopes(state, old.roots, found))
-    state = state._replace(rough=state.rough | again, number=state.number + ~again)
+    state = state._replace(no_gradient=state.no_gradient | again, number=state.number + ~again)
 
     scouted = (state.number == settings.SCOUT_STEPS) | (wave.kind == EXPLORE) & (
         (state.number % settings.SCOUT_STEPS == 0) & ~again
     )
-    finalists = limits.finalists[1 * state.rough]
-    size = jnp.where(state.number < settings.SCOUT_STEPS, limits.scouts[1 * state.rough], finalists)
+    finalists = limits.finalists[1 * state.no_gradient]
+    size = jnp.where(
+        state.number < settings.SCOUT_STEPS, limits.scouts[1 * state.no_gradient], finalists
+    )
     room = (state.number < limits.steps) & (state.spent + size * _cost(state) <= limits.climbing)
     going = again | room & ~new.arrived.all()
 

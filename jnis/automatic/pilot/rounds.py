@@ -285,12 +285,12 @@ def _told(
     spread = jnp.where(informed, 1, lookup(_SPREADS, state.ledger.rounds % len(_SPREADS)))
     share = jnp.where(informed, settings.ROUND_PLAIN * form.proper, 1).astype(top.dtype)
     maps = maps.replace(plain=Wide(spread.astype(top.dtype)), plain_share=share)
-    lonely = (strays > settings.WEIGHTY * mass) & state.informed & (maps.count < sizes.maps)
+    unreached = (strays > settings.WEIGHTY * mass) & state.informed & (maps.count < sizes.maps)
     spent, met, schedule = state.ledger.spent, found.met & (level <= 0), state.waves
     more, wave, known = (spent + sizes.round <= sizes.pilot) & ~met, None, None
     if form.searching:
         seen = Seen(
-            new.drawn, log_weights, found.share, state.informed & usable, lonely, met, spent
+            new.drawn, log_weights, found.share, state.informed & usable, unreached, met, spent
         )
         schedule, wave, more = waves.planned(form, schedule, maps, seen, sizes)
         log_shares = jnp.where(state.informed & ~looked, jnp.log(maps.weights), -np.inf)
@@ -308,7 +308,7 @@ def _told(
         reach=_reach(state, new, weights / mass) if form.thorough else state.reach,
         notes=state.notes if notes is None else notes,
     )
-    return state, Fitting(usable, lonely & more, wave, known)
+    return state, Fitting(usable, unreached & more, wave, known)
 
 
 def _target(new: Round, state: Learning) -> tuple[Array, EitherArray, None]:

@@ -122,7 +122,9 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
     )
     visible = look.review.share * points > settings.VISIBLE
     highest = neck, climbers.z[0], climbers.heights[0]
-    return Found(located, state.spent, state.tops, state.rugged, visible, state.rough, *highest)
+    return Found(
+        located, state.spent, state.tops, state.rugged, visible, state.no_gradient, *highest
+    )
 
 
 @step(once=True)
@@ -141,7 +143,7 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
     objective, dim = evaluator.objective, evaluator.dim
     limits = _limits(evaluator, budget, points)
     group, probes = int(limits.finalists[0]), framing.probes(dim).shape[1]
-    each = settings.SCOUTS * (settings.SCREENED[1] + 2 * settings.SCOUT_STEPS)
+    each = settings.SCOUTS * (settings.SCREENED + 2 * settings.SCOUT_STEPS)
     each += settings.FINALISTS * settings.TILE_STEPS * probes
     cost = min(budget, each * (2 * dim + 1 if objective.on_host else 1))
     given: Any = pilot.seeds, np.bool_(is_proper(evaluator)), np.int32(reserve - points)
@@ -165,8 +167,10 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
             return _differenced(dim, heights, placed.log_density)
 
         def one_step(state: Search) -> Search:
-            rough = objective.on_host or state.rough
-            found = control.cond(rough, lambda: by_differences(state), lambda: by_gradients(state))
+            no_gradient = objective.on_host or state.no_gradient
+            found = control.cond(
+                no_gradient, lambda: by_differences(state), lambda: by_gradients(state)
+            )
             steps = [phases.screen, phases.ascend, phases.separate, frame]
             return control.switch(state.phase, steps, state, *found, wave)
 

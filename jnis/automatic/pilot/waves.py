@@ -52,7 +52,7 @@ class Seen(NamedTuple):
     log_weights: Array
     share: Array  # of its points that are effective
     fitted: Array  # whether it drew from maps that had been located, and met any mass
-    lonely: Array  # whether it met mass that no map reaches
+    unreached: Array  # whether it met mass that no map reaches
     met: Array  # whether the tolerance is in reach
     spent: Array
 
@@ -119,16 +119,16 @@ class Waves(NamedTuple):
 
     due: Array  # the kind of wave that is waiting for its turn
     rounds: Array  # that the maps have had
-    calm: Array  # rounds since tiles were last laid
+    since_tiles: Array  # rounds since tiles were last laid
     heaviest: Heaviest
-    even: Array  # rounds since tiles were called for. It is large if they never were
+    since_heavy: Array  # rounds since tiles were called for. It is large if they never were
     unsettled: Array  # whether that is recent
     rugged: Array  # waves that explored and met many new tops
     fruitless: Array  # waves in a row that explored and found no weighty mode
     modes: Array  # that the climbs have found
     missing: Array  # the share of the mass in modes that are yet to be found, by the last finds
     log_mass: Array  # of the target, by the last round
-    rough: Array  # whether the target has no gradient
+    no_gradient: Array  # whether the target has no gradient
     stuck: Array  # whether it is time to try a substitute for the maps
     blame: Array  # (d,): each axis's part in what the proposal gets wrong
     neck: Array  # whether a climb went down a funnel
@@ -137,7 +137,7 @@ class Waves(NamedTuple):
 
     def doubt(self, count: Array) -> Array:
         """How much of the error of independent draws to allow for, with `count` maps."""
-        tiled = (self.even < _NEVER) & (count >= settings.MANY_MODES)
+        tiled = (self.since_heavy < _NEVER) & (count >= settings.MANY_MODES)
         return jnp.where(self.unsettled, 1, settings.TILED_DOUBT * tiled).astype(np.float32)
 
     @classmethod
@@ -159,7 +159,7 @@ class Found(NamedTuple):
     tops: Array  # how many separate ones the climbs reached, if not far too low
     rugged: Array  # whether they reached many, however low
     visible: Array  # whether the round before it had many effective points
-    rough: Array  # whether differences stood in for gradients
+    no_gradient: Array  # whether differences stood in for gradients
     neck: Array
     top: Array
     height: Array
@@ -210,36 +210,38 @@ def planned(
     assert log_maps is not None
     log_mass, heavy = _heavy_share(seen.log_weights, sizes.round)
     # Weights count only once the first frames have had time to find their place.
-    counted = seen.fitted & (waves.calm >= 0)
+    counted = seen.fitted & (waves.since_tiles >= 0)
     # A point that is drawn more often than the fit would have it is that much heavier in the fit.
     logs = seen.log_weights - log_mass + jnp.clip(log_maps[0] - log_maps[1], 0, settings.FAVOUR)
-    heaviest = waves.heaviest.joined(z, jnp.where(counted | seen.lonely, logs, -np.inf))
+    heaviest = waves.heaviest.joined(z, jnp.where(counted | seen.unreached, logs, -np.inf))
     # Once tiles have been needed, any heavy weight calls for more.
     patience = sizes.reserve // (settings.PATIENT * sizes.round)
-    least = jnp.where((waves.even < patience) & form.thorough, 0, settings.HEAVY_SHARE)
-    even = jnp.where(counted & (heavy > least), 0, waves.even + 1)
+    least = jnp.where((waves.since_heavy < patience) & form.thorough, 0, settings.HEAVY_SHARE)
+    since_heavy = jnp.where(counted & (heavy > least), 0, waves.since_heavy + 1)
     # In many dimensions a tile holds too little to be worth its cost.
-    even = waves.even if form.large else even
-    uneven = even < patience
+    since_heavy = waves.since_heavy if form.large else since_heavy
+    uneven = since_heavy < patience
 
     exploring = (waves.due == EXPLORE) & (sizes.wave + sizes.round <= left)
     # An integrand's heavy weights often come from a pole or a jump, where tiles cost more time than
     # they save. It gets them only if too few points are effective to fit to.
     poor = counted & (heavy > settings.HEAVY_SHARE) & (seen.share < settings.ELITE)
     wanted = uneven if form.thorough else poor
-    troubled = exploring | wanted | (waves.calm < 1) | form.large & (heavy > settings.HEAVY_SHARE)
+    troubled = (
+        exploring | wanted | (waves.since_tiles < 1) | form.large & (heavy > settings.HEAVY_SHARE)
+    )
     more = seen.spent + sizes.round <= jnp.where(troubled, sizes.reserve, sizes.pilot)
     more &= ~seen.met | exploring
-    tiling = more & (seen.lonely | wanted & (waves.calm > 0))
+    tiling = more & (seen.unreached | wanted & (waves.since_tiles > 0))
     tiling &= (
         (heaviest.heavy > 0) & (maps.count < sizes.maps) & (sizes.wave + 2 * sizes.round <= left)
     )
     wave = jnp.where(tiling, TILE, jnp.where(exploring, EXPLORE, NONE))
     new = waves._replace(
         rounds=waves.rounds + seen.fitted,
-        calm=waves.calm + 1,
+        since_tiles=waves.since_tiles + 1,
         heaviest=heaviest,
-        even=even,
+        since_heavy=since_heavy,
         unsettled=uneven & ~seen.met,
         log_mass=log_mass,
         stuck=jnp.bool_(False) if form.thorough else waves.stuck,
@@ -247,9 +249,9 @@ def planned(
     )
     if form.large:
         # Large maps get a few rounds with no wave, and are then judged.
-        wave = jnp.where(waves.rounds <= settings.CALM_ROUNDS, NONE, wave)
-        stuck = (waves.rounds == settings.CALM_ROUNDS) & (seen.share < settings.POOR_SHARE)
-        stuck &= ~waves.rough & ~seen.met & (settings.LEAST_ROUNDS * sizes.round <= left)
+        wave = jnp.where(waves.rounds <= settings.ADAPTING_ROUNDS, NONE, wave)
+        stuck = (waves.rounds == settings.ADAPTING_ROUNDS) & (seen.share < settings.POOR_SHARE)
+        stuck &= ~waves.no_gradient & ~seen.met & (settings.LEAST_ROUNDS * sizes.round <= left)
         new = new._replace(stuck=stuck)
     return new, jnp.where(waves.due == FIRST, FIRST, wave), more
 
@@ -279,7 +281,9 @@ def after(form: Form, waves: Waves, kind: Array, found: Found, left: Array, roun
         waves = _with_shape(form, waves, kind, found, left - (settings.LATTICE_ROUNDS + 1) * round)
     return waves._replace(
         due=jnp.where((kind == TILE) & (not thorough), waves.due, jnp.where(again, EXPLORE, NONE)),
-        calm=jnp.where(explored, waves.calm, -settings.CALM_ROUNDS * first).astype(np.int32),
+        since_tiles=jnp.where(
+            explored, waves.since_tiles, -settings.ADAPTING_ROUNDS * first
+        ).astype(np.int32),
         heaviest=heaviest,
         fruitless=fruitless,
         modes=modes,
@@ -295,7 +299,7 @@ def _with_shape(form: Form, waves: Waves, kind: Array, found: Found, room: Array
     return waves._replace(
         stuck=stuck & (scans <= room),
         rugged=waves.rugged + rugged,
-        rough=found.rough,
+        no_gradient=found.no_gradient,
         neck=neck,
         top=top,
         height=height,
