@@ -126,12 +126,14 @@ def _restart(state: Search, look: Look, budget: Array) -> Search:
     reach = jnp.where(least < origin, origin / (origin - least), np.inf)
     along = dot(found.directions, z) / found.distances[:, None]
     ratio, radii = reach * jnp.maximum(along.max(0), 0), jnp.sqrt(total(z * z, 0))
-    waiting = ~state.tried | ~state.visited & (least <= 0) & (along.max(0) < settings.ELSEWHERE)
+    elsewhere = (least <= 0) & (along.max(0) < settings.ELSEWHERE) & (found.slopes[0] > 0)
+    waiting = ~state.tried | elsewhere & ~state.visited
     missed = waiting & (reach < np.inf) & (ratio < settings.UNEXPLAINED) & (origin > 0)
     lead = jnp.argmin(jnp.where(missed, reach * radii * jnp.maximum(ratio, 0.4) ** 2, np.inf))
     by_member = number < members
     # A failing point is drawn back towards the boundary. That may take it out of its region, so one
-    # that still lies towards no design point gets a second turn, from where it is.
+    # that still lies towards no design point gets a second turn, from where it is, if there is
+    # a slope to follow.
     drawn_back = (least[lead] <= 0) & ~state.tried[lead]
     back = jnp.where(drawn_back, jnp.fmax(reach[lead], 0.3), 1)
     point = jnp.where(by_member, z[:, 0], z[:, lead] * back)

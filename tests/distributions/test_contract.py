@@ -52,6 +52,8 @@ def test_matches_scipy_far_into_both_tails(name):
     make, reference = FAMILIES[name]
     z = np.linspace(-9, 9, 36)
     expected = np.where(z < 0, reference.ppf(stats.norm.cdf(z)), reference.isf(stats.norm.sf(z)))
+    if name == "cauchy":
+        expected = 1 + 2 * np.sign(z) / np.tan(np.pi * stats.norm.sf(abs(z)))
     if name == "half-cauchy":
         expected = np.where(z > 0, 5 / np.tan(np.pi / 2 * stats.norm.sf(z)), expected)
     if name == "truncated":
