@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.core.compiling import jit_with_static, on_cpu
+from jnis.core.compiling import jit, jit_with_static, on_cpu
 from jnis.core.inputs import as_bounds, as_count, is_traced, require
 from jnis.core.inversion import hat_areas, in_chunks
 from jnis.core.numerics import log
@@ -139,7 +139,7 @@ def _measure(
     return sample, width, (end - start) / width, scale
 
 
-@jax.jit
+@jit
 def _stretched(polygon: LBFP, scale: Compression, low: Array, high: Array) -> LBFP:
     """Back in the sample's own units, with the same mass at each knot."""
     knots = [

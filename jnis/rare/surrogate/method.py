@@ -25,7 +25,7 @@ from jnis.functions.host_calls import spent_on_probes
 from jnis.functions.integrand import SCALAR
 from jnis.functions.refusal import zero_unless_differentiated
 from jnis.points.designs import Sobol
-from jnis.rare.event import Event, boundary_shift
+from jnis.rare.event import Event, boundary_shift, nan_if_stepped
 from jnis.rare.surrogate import pool as pools
 from jnis.rare.surrogate.learning import Learning, learn, members_of
 
@@ -53,18 +53,21 @@ def _traced_learned(*given: Any) -> Learning:
 
 def _changes(event: Event, state: Learning) -> Array:
     """Zeros, with the derivative of the modelled values at the calls."""
-    process, calls = state.process, state.calls
+    process, calls, still = state.process, state.calls, detached(event.base)
 
-    def by_margins() -> Array:
-        margins = members_of(event.call(event.base._from_normal(calls.z.T).T)[0])
-        return jnp.where(calls.sound, process.warped(jnp.where(calls.sound, margins, 0)), 0)
+    def in_args() -> Array:
+        if event.on_host:
+            return zero_unless_differentiated(event.f, _NO_GRADIENT)
+        margins = members_of(event.call(still._from_normal(calls.z.T).T)[0])
+        modelled = jnp.where(calls.sound, process.warped(jnp.where(calls.sound, margins, 0)), 0)
+        return modelled * nan_if_stepped(calls.margins.min(0), calls.sound)
 
-    def by_model() -> Array:
-        """A host function is not called again: the points move with the distribution."""
-        moved = detached(event.base)._to_normal(event.base._from_normal(calls.z.T)).T
-        return process.means(moved) + zero_unless_differentiated(event.f, _NO_GRADIENT)
+    def in_distribution() -> Array:
+        """The points move with it, and the model tells what that does to their margins."""
+        moved = still._to_normal(event.base._from_normal(calls.z.T)).T
+        return process.means(calls.z + (moved - lax.stop_gradient(moved)))
 
-    return tangent_only(by_model if event.on_host else by_margins)
+    return tangent_only(lambda: in_args() + in_distribution())
 
 
 @step()
