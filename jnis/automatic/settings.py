@@ -348,6 +348,8 @@ LEARNING_SHARE = 0.55
 QUEUED = 256
 # The shares of a correction's points: by doubt, by cautious doubt, and where the model fails.
 CORRECTION_MIX = (0.4, 0.4, 0.2)
+# A step in the margin is flagged from this share of its usual size. Finer ones are rounding.
+COARSE_STEP = 0.01
 # With this relative error a result is flagged.
 USELESS_MODEL = 0.5
 # A process is too sure of itself at a corner or a kink, so its error counts this many times.

@@ -90,8 +90,8 @@ REMEDIES = {
         "chains, and compare with a call without `draws`."
     ),
     Status.POOR_MODEL: (
-        "the surrogate cannot follow `g`, which may jump or oscillate near its boundary, and the "
-        "calls were too few to correct it. Raise `n`, or let `g` return one margin for each member."
+        "the surrogate cannot follow `g`, which may jump, oscillate or be flat near its boundary. "
+        "Raise `n` above 512, or let `g` return a smooth margin, and one for each member."
     ),
     Status.NESTED: (
         "the function holds another estimate, with one key for all points. Its error is "

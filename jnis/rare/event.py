@@ -86,12 +86,6 @@ def _tied_tangent(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
 _tied_to.defjvp(_tied_tangent, symbolic_zeros=True)
 
 
-def nan_if_stepped(margin: Array, counted: Array) -> Array:
-    """1, or NaN if most of the `counted` margins tie. Such a boundary can move with no gradient."""
-    ordered = jnp.sort(jnp.where(counted, jax.lax.stop_gradient(margin), jnp.nan))
-    return jnp.where(2 * (ordered[1:] == ordered[:-1]).sum() > counted.sum(), jnp.nan, 1)
-
-
 @jax.custom_jvp
 def boundary_shift(margin: Array, log_weights: Array) -> Array:
     """Zeros, whose weighted mean has the derivative of the probability as the margins change.
@@ -111,7 +105,10 @@ def _shift_tangent(tangent: Array, _: Array, margin: Array, log_weights: Array) 
     scale = dot(depths, weights) / weights.sum()
     x = 2 * depths / scale
     kernel = jnp.where(failing, 2 * (3 - 3 * x + x * x / 2) * jnp.exp(-x / 2) / scale, 0)
-    return -kernel * nan_if_stepped(margin, failing) * jnp.where(failing, tangent, 0)
+    # A margin that comes in steps moves its boundary unseen.
+    ordered = jnp.sort(jnp.where(failing, margin, jnp.nan))
+    stepped = 2 * (ordered[1:] == ordered[:-1]).sum() > failing.sum()
+    return -jnp.where(stepped, jnp.nan, kernel) * jnp.where(failing, tangent, 0)
 
 
 boundary_shift.defjvps(_shift_tangent, None)

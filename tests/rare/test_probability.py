@@ -126,9 +126,13 @@ def test_gradients_are_right_or_refused():
     assert in_bound == pytest.approx(-0.5 / 2**2, rel=0.02)
     with pytest.raises(NotImplementedError, match="no gradient"):
         jax.grad(lambda t: probability(lambda z: z[0] < t, PAIR, n=64).value)(1.0)
-    assert np.isnan(jax.grad(lambda t: run(PAIR, args=(t, 2), n=512).value)(1.0))
-    binary = jax.grad(lambda mean: run(jnis.Normal(mean), args=(2.0, 2), n=200).value)(jnp.zeros(2))
-    np.testing.assert_allclose(binary, stats.norm.pdf(2) / 2**0.5, rtol=0.3)
+    assert np.isnan(jax.grad(lambda t: run(PAIR, args=(t, 2), n=2048).value)(1.0))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jnis.EstimateWarning")
+def test_the_surrogate_has_no_gradient_in_a_binary_margin():
+    assert np.isnan(jax.grad(lambda t: probability(margin, PAIR, args=(t, 2), n=200).value)(2.0))
 
 
 @pytest.mark.slow

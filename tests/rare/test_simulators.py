@@ -69,6 +69,18 @@ def test_a_margin_that_no_model_follows_is_right_or_flagged():
     )
 
 
+@pytest.mark.parametrize("form", [lambda g: 1.0 * (g > 0), np.sign, np.ceil, lambda g: g.clip(0)])
+def test_a_margin_that_is_flat_beside_its_boundary_is_flagged(form):
+    g = jnis.from_numpy(lambda x: form(parabola(x, 2.0)))
+    with pytest.warns(jnis.EstimateWarning, match="flat near its boundary"):
+        probability(g)
+
+
+def test_a_margin_that_is_printed_with_two_decimals():
+    estimate = probability(jnis.from_numpy(lambda x: parabola(x).round(2)))
+    assert_right(estimate, exactly(2.995), 0.02)
+
+
 def test_the_models_proposal_and_design_point():
     estimate = probability(parabola)
     np.testing.assert_allclose(estimate.design_point, [3, 0], atol=0.02)

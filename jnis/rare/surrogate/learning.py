@@ -206,13 +206,10 @@ def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
     )
     # What a correction could reach with the calls that are left.
     reach = 3 * dot(state.pool.weights, state.pool.doubts(1)) * lax.rsqrt(left + 1.0)
-    poor = (left <= spare * (1 - settings.LEARNING_SHARE)) & (
-        state.error > settings.POOR_MODEL * value
-    )
-    correcting = (
-        state.correcting
-        | (poor | full) & (reach < state.error) & (left >= 2 * BATCH) & state.failed
-    )
+    late, stepped = left <= spare * (1 - settings.LEARNING_SHARE), state.process.cannot_follow(state.calls)
+    poor = (late & (state.error > settings.POOR_MODEL * value) | full) & (reach < state.error)
+    poor |= stepped & (late | full)
+    correcting = state.correcting | poor & (left >= 2 * BATCH) & state.failed
     queue = lax.cond(
         correcting & (state.correction.number % settings.QUEUED == 0),
         lambda: _at_random(state, key),
@@ -225,7 +222,7 @@ def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
             state.process, state.pool, state.calls, jax.random.uniform(key, (), value.dtype)
         ),
     )
-    met &= ~state.correcting | (state.correction.number >= 4 * BATCH)
+    met &= ~(state.correcting | stepped) | (state.correction.number >= 4 * BATCH)
     size = jnp.where(met | full & ~correcting, 0, jnp.minimum(left, BATCH))
     return state._replace(
         ledger=ledger.with_round(0 * value, value, error),

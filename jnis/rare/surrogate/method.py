@@ -11,6 +11,7 @@ from jnis.automatic import settings
 from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.measure import with_account, without_unused_rounds
+from jnis.automatic.objective import Domain
 from jnis.automatic.pilot.ledger import Goal
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.core.compiling import apart, compiled, detached, is_concrete, step, tangent_only
@@ -25,7 +26,7 @@ from jnis.functions.host_calls import spent_on_probes
 from jnis.functions.integrand import SCALAR
 from jnis.functions.refusal import zero_unless_differentiated
 from jnis.points.designs import Sobol
-from jnis.rare.event import Event, boundary_shift, nan_if_stepped
+from jnis.rare.event import Event, boundary_shift
 from jnis.rare.surrogate import pool as pools
 from jnis.rare.surrogate.learning import Learning, learn, members_of
 
@@ -53,27 +54,28 @@ def _traced_learned(*given: Any) -> Learning:
 
 def _changes(event: Event, state: Learning) -> Array:
     """Zeros, with the derivative of the modelled values at the calls."""
-    process, calls, still = state.process, state.calls, detached(event.base)
+    process, calls = state.process, state.calls
 
-    def in_args() -> Array:
-        if event.on_host:
-            return zero_unless_differentiated(event.f, _NO_GRADIENT)
-        margins = members_of(event.call(still._from_normal(calls.z.T).T)[0])
+    def by_margins() -> Array:
+        margins = members_of(event.call(event.domain.place(calls.z).x)[0])
         modelled = jnp.where(calls.sound, process.warped(jnp.where(calls.sound, margins, 0)), 0)
-        return modelled * nan_if_stepped(calls.margins.min(0), calls.sound)
+        return modelled * jnp.where(calls.step()[1].any(), np.nan, 1)
 
-    def in_distribution() -> Array:
-        """The points move with it, and the model tells what that does to their margins."""
-        moved = still._to_normal(event.base._from_normal(calls.z.T)).T
-        return process.means(calls.z + (moved - lax.stop_gradient(moved)))
+    def by_model() -> Array:
+        """A host function is not called again, so the model tells what a moving support does."""
+        moved = detached(event.base)._to_normal(event.domain.place(calls.z).x.T).T
+        return process.means(moved) + zero_unless_differentiated(event.f, _NO_GRADIENT)
 
-    return tangent_only(lambda: in_args() + in_distribution())
+    return tangent_only(by_model if event.on_host else by_margins)
 
 
 @step()
-def _integrated(state: Learning, changes: Array | None, key: Array) -> Array:
+def _integrated(state: Learning, changes: Array | None, domain: Domain | None, key: Array) -> Array:
     """For each replicate: the model's probability, its sum of squared weights, and the mass that
-    counts as failing only if NaN does."""
+    counts as failing only if NaN does.
+
+    The `changes` and the `domain` bring the derivatives, in the margin and in the distribution.
+    """
     process, dim, length = state.process, len(state.points), settings.MODEL_POINTS
     if changes is not None:
         duals = process.duals + dot(dot(changes, process.unmix.T), process.unmix)
@@ -88,6 +90,8 @@ def _integrated(state: Learning, changes: Array | None, key: Array) -> Array:
         fails = ((margins <= 0) & ~unknown).astype(z.dtype)
         if changes is not None:
             fails += boundary_shift(margins, jnp.log(weights))
+        if domain is not None:
+            weights *= 1 + tangent_only(lambda: domain.place(z).log_density)
         return total(
             jnp.stack([fails * weights, lax.stop_gradient(fails * weights) ** 2, unknown * weights])
         )
@@ -114,7 +118,9 @@ def _concluded(
     )
     ess = jnp.where(square > 0, chunks * lax.stop_gradient(value) ** 2 / square, 0)
     status = flag(~state.failed, Status.LEVEL_NOT_REACHED)
-    status |= flag(state.failed & ~(stderr < settings.USELESS_MODEL * still), Status.POOR_MODEL)
+    poor = ~(stderr < settings.USELESS_MODEL * still)
+    poor |= state.process.cannot_follow(state.calls)
+    status |= flag(state.failed & poor, Status.POOR_MODEL)
     wide = settings.QUANTILE * stderr > goal.atol + goal.rtol * still
     status |= flag(wide & (goal.rtol >= 0), Status.TOLERANCE_NOT_MET)
     unknown += state.correction.sums[3] / jnp.maximum(state.correction.number, 1)
@@ -153,7 +159,8 @@ def solve(event: Event, options: Options) -> Estimate:
     else:
         state = _traced_learned(still, Static(spare), key, goal)
     changes = _changes(event, state) if is_traced(event) else None
-    estimate, design = _concluded(state, _integrated(state, changes, key), goal)
+    domain = event.domain if event.domain.scored else None
+    estimate, design = _concluded(state, _integrated(state, changes, domain, key), goal)
     point, factors = detached(in_user_units(Evaluator(still), *design))
     proposal = AdaptedProposal(event.base, state.planes)
     estimate = estimate.replace(proposal=proposal, design_point=point, importance_factors=factors)

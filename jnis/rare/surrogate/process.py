@@ -51,6 +51,18 @@ class Calls(NamedTuple):
         """Which have given a number."""
         return self.made & ~jnp.isnan(self.margins).any(0)
 
+    def step(self) -> tuple[Array, Array]:
+        """Each member's greatest failing and least safe margin, if several calls tie on either.
+
+        The margin then comes in steps, as a rounded or a binary one does. Otherwise both are 0.
+        """
+        failing = self.margins <= 0
+        below = jnp.where(self.sound & failing, self.margins, -np.inf).max(1)
+        above = jnp.where(self.sound & ~failing, self.margins, np.inf).min(1)
+        on_either = (self.margins == below[:, None]) | (self.margins == above[:, None])
+        tied = ((on_either & self.sound).sum(1) > 2) & (self.sound & failing).any(1)
+        return either(tied & (above < np.inf), (below, above), (0, 0))
+
 
 class Process(Node):
     """The posterior."""
@@ -112,12 +124,26 @@ class Process(Node):
         scales = lax.rsqrt(jnp.maximum(jnp.diagonal(own), 1e-30))
         return jnp.clip(own * scales * scales[:, None], -1, 1)
 
+    def _centred(self, calls: Calls) -> Array:
+        """The margins, less the middle of any step at the boundary, where the model has to cross 0."""
+        middle = jnp.nan_to_num(sum(calls.step()) / 2, neginf=0)
+        return jnp.where(calls.sound, calls.margins - middle[:, None], 0)
+
+    def cannot_follow(self, calls: Calls) -> Array:
+        """Whether a margin has a large step at the boundary, or is flat wherever it fails.
+
+        The model is then too sure of itself, and a correction seeks its errors in the wrong places.
+        """
+        below, above = calls.step()
+        flat = below == jnp.where(calls.sound, calls.margins, np.inf).min(1)
+        return ((above > 0) & (flat | (above - below > settings.COARSE_STEP * self.units))).any()
+
     def _system(self, calls: Calls) -> tuple[Array, Array]:
         """The calls' covariance and values. One that is not in use stands by itself."""
         sound = calls.sound
         matrix = self.covariance(calls.z, calls.z) * sound * sound[:, None]
         matrix += jnp.diag(jnp.where(sound, self.noise(calls.z)[1], 1))
-        return matrix, self.warped(jnp.where(sound, calls.margins, 0))
+        return matrix, self.warped(self._centred(calls))
 
     def given(self, calls: Calls) -> "Process":
         """Conditioned on the calls."""
@@ -150,7 +176,7 @@ def _loss(kernel: Kernel, process: Process, calls: Calls) -> Array:
     (matrix, values), fitted = own._system(calls), lax.stop_gradient(own.given(calls))
     scaled = fitted.duals / fitted.amplitudes[:, None]
     slopes = len(scaled) * dot(fitted.unmix.T, fitted.unmix) - dot(scaled.T, scaled)
-    ratios = own._ratios(jnp.where(calls.sound, calls.margins, 0))
+    ratios = own._ratios(own._centred(calls))
     jacobian = calls.sound * (jnp.log1p(ratios**2) / 2 + kernel.warp)
     fit = (slopes * matrix).sum() / 2 + (
         values * scaled / fitted.amplitudes[:, None] + jacobian
