@@ -22,6 +22,8 @@ plugins:
           options:
             show_root_heading: true
             show_source: false
+            show_bases: false
+            merge_init_into_class: true
             heading_level: 2
             docstring_options: {warnings: false}
 nav:

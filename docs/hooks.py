@@ -36,7 +36,10 @@ def _gallery() -> str:
 
 
 def _docstrings() -> str:
-    return "# Docstrings\n\n" + "\n\n".join(f"::: jnis.{name}" for name in jnis.__all__)
+    """In the order of the overview, which starts with the estimators."""
+    overview = (ROOT / "docs/api.md").read_text()
+    names = sorted(jnis.__all__, key=lambda name: overview.index(f"`{name}"))
+    return "# Docstrings\n\n" + "\n\n".join(f"::: jnis.{name}" for name in names)
 
 
 def on_files(files: Files, config: Any) -> Files:

@@ -137,9 +137,12 @@ def biasing(example: Example) -> Figure:
 def greeks(example: Example) -> Figure:
     figure, (panel,) = _panels()
     exact = example.greeks(example.formula, example.call)
-    gaps = [abs(example.shared.value[name] / own - 1) + 1e-16 for name, own in exact.items()]
-    panel.barh(list(exact), gaps, log=True)
-    return _titled(figure, xlabel="relative error, all from one sample")
+    panel.barh(list(exact), [example.shared.value[name] for name in exact], label="one sample")
+    panel.plot(list(exact.values()), list(exact), "k|", ms=20, label="formula")
+    panel.set_xscale("symlog", linthresh=0.01)
+    panel.set_xticks([-10, -0.1, 0, 0.1, 10])
+    panel.legend()
+    return figure
 
 
 def call_option(example: Example) -> Figure:

@@ -1,4 +1,4 @@
-"""A failure probability of 1 in 1,000 from 200 calls of a NumPy function, with two ways to fail."""
+"""A failure probability from at most 200 calls of a NumPy function, with two ways to fail."""
 
 import jax
 import numpy as np

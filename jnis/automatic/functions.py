@@ -56,9 +56,10 @@ def integrate(
         proposal: an earlier `Estimate.proposal`, to skip the pilot, or any distribution.
         method: `"auto"`, or `"product"` for one polygon an axis and no search: the fastest.
 
-    >>> triangle = [(0, 1), (0, lambda x: x[0])]
-    >>> round(float(integrate(lambda x: x[0] * x[1], triangle, key=0, n=2**12).value), 4)
-    0.125
+    Examples:
+        >>> triangle = [(0, 1), (0, lambda x: x[0])]
+        >>> round(float(integrate(lambda x: x[0] * x[1], triangle, key=0, n=2**12).value), 4)
+        0.125
     """
     settings = parse_options(key, options)
     domain = as_domain(bounds, settings.args)

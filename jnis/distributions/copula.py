@@ -27,8 +27,9 @@ class NormalCopula(Distribution):
     The matrix is that of `Φ⁻¹(F(X))`, and not the inputs' own: for a rank correlation r, its entry
     is `2 sin(π r / 6)`. A marginal is anything that `Independent` takes, except a `Mixture`.
 
-    >>> NormalCopula([Normal(), Normal(0, 2)], [[1, 0.5], [0.5, 1]]).dim
-    2
+    Examples:
+        >>> NormalCopula([Normal(), Normal(0, 2)], [[1, 0.5], [0.5, 1]]).dim
+        2
     """
 
     marginals: Independent

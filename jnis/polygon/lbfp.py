@@ -27,9 +27,10 @@ from jnis.polygon.tails import Compression
 class LBFP(Distribution):
     """A density that interpolates multilinearly between heights on a grid. Make one with `fit`.
 
-    >>> q = LBFP.fit([1.0, 2.0, 2.0, 3.0], bin_width=1.0)
-    >>> print(q.knots[0], q.heights)
-    [0. 1. 2. 3. 4.] [0.   0.25 0.5  0.25 0.  ]
+    Examples:
+        >>> q = LBFP.fit([1.0, 2.0, 2.0, 3.0], bin_width=1.0)
+        >>> print(q.knots[0], q.heights)
+        [0. 1. 2. 3. 4.] [0.   0.25 0.5  0.25 0.  ]
     """
 
     knots: tuple[Array, ...]  # per axis, rising; the last may repeat as padding

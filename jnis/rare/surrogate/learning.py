@@ -206,7 +206,10 @@ def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
     )
     # What a correction could reach with the calls that are left.
     reach = 3 * dot(state.pool.weights, state.pool.doubts(1)) * lax.rsqrt(left + 1.0)
-    late, stepped = left <= spare * (1 - settings.LEARNING_SHARE), state.process.cannot_follow(state.calls)
+    late, stepped = (
+        left <= spare * (1 - settings.LEARNING_SHARE),
+        state.process.cannot_follow(state.calls),
+    )
     poor = (late & (state.error > settings.POOR_MODEL * value) | full) & (reach < state.error)
     poor |= stepped & (late | full)
     correcting = state.correcting | poor & (left >= 2 * BATCH) & state.failed

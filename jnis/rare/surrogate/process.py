@@ -125,7 +125,7 @@ class Process(Node):
         return jnp.clip(own * scales * scales[:, None], -1, 1)
 
     def _centred(self, calls: Calls) -> Array:
-        """The margins, less the middle of any step at the boundary, where the model has to cross 0."""
+        """The margins, less the middle of any step at the boundary, where the model crosses 0."""
         middle = jnp.nan_to_num(sum(calls.step()) / 2, neginf=0)
         return jnp.where(calls.sound, calls.margins - middle[:, None], 0)
 
