@@ -116,7 +116,7 @@ def summarize(
     batch: Batch, used: EitherArray, tracked: int, normalized: bool, start: Array
 ) -> Sums:
     """The sums of a chunk that begins at `start`. Uniforms not `used` must have no weight."""
-    size, count = len(used), used.sum(dtype=np.int32)
+    size, count = len(used), jnp.sum(used, dtype=np.int32)
     batch = batch._replace(log_weights=settle(batch.log_weights), values=settle(batch.values))
     log_weights, dtype = batch.log_weights, batch.log_weights.dtype
     live = log_weights != -jnp.inf

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.core.types import Support
+
 _OUTERMOST = 5
 
 
-def overhang(
-    points: Array, terms: Array, live: Array, ends: tuple[Array, Array], reach: tuple[Array, Array]
-) -> Array:
+def overhang(points: Array, terms: Array, live: Array, ends: Support, reach: Support) -> Array:
     """For each row of the pilot's `terms` `(k, m)`, the mean term expected beyond the polygon.
 
     `ends` are the polygon's corners, and `reach` those of the whole proposal.
