@@ -217,9 +217,10 @@ class Evaluator:
         """The points at scores `(d, m)`."""
         return self._with_domain(Domain.place)(z)
 
-    def at_levels(self, levels: Array) -> Placed:
-        """`Box.at_levels`."""
-        return self._with_domain(_at_levels)(levels)
+    def at_levels(self, levels: Array, size: Count, rows: int, group: int = 1) -> Evaluated:
+        """`evaluate` at points of a box's cube, with no detour through the scores."""
+        placed = self._with_domain(_at_levels)(levels)
+        return Evaluated(placed, *self.call(placed.x, size, rows, group))
 
     def at_offsets(self, offsets: Array) -> Array:
         """`Box.at_offsets`."""

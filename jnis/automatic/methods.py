@@ -240,7 +240,7 @@ def _shortened(budget: Budget, evaluations: int) -> int:
 def by_cells(pilot: Pilot, look: Round, wanted: Boolean) -> Learned:
     """Refine cells, with a larger part of the budget than maps get."""
     budget, objective = pilot.budget, pilot.evaluator.objective
-    spare, most = budget.spare, 2 * settings.CELLS * interpolant.size(objective.dim)
+    spare, most = budget.spare, 3 * settings.CELLS * interpolant.size(objective.dim) // 2
     length = _shortened(
         budget, max(int(spare * (1 - settings.CELL_SHARE)) + REPLICATES, spare - most)
     )

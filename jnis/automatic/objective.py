@@ -101,6 +101,11 @@ class Objective(Node):
         return self.log_likelihood is not None
 
     @property
+    def from_cube(self) -> bool:
+        """Whether the domain is a map from the unit cube."""
+        return isinstance(self.base, Box) and not isinstance(self.base, Flat)
+
+    @property
     def on_host(self) -> bool:
         """Whether a `from_numpy` function is called."""
         return any(own.program.host.called for own in (self.f, self.log_likelihood) if own)

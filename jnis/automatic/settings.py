@@ -225,14 +225,16 @@ CELLS = 1024
 CELL_OUTPUTS = 32
 # Their share of the budget. A node is worth more than a point of the final stage.
 CELL_SHARE = 5 / 8
-# Rounds that the budget is cut into: a singular point needs this many halvings in a row.
-CELL_ROUNDS = 48
+# Rounds that the budget is cut into: a singular point needs this many cuts in a row.
+CELL_ROUNDS = 24
+# A halving is taken to make a cell this many times smoother along its axis, in choosing the next.
+SMOOTHING = 4
 # Cells are used if no term of the first look is more than this share of it, by dimension. A more
 # concentrated integrand is found sooner by the search.
 CELL_PEAK = (1.0, 0.6, 0.03)
 # Shares of the final stage's points: by the residual's size, by mass, by volume and evenly. The
 # second row is for cells that are drawn from with no polynomials.
-CELL_MIXES = ((0.65, 0.15, 0.1, 0.1), (0.05, 0.8, 0.1, 0.05))
+CELL_MIXES = ((0.8, 0.05, 0.05, 0.1), (0.05, 0.8, 0.1, 0.05))
 
 # The product
 

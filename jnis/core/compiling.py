@@ -57,6 +57,8 @@ def apart(function: Callable[[], Result]) -> Result:
 
     Batched, every branch would run for every problem, and every loop as long as the longest.
     """
+    if not in_any_trace():
+        return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
 
     def run(inputs: list[Any]) -> list[Any]:

@@ -1,4 +1,7 @@
-"""Halve the roughest cells, again and again.
+"""Quarter the roughest cells, again and again.
+
+A cell's nodes are lost when it is cut. Two halvings at once lose a quarter of all nodes, where one
+at a time would lose half.
 
 The points of the first look are kept as checks: a cell that misses one of them is rough too.
 """
@@ -23,14 +26,18 @@ from jnis.automatic.settings import REPLICATES
 from jnis.core import control
 from jnis.core.compiling import is_staging, step
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import dot, normal_tails, total
+from jnis.core.numerics import dot, fold, normal_tails, total
+from jnis.core.pytree import either
+from jnis.core.tables import lookup
 from jnis.core.types import Boolean, Count
 from jnis.distributions.box import Box
 from jnis.engine.diagnostics import flag
 from jnis.engine.plan import floor_power
 from jnis.engine.status import Status
+from jnis.points.bits import inside
 
-_MOST_SLOTS = 4  # cells in a row of a round: with more, the best would share it with poor ones
+# Cells in a row of a round, at least and at most. With more, the best would share it with poor ones.
+_LEAST_SLOTS, _MOST_SLOTS = 2, 8
 
 
 def serve(objective: Objective) -> bool:
@@ -45,7 +52,8 @@ def suits(objective: Objective, budget: Budget) -> bool:
     """Whether they are worth refining."""
     return (
         serve(objective)
-        and budget.pilot >= 2 * REPLICATES * interpolant.size(objective.dim) + budget.round
+        and budget.pilot
+        >= _LEAST_SLOTS * REPLICATES * interpolant.size(objective.dim) + budget.round
     )
 
 
@@ -63,7 +71,7 @@ class _Boxes(NamedTuple):
 
 
 class Refinement(NamedTuple):
-    """The state of the halving."""
+    """The state of the refinement."""
 
     cells: Cells
     sizes: Array  # (C, k, d + 1): `interpolant.sizes`, with what each cell misses at the checks
@@ -74,16 +82,15 @@ class Refinement(NamedTuple):
 
 
 @step(0)
-def _nodes(capacity: int, chart: Wide, boxes: _Boxes) -> tuple[Array, Array]:
-    """Their scores in rows of a round, and the chart's log density."""
+def _nodes(capacity: int, boxes: _Boxes) -> Array:
+    """Their places in the cube, in rows of a round."""
     dim = boxes.low.shape[1]
     u = interpolant.nodes(boxes.low, boxes.width).reshape(
         dim, -1, REPLICATES, interpolant.size(dim)
     )
     u = u.swapaxes(1, 2).reshape(dim, REPLICATES, -1)
     u = jnp.pad(u, ((0, 0), (0, 0), (0, capacity - u.shape[2])), constant_values=0.5)
-    z = chart.draw(u.reshape(dim, -1))
-    return z, chart.log_prob(z)
+    return inside(u.reshape(dim, -1))
 
 
 def _terms(values: Array, log_weights: Array) -> Array:
@@ -93,10 +100,10 @@ def _terms(values: Array, log_weights: Array) -> Array:
     return jnp.where(jnp.isfinite(terms), terms, 0)
 
 
-def _series(boxes: _Boxes, seen: Evaluated, log_chart: Array) -> Array:
+def _series(boxes: _Boxes, seen: Evaluated) -> Array:
     """Of the boxes, `(B, k, P)`."""
     (count, dim), placed = boxes.low.shape, seen.placed
-    terms = _terms(placed.sign * seen.values, placed.log_density - log_chart)
+    terms = _terms(placed.sign * seen.values, placed.log_density)
     terms = terms.reshape(len(terms), REPLICATES, -1, interpolant.size(dim))[
         :, :, : count // REPLICATES
     ]
@@ -107,9 +114,8 @@ def _series(boxes: _Boxes, seen: Evaluated, log_chart: Array) -> Array:
 
 def _evaluated(
     evaluator: Evaluator, cells: Cells, boxes: _Boxes, size: int, capacity: int
-) -> tuple[Evaluated, Array]:
-    z, log_chart = _nodes(capacity, cells.chart, boxes)
-    return evaluator.evaluate(z, size, REPLICATES), log_chart
+) -> Evaluated:
+    return cells.at_levels(evaluator, _nodes(capacity, boxes), size, REPLICATES)
 
 
 def _relative(sizes: Array, volumes: Array) -> Array:
@@ -131,29 +137,30 @@ def _checks(look: Round, chart: Wide, size: Array) -> tuple[Array, Array]:
 def _told(
     state: Refinement,
     seen: Evaluated,
-    log_chart: Array,
     checks: tuple[Array, Array],
     limits: Array,
     wanted: Array,
 ) -> Refinement:
-    """Enter the boxes as cells, and halve the roughest. `limits` are the slots in use, the checks'
+    """Enter the boxes as cells, and cut the roughest. `limits` are the slots in use, the checks'
     number and the budget."""
     boxes, cells, (slots, dim) = state.boxes, state.cells, state.boxes.low.shape
-    new, (u, terms), eps = _series(boxes, seen, log_chart), checks, np.finfo(log_chart.dtype).eps
+    new, (u, terms), eps = _series(boxes, seen), checks, np.finfo(real_dtype()).eps
     assert cells.series is not None
     places = (u - boxes.low[..., None]) / boxes.width[..., None]
-    inside = ((places >= 0) & (places < 1)).all(1) & (boxes.cell < len(cells.low))[:, None]
-    inside = inside.astype(u.dtype)
-    box = dot(np.arange(slots, dtype=u.dtype), inside).astype(np.int32).clip(0, slots - 1)
+    outside = fold(jnp.maximum, jnp.floor(places) != 0, 1)
+    held = (~outside & (boxes.cell < len(cells.low))[:, None]).astype(u.dtype)
+    box = dot(np.arange(slots, dtype=u.dtype), held).astype(np.int32).clip(0, slots - 1)
     within = jnp.clip((u - boxes.low[box].T) / boxes.width[box].T, 0, 1)
-    gaps = dot(inside, abs(interpolant.interpolate(new, box, within) - terms).T)
+    gaps = dot(held, abs(interpolant.interpolate(new, box, within) - terms).T)
     # A check does not say along which axis it was missed.
     along = jnp.pad(
         boxes.width / boxes.width.sum(1, keepdims=True), ((0, 0), (0, 1)), constant_values=1
     )
     missed = (gaps / (limits[1] * boxes.width.prod(1, keepdims=True)))[..., None] * along[:, None]
+    slot = np.full(len(cells.low), -1, np.int32)
+    slot = jnp.asarray(slot).at[boxes.cell].set(np.arange(slots, dtype=np.int32), mode="drop")
     low, width, series, sizes = (
-        old.at[boxes.cell].set(own, mode="drop")
+        either(slot < 0, old, lookup(own, jnp.maximum(slot, 0)))
         for old, own in zip(
             (cells.low, cells.width, cells.series, state.sizes),
             (boxes.low, boxes.width, new, interpolant.sizes(new, dim) + missed),
@@ -173,13 +180,19 @@ def _told(
     )
     # Mirror images differ by rounding alone, and must keep their order.
     rough = lax.reduce_precision(rough, 8, 10)
-    chosen = lax.top_k(rough.max(1), slots // 2)[1].repeat(2)
-    along = np.arange(dim) == jnp.argmax(rough[chosen], 1)[:, None]
-    upper, halves = np.arange(slots) % 2 == 1, width[chosen] / (1 + along)
-    index = jnp.where(upper, state.used + np.arange(slots, dtype=np.int32) // 2, chosen)
+    chosen = lax.top_k(rough.max(1), slots // 4)[1].repeat(4)
+    parent, part = np.divmod(np.arange(slots, dtype=np.int32), 4)
+    index = jnp.where(part > 0, state.used + 3 * parent + part - 1, chosen)
     index = jnp.where(np.arange(slots) < limits[0], index, len(low))
-    boxes = _Boxes(index, low[chosen] + upper[:, None] * along * halves, halves)
-    cost, count = limits[0] * interpolant.size(dim), state.used + limits[0] // 2
+    boxes, rough = _Boxes(index, low[chosen], width[chosen]), rough[chosen]
+    for upper in np.divmod(part[:, None], 2):
+        along = np.arange(dim) == jnp.argmax(rough, 1)[:, None]
+        halves, rough = (
+            boxes.width / (1 + along),
+            jnp.where(along, rough / settings.SMOOTHING, rough),
+        )
+        boxes = _Boxes(index, boxes.low + (along & (upper > 0)) * halves, halves)
+    cost, count = limits[0] * interpolant.size(dim), state.used + limits[0] // 4 * 3
     more = (
         (state.spent + 2 * cost <= limits[2])
         & (count <= len(low))
@@ -227,7 +240,7 @@ def _rows(dim: int, budget: int, capacity: int) -> tuple[int, int, int]:
     """The size of a round's rows, their capacity, and the slots that this has room for."""
     nodes = interpolant.size(dim)
     size = floor_power(budget // (REPLICATES * settings.CELL_ROUNDS))
-    size = int(np.clip(size, nodes, _MOST_SLOTS * nodes))
+    size = int(np.clip(size, _LEAST_SLOTS * nodes, _MOST_SLOTS * nodes))
     capacity = size if is_staging() else max(capacity, _MOST_SLOTS * nodes)
     return size, capacity, REPLICATES * min(capacity // nodes, _MOST_SLOTS)
 
@@ -256,7 +269,7 @@ def blank(objective: Objective, most: int) -> Cells:
 def refine(
     pilot: Pilot, look: Round, budget: int, wanted: Boolean
 ) -> tuple[Cells, Ledger, Array, Array]:
-    """Halve until `budget` is spent, or the residual is below the tolerance.
+    """Refine until `budget` is spent, or the residual is below the tolerance.
 
     Returns the cells, the account, and the rest of what `shared` does.
     """
@@ -272,8 +285,8 @@ def refine(
     limits = np.array([used, looked, budget], np.int32)
 
     def one_round(state: Refinement) -> Refinement:
-        seen, log_chart = _evaluated(evaluator, state.cells, state.boxes, size, capacity)
-        return _told(state, seen, log_chart, checks, limits, pilot.goal.rtol)
+        seen = _evaluated(evaluator, state.cells, state.boxes, size, capacity)
+        return _told(state, seen, checks, limits, pilot.goal.rtol)
 
     state = control.while_loop(lambda state: state.more, one_round, state)
     cells, needle, pole = shared(state.cells, state.sizes, np.int32(looked))
@@ -288,8 +301,8 @@ def _slice(cells: Cells, index: Array) -> _Boxes:
 
 
 @step()
-def _entered(series: Array, boxes: _Boxes, seen: Evaluated, log_chart: Array) -> Array:
-    return series.at[boxes.cell].set(_series(boxes, seen, log_chart), mode="drop")
+def _entered(series: Array, boxes: _Boxes, seen: Evaluated) -> Array:
+    return series.at[boxes.cell].set(_series(boxes, seen), mode="drop")
 
 
 def renewal_steps(cells: Cells) -> tuple[Count, int]:
@@ -311,7 +324,7 @@ def renewed(evaluator: Evaluator, cells: Cells, steps: Count) -> Array:
     def one_step(number: Count, series: Array) -> Array:
         def enter() -> Array:
             boxes = _slice(cells, number * slots + np.arange(slots, dtype=np.int32))
-            return _entered(series, boxes, *_evaluated(evaluator, cells, boxes, size, size))
+            return _entered(series, boxes, _evaluated(evaluator, cells, boxes, size, size))
 
         return control.cond(number < steps, enter, lambda: series)
 

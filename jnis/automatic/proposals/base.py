@@ -9,7 +9,7 @@ from jax import Array
 
 from jnis.automatic.evaluator import Evaluated, Evaluator
 from jnis.automatic.objective import Objective
-from jnis.core.compiling import step
+from jnis.core.compiling import apart, step
 from jnis.core.control import cond
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import log_standard_normal, normal_score, total
@@ -67,7 +67,7 @@ class Proposal(Node):
 
     def sample(self, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int) -> Batch:
         """The final stage's terms, for the first `size` uniforms of each row."""
-        z, log_proposal, control, _ = self.ask_for(evaluator.objective, u)
+        z, log_proposal, control, _ = apart(lambda: self.ask_for(evaluator.objective, u))
         seen = self.evaluated(evaluator, z, size, rows, group)
         return evaluator.weigh(seen, log_proposal, size, rows)._replace(controls=control)
 

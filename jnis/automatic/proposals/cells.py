@@ -10,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.evaluator import Evaluated, Evaluator
 from jnis.automatic.proposals import interpolant
-from jnis.automatic.proposals.base import Drawn, Proposal, Wide
+from jnis.automatic.proposals.base import Proposal, Wide
 from jnis.core.compiling import step
 from jnis.core.numerics import dot, log, normal_tails, with_first_row
 from jnis.core.tables import lookup, search
 from jnis.core.types import Count
 from jnis.engine.sums import Batch
+from jnis.points.bits import inside
 
 GRAIN = 2**20  # a cell's share is a whole number of these parts, which float32 holds exactly
+
+_less = step()(jnp.subtract)
 
 
 class Cells(Proposal):
@@ -55,20 +58,30 @@ class Cells(Proposal):
         return log(lax.fori_loop(0, len(self.low), density, 0 * u[0])) + self.chart.log_prob(z)
 
     @step()
-    def _ask(self, u: Array) -> tuple[Drawn, tuple[Array, Array] | None]:
+    def _ask(self, u: Array) -> tuple[Array, Array, Array, tuple[Array, Array] | None]:
+        """Points in the cube, their log density there, a control of zeros, and any baseline."""
         ends = self.ends if self.residual_ends is None else self.residual_ends
         cell, within, points, density = self._locate(u, ends)
-        z = self.chart.draw(points)
-        drawn = Drawn(z, self.chart.log_prob(z) + log(density), jnp.zeros_like(density))
+        drawn = inside(points), log(density), jnp.zeros_like(density)
         if self.series is None:
-            return drawn, None
+            return *drawn, None
         integral = dot(self.width.prod(1), dot(self.series, interpolant.means(len(u))))
         baseline = interpolant.interpolate(self.series, cell, within) / density - integral[:, None]
-        return drawn, (baseline, jnp.zeros((), u.dtype))
+        return *drawn, (baseline, jnp.zeros((), u.dtype))
+
+    def at_levels(self, evaluator: Evaluator, levels: Array, *layout: Count) -> Evaluated:
+        """`Evaluator.evaluate` at points of the cube, with the density for each unit of that."""
+        if evaluator.objective.from_cube:
+            return evaluator.at_levels(levels, *layout)
+        z, log_chart, *_ = self.chart.ask(levels)
+        seen = evaluator.evaluate(z, *layout)
+        log_density = _less(seen.placed.log_density, log_chart)
+        return seen._replace(placed=seen.placed._replace(log_density=log_density))
 
     def sample(self, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int) -> Batch:
-        (z, log_proposal, control, _), baseline = self._ask(u)
-        batch = evaluator.weigh(evaluator.evaluate(z, size, rows, group), log_proposal, size, rows)
+        levels, log_density, control, baseline = self._ask(u)
+        seen = self.at_levels(evaluator, levels, size, rows, group)
+        batch = evaluator.weigh(seen, log_density, size, rows)
         return batch._replace(controls=control, baseline=baseline)
 
     def kept(self) -> Self:

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic.evaluator import Evaluated, Evaluator
+from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.proposals.base import Drawn, Proposal
-from jnis.core.compiling import step
+from jnis.core.compiling import apart, step
 from jnis.core.inversion import invert_cell, trapezoid_sums
 from jnis.core.numerics import (
     log,
@@ -25,7 +25,6 @@ from jnis.core.tables import lookup, search
 from jnis.core.types import (
     Count,
 )
-from jnis.distributions.box import Box, Flat
 from jnis.engine.sums import Batch
 from jnis.points.bits import inside
 
@@ -87,11 +86,8 @@ class Product(Proposal):
         return self._log_link(e) - total(log(left + fraction * (right - left)), 0)
 
     def sample(self, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int) -> Batch:
-        base = evaluator.objective.base
-        if not isinstance(base, Box) or isinstance(base, Flat) or self.widening is not None:
+        if not evaluator.objective.from_cube or self.widening is not None:
             return super().sample(evaluator, u, size, rows, group)
-        # A box is a map from the cube, and needs no detour through the scores.
-        levels, log_density, control = self.levels(u)
-        placed = evaluator.at_levels(levels)
-        seen = Evaluated(placed, *evaluator.call(placed.x, size, rows, group))
+        levels, log_density, control = apart(lambda: self.levels(u))
+        seen = evaluator.at_levels(levels, size, rows, group)
         return evaluator.weigh(seen, log_density, size, rows)._replace(controls=control)
