@@ -129,11 +129,9 @@ LEAST_STEP = 0.35
 TRUST = (0.8, 0.2)
 # Tail points count up to this many times their weight, so that shifts and stretches hold there too.
 EMPHASIS = 20.0
-# The floor's share on each axis, times the root of the dimension: in rounds, and at least and at
-# most in the final stage, as the fit is good or poor. It keeps the tails explored, and makes the
-# weights vanish at the cube's faces, as Sobol points like.
-ROUND_FLOOR = 0.5
-FINAL_FLOOR = (0.25, 0.8)
+# The floor's share on each axis, times the root of the dimension. It keeps the tails explored, and
+# makes the weights vanish at the cube's faces, as Sobol points like.
+FLOOR = 0.5
 # A frame has found its place once a round moves it by less than the root of this, in deviations.
 ARRIVED = 0.3
 # The share of plain points: in rounds, to find what the search missed, and in the final stage, to

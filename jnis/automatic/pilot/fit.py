@@ -31,6 +31,7 @@ from jnis.core.types import Count, PyTree
 
 # Of tempering: close together where the choice matters, and then down to a millionth.
 _POWERS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 11, 15, 20])
+_SMALL = 80  # rows of a matrix
 
 
 class Weighted(NamedTuple):
@@ -74,13 +75,27 @@ def garrote(deviation: Array, noise: Array) -> Array:
     return jnp.where(deviation**2 > noise, 1 - noise / deviation**2, 0)
 
 
-def inverse_root(matrix: Array) -> Array:
+def inverse_root(matrices: Array) -> Array:
     """The inverse of the Cholesky factor. It is triangular, so it respects the order of terms.
 
-    It takes one matrix: on a CPU, two batched factorizations can wait on each other for ever.
+    Small matrices may come as a stack, and go by Gaussian elimination. LAPACK would wake BLAS's
+    threads, which then spin for longer than a whole round takes.
     """
-    root, eye = lax.linalg.cholesky(matrix, symmetrize_input=False), np.eye(len(matrix))
-    return lax.linalg.triangular_solve(root, eye.astype(root.dtype), left_side=True, lower=True)
+    if matrices.ndim == 2 and len(matrices) > _SMALL:
+        root = lax.linalg.cholesky(matrices, symmetrize_input=False)
+        eye = np.eye(len(root), dtype=root.dtype)
+        return lax.linalg.triangular_solve(root, eye, left_side=True, lower=True)
+    rows = np.arange(matrices.shape[-1], dtype=np.int32)[:, None]
+
+    def eliminate(k: Array, both: Array) -> Array:
+        row = lax.dynamic_index_in_dim(both, k, -2, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, -1, allow_negative_indices=False)
+        factors = jnp.where(rows > k, row[..., : len(rows)].mT / pivot, 0)
+        return jnp.where(rows == k, jnp.sqrt(1 / pivot), 1) * both - factors * row
+
+    eye = np.broadcast_to(np.eye(len(rows), dtype=matrices.dtype), matrices.shape)
+    both = jnp.concatenate([matrices, eye], -1)
+    return lax.fori_loop(np.int32(0), len(rows), eliminate, both)[..., len(rows) :]
 
 
 def refitted_frame(frame: Frame, points: Weighted, count: Count) -> tuple[Frame, Array]:
@@ -200,12 +215,8 @@ def _bend_slopes(at: Residuals, points: Weighted, noise: Array) -> tuple[Array, 
     # In a funnel, the narrow end says most about the shifts.
     heaviest = jnp.where(second[:, 0], 1, fold(jnp.maximum, squeezes[0] ** 2 / typical[0, :, None]))
     grams = dot((features * (heaviest * both)[:, None]).reshape(2 * count, -1), features.T)
-    ridge = noise + 1e-4
-    blocks = np.kron(np.eye(2), np.ones((count, count))) > 0
-    unmix = inverse_root(
-        jnp.where(blocks, jnp.tile(grams, 2), 0) + ridge * np.eye(2 * count, dtype=grams.dtype)
-    )
-    unmix = dot(unmix, np.tile(np.eye(count, dtype=grams.dtype), (2, 1))).reshape(2, count, count)
+    ridge = (noise + 1e-4) * np.eye(count, dtype=grams.dtype)
+    unmix = inverse_root(grams.reshape(2, count, count) + ridge)
     basis = dot(unmix, features)
     pulls = (moments - mean[..., None]) * squeezes * points.excess
     scale = 1 / (spread * jnp.sqrt(typical))[..., None]

@@ -45,7 +45,7 @@ def blank(dim: int, proper: bool) -> Substitute:
         np.zeros((1, 2, dim, 1 + PER_LEADER), zero.dtype),
         np.ones((1, dim, settings.LATTICE_KNOTS), zero.dtype),
     )
-    floor, plain = zero + settings.FINAL_FLOOR[0] / dim, zero + settings.FINAL_PLAIN * proper
+    floor, plain = zero + settings.FLOOR / 2 / dim, zero + settings.FINAL_PLAIN * proper
     maps = Maps(
         own,
         np.ones(1, zero.dtype),

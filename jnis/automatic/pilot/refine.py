@@ -36,7 +36,7 @@ from jnis.engine.plan import floor_power
 from jnis.engine.status import Status
 from jnis.points.bits import inside
 
-# Cells in a row of a round, at least and at most. With more, the best would share it with poor ones.
+# Cells in a row of a round, at least and at most. More would crowd the best with poor ones.
 _LEAST_SLOTS, _MOST_SLOTS = 2, 8
 
 
@@ -157,8 +157,8 @@ def _told(
         boxes.width / boxes.width.sum(1, keepdims=True), ((0, 0), (0, 1)), constant_values=1
     )
     missed = (gaps / (limits[1] * boxes.width.prod(1, keepdims=True)))[..., None] * along[:, None]
-    slot = np.full(len(cells.low), -1, np.int32)
-    slot = jnp.asarray(slot).at[boxes.cell].set(np.arange(slots, dtype=np.int32), mode="drop")
+    slot = jnp.full(len(cells.low), -1, np.int32)
+    slot = slot.at[boxes.cell].set(np.arange(slots, dtype=np.int32), mode="drop")
     low, width, series, sizes = (
         either(slot < 0, old, lookup(own, jnp.maximum(slot, 0)))
         for old, own in zip(

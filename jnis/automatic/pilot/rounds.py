@@ -128,7 +128,7 @@ def start(dim: int, most: int, ledger: Ledger, wanted: Boolean, due: np.int32 = 
         TriangularMap.normal(Frame.standard(dim, most)),
         np.eye(most, dtype=zero.dtype)[0],
     )
-    floor = zero + settings.ROUND_FLOOR / dim**0.5
+    floor = zero + settings.FLOOR / dim**0.5
     maps = Maps(stack, weights, np.int32(1), floor, Wide.of(), zero + 1, zero)
     fresh, never = np.full(most, settings.LEAST_ROUNDS // 2, np.int32), np.False_
     unknown = np.full(2, np.inf, zero.dtype)
@@ -249,6 +249,7 @@ _with_box = step(once=True)(Maps.boxed)
 
 
 def _boxed(maps: Maps, reach: Array) -> Maps:
+    # Whether there was a box before would make this another program to compile.
     return _with_box(maps.replace(box=None), reach)
 
 
@@ -353,14 +354,12 @@ def learn(pilot: Pilot, state: Learning, search: Searcher | None, aim: Aim = _ta
 
 @step(0, once=True)
 def final_maps(proper: bool, state: Learning) -> Maps:
-    """The maps with their final floor, or plain points if those did better in the first round."""
+    """The maps with their final plain share, or plain points if those did better in the first round."""
     maps, (of_plain, of_maps) = state.maps, state.variances
-    floor = jnp.clip(2 * jnp.sqrt(state.misfit), *settings.FINAL_FLOOR)
     plain = ((of_plain < settings.PLAIN_ADVANTAGE * of_maps) | ~state.informed) & proper
-    share = jnp.where(plain, 1, settings.FINAL_PLAIN * proper).astype(floor.dtype)
-    floor /= maps.maps.heights.shape[1] ** 0.5
+    share = jnp.where(plain, 1, settings.FINAL_PLAIN * proper).astype(of_maps.dtype)
     maps = maps.replace(
-        count=maps.count * ~plain, floor=floor, plain=Wide(jnp.ones_like(floor)), plain_share=share
+        count=maps.count * ~plain, plain=Wide(jnp.ones_like(share)), plain_share=share
     )
     return maps if maps.box is None else maps.boxed(state.reach)
 

@@ -69,12 +69,14 @@ class Cells(Proposal):
         baseline = interpolant.interpolate(self.series, cell, within) / density - integral[:, None]
         return *drawn, (baseline, jnp.zeros((), u.dtype))
 
-    def at_levels(self, evaluator: Evaluator, levels: Array, *layout: Count) -> Evaluated:
+    def at_levels(
+        self, evaluator: Evaluator, levels: Array, size: Count, *layout: int
+    ) -> Evaluated:
         """`Evaluator.evaluate` at points of the cube, with the density for each unit of that."""
         if evaluator.objective.from_cube:
-            return evaluator.at_levels(levels, *layout)
+            return evaluator.at_levels(levels, size, *layout)
         z, log_chart, *_ = self.chart.ask(levels)
-        seen = evaluator.evaluate(z, *layout)
+        seen = evaluator.evaluate(z, size, *layout)
         log_density = _less(seen.placed.log_density, log_chart)
         return seen._replace(placed=seen.placed._replace(log_density=log_density))
 
