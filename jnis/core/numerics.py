@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from jnis.core.compiling import on_cpu
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+SECOND = np.array([False, True])[:, None, None]  # of a pair of arrays `(d, m)`
 _SHORT = 32  # the longest axis that XLA sums in one kernel
 _SMALL = 2048  # numbers in an array whose kernels cost more to compile than to run
 
@@ -77,23 +78,19 @@ def log_upper_tail(z: Array) -> Array:
     return log(normal_tails(z)[1])
 
 
-# Wichura, "Algorithm AS 241", Applied Statistics 37 (1988): centre, tail and far tail.
+# With L = -log(2 tail) and x = sqrt(L + log 2) - sqrt(log 2), a score is L times this ratio of
+# polynomials in x. It is a least-squares fit at Chebyshev nodes, within 1e-15 down to the least
+# float. One ratio takes half the operations of the usual three, all of which vector code evaluates.
 # fmt: off
-_NUMERATORS = (
-    (3.3871328727963665, 133.14166789178438, 1971.5909503065513, 13731.69376550946,
-     45921.95393154987, 67265.7709270087, 33430.57558358813, 2509.0809287301227),
-    (1.4234371107496835, 4.630337846156546, 5.769497221460691, 3.6478483247632045,
-     1.2704582524523684, 0.2417807251774506, 0.022723844989269184, 0.0007745450142783414),
-    (6.657904643501103, 5.463784911164114, 1.7848265399172913, 0.29656057182850487,
-     0.026532189526576124, 0.0012426609473880784, 2.7115555687434876e-05, 2.0103343992922881e-07),
+_NUMERATOR = (
+    1.2533141373154995, 4.758901370058393, 7.377771157754899, 6.1293718174363505,
+    3.0169661261614285, 0.912745634102046, 0.16794334010979917, 0.01766110492826187,
+    0.0009461444389928732, 2.152427569971352e-05, 1.4430429641636406e-07,
 )
-_DENOMINATORS = (
-    (1.0, 42.31333070160091, 687.1870074920579, 5394.196021424751,
-     21213.794301586597, 39307.89580009271, 28729.085735721943, 5226.495278852854),
-    (1.0, 2.053191626637759, 1.6763848301838038, 0.6897673349851,
-     0.14810397642748008, 0.015198666563616457, 0.0005475938084995345, 1.0507500716444169e-09),
-    (1.0, 0.599832206555888, 0.1369298809227358, 0.014875361290850615,
-     0.0007868691311456133, 1.8463183175100548e-05, 1.421511758316446e-07, 2.0442631033899397e-15),
+_DENOMINATOR = (
+    1.0, 4.629608540710679, 9.05305148786954, 9.8211394569588, 6.531954631233876,
+    2.7757406998143535, 0.7590680965839658, 0.13020154451329705, 0.013076913916443894,
+    0.0006819902790240521, 1.5305092969704557e-05, 1.0203829967445971e-07,
 )
 # fmt: on
 
@@ -103,16 +100,10 @@ _DENOMINATORS = (
 def normal_score(lower: Array, upper: Array) -> Array:
     """The inverse of `normal_tails`."""
     tail = jnp.maximum(jnp.minimum(lower, upper), np.finfo(lower.dtype).tiny)
-    depth, offset = jnp.sqrt(-log(tail)), 0.5 - tail
-    central, near = offset <= 0.425, depth <= 5
-    places = 0.180625 - offset**2, depth - 1.6, depth - 5
-
-    def piecewise(rows: Sequence[Sequence[float]]) -> Array:
-        centre, tail, far = map(polynomial, rows, places)
-        return jnp.where(central, centre, jnp.where(near, tail, far))
-
-    size = jnp.where(central, offset, 1) * piecewise(_NUMERATORS)
-    return jnp.where(lower < upper, -size, size) / piecewise(_DENOMINATORS)
+    depth = abs(log(2 * tail))
+    x = jnp.sqrt(depth + math.log(2)) - math.sqrt(math.log(2))
+    size = depth * polynomial(_NUMERATOR, x) / polynomial(_DENOMINATOR, x)
+    return jnp.where(lower < upper, -size, size)
 
 
 @normal_score.defjvp

@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from jnis.core.compiling import is_staging, step
 from jnis.core.control import cond
-from jnis.core.inputs import real_dtype
 from jnis.core.numerics import settle
 from jnis.core.pytree import take
 from jnis.core.types import (
@@ -24,7 +23,7 @@ from jnis.engine.progress import progress_bar
 from jnis.engine.sharding import map_tasks, zeros_like_output
 from jnis.engine.statistics import Columns
 from jnis.engine.sums import Batch, Sums, merge, summarize
-from jnis.engine.verdict import Stopping, Verdict, judge
+from jnis.engine.verdict import Stopping, judge
 from jnis.functions.callbacks import recomputed
 from jnis.points.designs import Design, Sobol
 
@@ -111,7 +110,7 @@ def accumulate(
     plan: Plan,
     options: Options,
     length: Count | None = None,
-) -> tuple[Verdict, Samples | None]:
+) -> tuple[Sums, Stopping, Samples | None]:
     """Take every replicate a chunk further at each step, to the plan's end or the tolerance.
 
     `dims` are the axes of the uniforms and of the points. A `length` ends the replicates early.
@@ -174,8 +173,7 @@ def accumulate(
     empty = empty._replace(unknown=empty.total[:, 0] if columns.event else None)
     run = _Run(empty, 0, Stopping.at_start(columns.layout.width))
     run, kept = (_scanned if is_staging() else _stepped)(advance, run, plan, group, stops, length)
-    wanted = tolerance or (np.zeros((), real_dtype()),) * 2
-    return judge(run.sums, columns, wanted, run.stopping), kept
+    return run.sums, run.stopping, kept
 
 
 def _stepped(

@@ -9,7 +9,7 @@ from jax import Array
 
 from jnis.core.compiling import compiled, detached, step
 from jnis.core.inputs import real_dtype
-from jnis.core.pytree import Static, freeze, stacked, thaw
+from jnis.core.pytree import Node, Static, freeze, stacked, thaw
 from jnis.core.types import (
     Count,
     PyTree,
@@ -23,7 +23,8 @@ from jnis.engine.options import Options
 from jnis.engine.plan import Plan
 from jnis.engine.statistics import Columns, student_quantile
 from jnis.engine.status import Status
-from jnis.engine.verdict import Verdict
+from jnis.engine.sums import Sums
+from jnis.engine.verdict import Stopping, Verdict, judge
 from jnis.functions.integrand import Integrand, Layout
 from jnis.points.designs import Sobol
 
@@ -69,7 +70,33 @@ def _control_values(
     return (Integrand(control, freeze(args), x.shape[1], "control")(x) - centres[:, None]) / cost
 
 
+class Sampled(Node, static=("cost", "dof")):
+    """A final stage that has run, and is yet to be judged."""
+
+    sums: Sums
+    stopping: Stopping
+    kept: Samples | None
+    columns: Columns
+    proposal: Distribution | None
+    cost: int
+    dof: int
+
+    def estimate(self, options: Options) -> Estimate:
+        """The verdict on its sums. This calls no function of the user's."""
+        layout, wanted = self.columns.layout, options.tolerance or (np.zeros((), real_dtype()),) * 2
+        verdict = judge(self.sums, self.columns, wanted, self.stopping)
+        estimate = _conclude(self.cost, layout, verdict, options.tolerance is None)
+        if self.kept is not None:
+            estimate = estimate.replace(samples=_normalized(layout, self.kept, verdict))
+        return estimate.replace(proposal=self.proposal, dof=self.dof)
+
+
 def measure(stage: Stage, plan: Plan, options: Options) -> Estimate:
+    """Run a final stage, and judge it."""
+    return run_stage(stage, plan, options).estimate(options)
+
+
+def run_stage(stage: Stage, plan: Plan, options: Options) -> Sampled:
     """Run a final stage, with columns added for self-normalization and the user's controls."""
     dims = stage.dim, stage.dim if stage.point_dim is None else stage.point_dim
     count, control, expected = stage.controls, None, None
@@ -97,11 +124,8 @@ def measure(stage: Stage, plan: Plan, options: Options) -> Estimate:
         stage.offset,
         stage.event,
     )
-    verdict, kept = accumulate(stage.kernel, control, dims, columns, plan, options, stage.length)
-    estimate = _conclude(stage.cost, stage.layout, verdict, options.tolerance is None)
-    if kept is not None:
-        estimate = estimate.replace(samples=_normalized(stage.layout, kept, verdict))
-    return estimate.replace(proposal=stage.proposal, dof=dof)
+    found = accumulate(stage.kernel, control, dims, columns, plan, options, stage.length)
+    return Sampled(*found, columns, stage.proposal, stage.cost, dof)
 
 
 @step()

@@ -7,8 +7,9 @@ error bar cannot show the loss. The pilot's outermost points tell its size.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jnis.core.tables import largest
 from jnis.core.types import Support
 
 _OUTERMOST = 5
@@ -30,7 +31,7 @@ def overhang(points: Array, terms: Array, live: Array, ends: Support, reach: Sup
         # Depths from the outermost point keep their order in float32, whose `top_k` is fast.
         top, bottom = jnp.where(live, x, -np.inf).max(), jnp.where(live, x, np.inf).min()
         depths = jnp.where(live, (top - x) / jnp.where(top > bottom, top - bottom, 1), np.inf)
-        order = lax.top_k(-depths.astype(np.float32), count)[1]
+        order = largest(-depths, count)
         known = live[order]
         inner = jnp.where(known, x[order], np.inf).min()
         scale = jnp.where(known, x[order] - inner, 0).sum() / jnp.maximum(known.sum() - 1, 1)

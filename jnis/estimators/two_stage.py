@@ -28,7 +28,7 @@ from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import Options, require_budget
 from jnis.engine.pilot import error_terms, review, usable, with_pilot
 from jnis.engine.plan import Plan, make_plan
-from jnis.engine.stage import Stage, measure
+from jnis.engine.stage import Sampled, Stage, run_stage
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch
 from jnis.estimators.overhang import overhang
@@ -92,8 +92,11 @@ def run_two_stages(
         pilot = _draw_pilot(f, target, trial, Static(fraction), Static(algorithm.parts), options)
         plan, probes, outputs = pilot.facts.value
         fitted = _fit(algorithm.aim, rule, pilot._replace(facts=None), None if rule else bin_width)
-        fixed = Static(algorithm), Static(plan), Static(probes)
-        estimate = _measure(f, target, trial, fitted, *fixed, options.replace(key=pilot.key))
+        options = options.replace(key=pilot.key)
+        sampled = _sample(f, target, trial, fitted, Static(algorithm), Static(plan), options)
+        estimate = sampled.estimate(options)
+        if probes:
+            estimate = _probed(estimate, f, target, trial, Static(probes), options)
         bare = estimate.replace(proposal=None, samples=None)
         found = _account(algorithm.self_normalized, outputs, bare, pilot, fitted[0])
         estimate = jax.block_until_ready(
@@ -157,16 +160,15 @@ def _fit(
 
 
 @compiled
-def _measure(
+def _sample(
     f: UserFunction,
     target: Target,
     trial: Distribution,
     fitted: tuple[LBFP, Array],
     algorithm: Algorithm,
     plan: Plan,
-    probes: int,
     options: Options,
-) -> Estimate:
+) -> Sampled:
     problem = Problem(f, target, trial.dim, options)
     floor = _floor(trial, problem)
 
@@ -187,7 +189,20 @@ def _measure(
     stage = Stage(
         kernel, trial.dim, problem.f.layout, proposal, algorithm.self_normalized, cost=len(parts)
     )
-    return check_support(measure(stage, plan, options), problem, trial, options.key, probes)
+    return run_stage(stage, plan, options)
+
+
+@compiled
+def _probed(
+    estimate: Estimate,
+    f: UserFunction,
+    target: Target,
+    trial: Distribution,
+    probes: int,
+    options: Options,
+) -> Estimate:
+    problem = Problem(f, target, trial.dim, options)
+    return check_support(estimate, problem, trial, options.key, probes)
 
 
 @step(0, once=True)

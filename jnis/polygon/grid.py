@@ -4,7 +4,6 @@ The corners around a point are an array axis, the first, and the points are the 
 """
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jnis.core.inversion import cumulative, hat_areas, invert_cell, locate
-from jnis.core.numerics import dot, fold, settle
+from jnis.core.numerics import SECOND, dot, fold, settle
 from jnis.core.tables import IN_RANGE, lookup, search
 
 _SHORT = 16  # knots on an axis
@@ -46,8 +45,7 @@ def _deepen(corners: Corners, size: int) -> Corners:
 
 def _extend(rows: Corners, cell: Array, fraction: Array) -> Corners:
     """The corners on one more axis, from the starts of its rows."""
-    sides = jnp.where(np.array([False, True])[:, None, None], fraction, 1 - fraction)
-    blend = (rows.blend * sides).reshape(-1, len(cell))
+    blend = (rows.blend * both_sides(fraction)).reshape(-1, len(cell))
     return Corners(rows.first + cell, np.concatenate([rows.offsets, rows.offsets + 1]), blend)
 
 
@@ -121,31 +119,46 @@ def _stacked(knots: Sequence[Array]) -> Array:
     )
 
 
-def corners_at(shape: tuple[int, ...], cells: Array, fractions: Array, inside: Array) -> Corners:
-    """The corners of points given by their `cells` and `fractions` of them, each `(d, m)`."""
-    strides = np.cumprod((*shape[1:], 1)[::-1], dtype=np.int32)[::-1]
-    sides = np.array(list(itertools.product((0, 1), repeat=len(shape))), np.int32)
-    fractions, half = settle(fractions), len(shape) // 2
+def products(sides: Array) -> Array:
+    """For each corner, the product over the axes of its side's entry in `(2, d, m)`."""
+    sides, dim = settle(sides), sides.shape[1]
 
-    def product(axes: range, blend: Array) -> Array:
-        for axis in axes:
-            upper = sides[: 2 ** len(axes), axis - axes.stop, None] == 1
-            blend *= jnp.where(upper, fractions[axis], 1 - fractions[axis])
-        return blend
+    def product(axes: range) -> Array:
+        uppers = np.indices((2,) * len(axes)).reshape(len(axes), -1, 1) == 1
+        factors = (
+            jnp.where(upper, sides[1, axis], sides[0, axis])
+            for upper, axis in zip(uppers, axes, strict=True)
+        )
+        return functools.reduce(jnp.multiply, factors)
 
     # Two half products take far fewer multiplications than one whole.
-    blend = product(range(half, len(shape)), inside.astype(fractions.dtype)[None])
-    if half:
-        blend = product(range(half), jnp.ones((1, 1)))[:, None] * settle(blend)
+    blend = product(range(dim // 2, dim))
+    if dim > 1:
+        blend = product(range(dim // 2))[:, None] * settle(blend)
+    return settle(blend).reshape(2**dim, -1)
+
+
+def corners_at(shape: tuple[int, ...], cells: Array, sides: Array) -> Corners:
+    """The corners of points, from their `cells` `(d, m)` and the weights of those cells' ends."""
+    strides = np.cumprod((*shape[1:], 1)[::-1], dtype=np.int32)[::-1]
+    offsets = strides @ np.indices((2,) * len(shape), np.int32).reshape(len(shape), -1)
     first = sum(cell * stride for cell, stride in zip(cells, strides, strict=True))
-    return Corners(settle(first), sides @ strides, settle(blend).reshape(len(sides), -1))
+    return Corners(settle(first), offsets, products(sides))
+
+
+def both_sides(fractions: Array) -> Array:
+    """The weights of a cell's two ends, `(2, d, m)`."""
+    return jnp.where(SECOND, fractions, 1 - fractions)
 
 
 def surround(knots: Sequence[Array], x: Array) -> Corners:
     """The corners around points `(m, d)`. Points off the grid get no weight."""
     table, x = _stacked(knots), x.T
-    outside = ((x < table[:, :1]) | (x > table[:, -1:])).any(0)
-    return corners_at(tuple(map(len, knots)), *jax.vmap(locate)(table, x), ~outside)
+    (cells, fractions), outside = (
+        jax.vmap(locate)(table, x),
+        (x < table[:, :1]) | (x > table[:, -1:]),
+    )
+    return corners_at(tuple(map(len, knots)), cells, jnp.where(outside, 0, both_sides(fractions)))
 
 
 def hat_volumes(knots: Sequence[Array]) -> Array:
@@ -161,9 +174,8 @@ def per_volume(knots: Sequence[Array]) -> Array:
     return settle(jnp.where(volumes > 0, 1 / jnp.where(volumes > 0, volumes, 1), 0))
 
 
-def bin_linearly(knots: Sequence[Array], corners: Corners, weights: Array) -> Array:
+def bin_linearly(shape: tuple[int, ...], corners: Corners, weights: Array) -> Array:
     """Share each weight among its corners: the mass at every node."""
-    shape = tuple(map(len, knots))
     mass = jnp.zeros(np.prod(shape), weights.dtype)
     mass = mass.at[corners.nodes].add(corners.blend * weights, **IN_RANGE)
     return mass.reshape(shape)

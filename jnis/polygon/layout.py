@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.core.inputs import as_real, require
-from jnis.core.numerics import settle
+from jnis.core.numerics import SECOND, settle
 from jnis.core.types import (
     EitherArray,
     Numbers,
@@ -109,9 +109,16 @@ def finest_width(sample: Sample, shape: tuple[int, ...]) -> Array:
     return jnp.maximum(finest, 16 * np.finfo(least.dtype).eps * jnp.maximum(abs(least), abs(most)))
 
 
-def lay_out(
-    sample: Sample, width: Array, shape: tuple[int, ...]
-) -> tuple[tuple[Array, ...], grid.Corners]:
+class Laid(NamedTuple):
+    """A grid over a sample."""
+
+    knots: tuple[Array, ...]
+    corners: grid.Corners  # around the sample's points
+    sides: Array  # (2, d, m): the weights of the two knots beside each point, on each axis
+    areas: Array  # under those knots' hat functions
+
+
+def lay_out(sample: Sample, width: Array, shape: tuple[int, ...]) -> Laid:
     """Knots `width` apart, and the corners around the sample's points.
 
     The last cell is cut short at the grid's end, so all of this is continuous in `width`. Knots
@@ -129,7 +136,10 @@ def lay_out(
     cells = jnp.floor(jnp.fmin(jnp.fmax(lax.stop_gradient((x - start) / width), 0), used - 1))
     fractions = jnp.clip((x - knot(cells)) / (knot(cells + 1) - knot(cells)), 0, 1)
     knots = settle(knot(np.arange(max(shape), dtype=width.dtype)))
-    return (
+    sides, beside = grid.both_sides(fractions), cells + SECOND.astype(cells.dtype)
+    return Laid(
         tuple(knots[axis, :size] for axis, size in enumerate(shape)),
-        grid.corners_at(shape, cells.astype(np.int32), fractions, jnp.ones(len(sample.points))),
+        grid.corners_at(shape, cells.astype(np.int32), sides),
+        sides,
+        (knot(beside + 1) - knot(jnp.maximum(beside - 1, 0))) / 2,
     )

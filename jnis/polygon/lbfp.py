@@ -157,8 +157,8 @@ def _stretched(polygon: LBFP, scale: Compression, low: Array, high: Array) -> LB
 def fit_on_grid(sample: layout.Sample, width: Array, shape: tuple[int, ...]) -> LBFP:
     """The polygon of `sample` on a grid of static `shape`, with `width` raised to fit it."""
     width = jnp.maximum(width, layout.finest_width(sample, shape))
-    knots, corners = layout.lay_out(sample, width, shape)
-    mass = grid.bin_linearly(knots, corners, sample.weights)
+    knots, corners, *_ = layout.lay_out(sample, width, shape)
+    mass = grid.bin_linearly(shape, corners, sample.weights)
     return LBFP(knots, mass / mass.sum() * grid.per_volume(knots))
 
 

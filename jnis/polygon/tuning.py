@@ -12,7 +12,7 @@ from jax import Array, lax
 from jnis.core.compiling import compiled, jit
 from jnis.core.inputs import as_count, lenient
 from jnis.core.numerics import fold
-from jnis.core.tables import lookup
+from jnis.core.tables import largest, lookup
 from jnis.core.types import (
     DistributionLike,
     EitherArray,
@@ -53,14 +53,11 @@ def defensive_share(sample: Sample) -> Array:
 def _loss(width: Array, sample: Sample, trial_density: Array, shape: tuple[int, ...]) -> Array:
     """The second stage's second moment, over the square of the integral of `|f| p`."""
     width = jnp.maximum(width, layout.finest_width(sample, shape))
-    knots, corners = layout.lay_out(sample, width, shape)
-    weights, blend = sample.weights, corners.blend
-    per_volume = grid.per_volume(knots).ravel()
-    mass = grid.bin_linearly(knots, corners, weights).ravel()
+    (_, corners, sides, areas), weights = layout.lay_out(sample, width, shape), sample.weights
+    mass, hats = grid.bin_linearly(shape, corners, weights).ravel(), sides / areas
     # Each point is left out of its own density; otherwise the best width is 0.
-    others = jnp.maximum(lookup(mass, corners.nodes) - weights * blend, 0)
-    density = fold(jnp.add, blend * others * lookup(per_volume, corners.nodes))
-    density /= jnp.maximum(1 - weights, 1e-6)
+    others = jnp.maximum(lookup(mass, corners.nodes) - weights * corners.blend, 0)
+    density = fold(jnp.add, grid.products(hats) * others) / jnp.maximum(1 - weights, 1e-6)
     share = defensive_share(sample)
     ratio = (1 - share) * density / jnp.where(weights > 0, trial_density, 1) + share
     return len(weights) * jnp.sum(weights**2 / ratio)
@@ -133,9 +130,10 @@ def quick_width(sample: Sample, trial_density: Array, shape: tuple[int, ...]) ->
     if dim <= 2 or kept >= count:
         return tuned_width(sample, trial_density, shape)
     chance = to_uniform(*(mix(jnp.arange(count, dtype=np.uint32) + shift) for shift in (1, 2)))
-    priorities, index = lax.top_k((sample.weights / chance).astype(np.float32), kept + 1)
-    own, index = sample.weights[index[:-1]], index[:-1]
-    weights = jnp.where(own > 0, jnp.maximum(own, priorities[-1]), 0)
+    priorities = sample.weights / chance
+    index, (next_best,) = jnp.split(largest(priorities, kept + 1), [kept])
+    own = sample.weights[index]
+    weights = jnp.where(own > 0, jnp.maximum(own, priorities[next_best]), 0)
     part = sample._replace(points=sample.points[index], weights=weights / weights.sum())
     density = trial_density[index] * own / jnp.where(own > 0, weights, 1)
     width = tuned_width(part, density, shape)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jnis.automatic import settings
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import either
+from jnis.core.tables import largest
 
 _ARRIVED = 1e-3  # a gain in log height too small to go on for
 
@@ -83,7 +84,7 @@ def advanced(old: Climbers, z: Array, heights: Array, slopes: Array) -> Climbers
 def highest(heights: Array, count: int) -> Array:
     """The indices of the highest. Those that hardly differ keep their order."""
     drops = jnp.round(64 * (heights.max() - heights))
-    return lax.top_k(jnp.where(drops >= 0, -jnp.log1p(drops), -np.inf).astype(np.float32), count)[1]
+    return largest(jnp.where(drops >= 0, -jnp.log1p(drops), -np.inf), count)
 
 
 def gaps_to_higher(z: Array) -> Array:
@@ -101,4 +102,4 @@ def distinct(z: Array, heights: Array, among: int, limit: Array | int, count: in
     order = highest(heights, among)
     alone = jnp.maximum(gaps_to_higher(z[order]).min(1), 1e-6)
     usable = (heights[order] > -np.inf) & (np.arange(among) < limit)
-    return order[lax.top_k(jnp.where(usable, alone, -1).astype(np.float32), count)[1]]
+    return order[largest(jnp.where(usable, alone, -1), count)]

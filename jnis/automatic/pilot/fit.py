@@ -17,16 +17,15 @@ from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import (
     BEND,
     PER_LEADER,
-    SECOND,
     Residuals,
     TriangularMap,
     allowed,
     normal_heights,
 )
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import dot, fold, log, total
+from jnis.core.numerics import SECOND, dot, fold, log, total
 from jnis.core.pytree import either
-from jnis.core.tables import IN_RANGE, lookup
+from jnis.core.tables import IN_RANGE, largest, lookup
 from jnis.core.types import Count, PyTree
 
 # Of tempering: close together where the choice matters, and then down to a millionth.
@@ -151,7 +150,7 @@ def ordered(frame: Frame, points: Weighted) -> Frame:
     gains = (scaled / 4 - jnp.log1p(-jnp.minimum(curved / 2, 0.99)) / 2) * (
         1 - np.eye(dim, dtype=own.dtype)
     )
-    return frame.triangular(lax.top_k(total(gains).astype(np.float32), dim)[1])
+    return frame.triangular(largest(total(gains), dim))
 
 
 def _denoise() -> optax.GradientTransformationExtraArgs:

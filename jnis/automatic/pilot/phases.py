@@ -18,7 +18,7 @@ from jnis.automatic.proposals.frames import Frame
 from jnis.core.compiling import step
 from jnis.core.numerics import LOG_ROOT_2PI, dot, total
 from jnis.core.pytree import either, stacked, take
-from jnis.core.tables import lookup
+from jnis.core.tables import largest, lookup
 from jnis.core.types import Count
 from jnis.engine.plan import floor_power
 
@@ -197,7 +197,7 @@ def ascend(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
 def _between(state: Search, finalists: Array, limits: Limits) -> Search:
     """Ask for a point on the way from each climber to the nearest higher one."""
     climbers = take(state.climbers, climb.highest(state.climbers.heights, len(state.climbers.z)))
-    nearest = lax.top_k(-climb.gaps_to_higher(climbers.z).astype(np.float32), 1)[1][:, 0]
+    nearest = largest(-climb.gaps_to_higher(climbers.z), 1)[:, 0]
     points = climbers.z + _ON_THE_WAY * (climbers.z[nearest] - climbers.z)
     return _asking(state._replace(climbers=climbers), points.T, finalists, SEPARATE, limits)
 
@@ -212,7 +212,7 @@ def separate(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     high = climbers.heights > jnp.fmax(climbers.heights[0], peak) - settings.FAINT - 3 * dim
     apart = ~(heights[:count] > climbers.heights - 0.01) | (np.arange(count) == 0)
     own, rugged = high & apart, (apart & (climbers.heights > -np.inf)).sum() >= settings.MANY_MODES
-    order, tops = lax.top_k(own.astype(np.float32), count)[1], own.sum(dtype=np.int32)
+    order, tops = largest(own, count), own.sum(dtype=np.int32)
     spent = state.spent + state.size * _cost(state)
     state = state._replace(
         climbers=take(climbers, order), tops=tops, number=jnp.int32(-1), spent=spent

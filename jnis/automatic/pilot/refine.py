@@ -28,7 +28,7 @@ from jnis.core.compiling import is_staging, step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, fold, normal_tails, total
 from jnis.core.pytree import either
-from jnis.core.tables import lookup
+from jnis.core.tables import largest, lookup
 from jnis.core.types import Boolean, Count
 from jnis.distributions.box import Box
 from jnis.engine.diagnostics import flag
@@ -180,7 +180,7 @@ def _told(
     )
     # Mirror images differ by rounding alone, and must keep their order.
     rough = lax.reduce_precision(rough, 8, 10)
-    chosen = lax.top_k(rough.max(1), slots // 4)[1].repeat(4)
+    chosen = largest(rough.max(1), slots // 4).repeat(4)
     parent, part = np.divmod(np.arange(slots, dtype=np.int32), 4)
     index = jnp.where(part > 0, state.used + 3 * parent + part - 1, chosen)
     index = jnp.where(np.arange(slots) < limits[0], index, len(low))

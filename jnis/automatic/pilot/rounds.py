@@ -22,7 +22,7 @@ from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import LOG_ROOT_2PI, dot, log_standard_normal, total
 from jnis.core.pytree import put, take
-from jnis.core.tables import lookup
+from jnis.core.tables import largest, lookup
 from jnis.core.types import (
     Boolean,
     Count,
@@ -229,7 +229,7 @@ def _strays(drawn: Drawn, log_weights: Array) -> Array:
 def _with_new_map(state: Learning, drawn: Drawn, log_weights: Array) -> Learning:
     """With a map at the heaviest stray point, shaped like the first."""
     maps, slot = state.maps, state.maps.count
-    worst = lax.top_k(jnp.maximum(_strays(drawn, log_weights), -1e30).astype(np.float32), 1)[1][0]
+    worst = largest(jnp.maximum(_strays(drawn, log_weights), -1e30), 1)[0]
     frame = take(maps.maps.frame, 0).replace(mean=drawn.z[:, worst])
     stack = maps.maps.replace(frame=put(maps.maps.frame, slot, frame))
     weights = (maps.weights * slot + (np.arange(len(maps.weights)) == slot)) / (slot + 1)
@@ -354,7 +354,7 @@ def learn(pilot: Pilot, state: Learning, search: Searcher | None, aim: Aim = _ta
 
 @step(0, once=True)
 def final_maps(proper: bool, state: Learning) -> Maps:
-    """The maps with their final plain share, or plain points if those did better in the first round."""
+    """The maps with fewer plain points, or those alone if they did better in the first round."""
     maps, (of_plain, of_maps) = state.maps, state.variances
     plain = ((of_plain < settings.PLAIN_ADVANTAGE * of_maps) | ~state.informed) & proper
     share = jnp.where(plain, 1, settings.FINAL_PLAIN * proper).astype(of_maps.dtype)

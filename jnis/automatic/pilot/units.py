@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluator
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.numerics import log, log_sum_exp, total
+from jnis.core.tables import largest
 from jnis.distributions.box import Box
 from jnis.points.bits import mix, random_words, to_uniform
 
@@ -51,7 +52,7 @@ def _told(state: _Ladder, box: Box, values: Array, budget: Array) -> _Ladder:
     logs = jnp.where(logs < np.inf, logs, -np.inf)
     logs -= jnp.maximum(logs.max(1, keepdims=True), np.finfo(logs.dtype).min)
     mass = jnp.exp(logs[0] if len(logs) == 1 else log_sum_exp(logs))
-    best = state.offsets[:, lax.top_k(mass.astype(np.float32), 1)[1][0]]
+    best = state.offsets[:, largest(mass, 1)[0]]
 
     squares = mass[:_RUNGS] ** 2 + mass[_RUNGS:] ** 2
     weight, moment = total(jnp.stack([squares, squares * rungs]))

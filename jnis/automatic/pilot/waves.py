@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jnis.automatic import settings
 from jnis.automatic.pilot import fit
@@ -19,7 +19,7 @@ from jnis.automatic.proposals.maps import Maps
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log_sum_exp, total
 from jnis.core.pytree import either, stacked, take
-from jnis.core.tables import lookup
+from jnis.core.tables import largest, lookup
 from jnis.core.types import Count
 
 NONE, FIRST, EXPLORE, TILE = map(np.int32, range(4))
@@ -85,7 +85,7 @@ class Heaviest(NamedTuple):
     def joined(self, z: Array, log_weights: Array) -> "Heaviest":
         """With those of a round."""
         logs = jnp.append(self.log_weights, log_weights)
-        order = lax.top_k(jnp.fmax(logs, -np.inf).astype(np.float32), settings.FINALISTS)[1]
+        order = largest(jnp.fmax(logs, -np.inf), settings.FINALISTS)
         return Heaviest(lookup(jnp.hstack([self.z, z]).T, order).T, lookup(logs, order))
 
 

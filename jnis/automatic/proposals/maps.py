@@ -22,7 +22,7 @@ from jnis.automatic.proposals.frames import Frame
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.inversion import invert_cell, trapezoid_sums
-from jnis.core.numerics import dot, log, total, with_first_row
+from jnis.core.numerics import SECOND, dot, log, total, with_first_row
 from jnis.core.pytree import Node, either, take
 from jnis.core.tables import lookup, search
 from jnis.core.types import Count, EitherArray, Real
@@ -31,8 +31,6 @@ from jnis.core.types import Count, EitherArray, Real
 BEND = 9.0
 PER_LEADER = 5  # features
 _MOST_STRETCH = 8.0
-
-SECOND = np.array([False, True])[:, None, None]  # of a pair of arrays `(d, m)`
 
 
 def normal_heights(count: int) -> np.ndarray:

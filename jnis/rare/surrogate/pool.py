@@ -12,7 +12,7 @@ from jnis.automatic.pilot.fit import normalized
 from jnis.automatic.proposals.maps import log_add
 from jnis.core.numerics import dot, log_standard_normal, normal_score, total
 from jnis.core.pytree import either
-from jnis.core.tables import lookup
+from jnis.core.tables import largest, lookup
 from jnis.rare.planes import Planes
 from jnis.rare.surrogate.process import Calls, Process
 
@@ -147,7 +147,7 @@ def most_telling(process: Process, pool: Pool, calls: Calls, shift: Array) -> Ar
     masses = jnp.stack([doubts, doubts * jnp.exp((logs.max() - logs) / 2)]) * pool.weights
     masses = total(normalized(masses)[0], 0)
     # However few points hold the doubt, there must be enough different ones for a batch.
-    first = lax.top_k(jnp.log(masses).astype(np.float32), 2 * settings.BATCH)[1]
+    first = largest(jnp.log(masses), 2 * settings.BATCH)
     z = pool.z[:, resampled(masses.at[first].add(4 / settings.DOUBTFUL), settings.DOUBTFUL, shift)]
 
     same = z[0, :, None] == z[0]  # a point may have been resampled several times
