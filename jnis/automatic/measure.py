@@ -19,6 +19,7 @@ from jnis.automatic.proposals.base import Either, Proposal
 from jnis.automatic.proposals.cells import Cells
 from jnis.core.compiling import compiled, detached, is_staging, step, tangent_only
 from jnis.core.inputs import is_traced, real_dtype
+from jnis.core.numerics import hypot
 from jnis.core.types import Boolean, Count, Real
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
@@ -144,10 +145,10 @@ def _doubted(
     least = jnp.maximum(doubt, heavy) * jnp.sqrt(
         abs(1 / jnp.maximum(estimate.ess, 1) - 1 / estimate.n_evals)
     )
-    least = jnp.hypot(least, 2 * jnp.minimum(missing, settings.WEIGHTY))
+    least = hypot(least, 2 * jnp.minimum(missing, settings.WEIGHTY))
     value = lax.stop_gradient(estimate.value)
     stderr = jax.tree.map(
-        lambda size, error: jnp.hypot(error, least * abs(size)).astype(error.dtype),
+        lambda size, error: hypot(error, least * abs(size)).astype(error.dtype),
         value if estimate.std is None else estimate.std,
         estimate.stderr,
     )
@@ -161,7 +162,7 @@ def _doubted(
     status = estimate.status & ~flag(excused, Status.HEAVY_TAIL)
     status |= flag(unmet, Status.TOLERANCE_NOT_MET)
     own = estimate.log_evidence_stderr
-    own = None if own is None else jnp.hypot(own, least)
+    own = None if own is None else hypot(own, least)
     return estimate.replace(stderr=stderr, status=status, log_evidence_stderr=own), excused
 
 
@@ -183,7 +184,7 @@ def _finished(
     if not normalized:
         unseen = (learned.unseen + settings.SEAM * learned.proposal.seams()) / estimate.n_evals
         stderr = jax.tree.map(
-            lambda own, error: jnp.hypot(error, unseen * abs(own)).astype(error.dtype),
+            lambda own, error: hypot(error, unseen * abs(own)).astype(error.dtype),
             lax.stop_gradient(value),
             stderr,
         )
@@ -197,7 +198,7 @@ def _finished(
         status |= estimate.status
     if rounding is not None and estimate.log_evidence_stderr is not None:
         estimate = estimate.replace(
-            log_evidence_stderr=jnp.hypot(estimate.log_evidence_stderr, rounding)
+            log_evidence_stderr=hypot(estimate.log_evidence_stderr, rounding)
         )
         status |= flag(rounding > settings.COARSE, Status.PRECISION)
     if box is not None:

@@ -133,6 +133,14 @@ def total(x: Array, axis: int = -1) -> Array:
     return dot(ones, x)
 
 
+@jax.jit
+def hypot(a: ArrayLike, b: ArrayLike) -> Array:
+    """`jnp.hypot` for error bars, which have no gradient, in a third of the operations."""
+    a, b = jnp.abs(a), jnp.abs(b)
+    large, small = jnp.maximum(a, b), jnp.minimum(a, b)
+    return large * jnp.sqrt(1 + jnp.where(small < large, small / large, 1) ** 2)
+
+
 def log_standard_normal(z: Array) -> Array:
     """The log density of N(0, I) at points `(..., d, m)`."""
     return -0.5 * total(z * z, -2) - z.shape[-2] * LOG_ROOT_2PI

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.core.compiling import is_staging, step
+from jnis.core.compiling import apart, is_staging, step
 from jnis.core.control import cond
 from jnis.core.numerics import settle
 from jnis.core.pytree import take
@@ -128,7 +128,7 @@ def accumulate(
         seeds: Array, start: Any, size: Any, earlier: Sums | None
     ) -> tuple[Sums, Samples | None]:
         if plan.capacity:
-            batch = kernel(uniform_rows(plan, dim, seeds, start), size)
+            batch = kernel(apart(lambda: uniform_rows(plan, dim, seeds, start)), size)
         else:
             batch = kernel(settle(plan.design.block(seeds[0], plan.length, dim, start, size)))
         return _summed(

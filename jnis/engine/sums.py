@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import dot, log_sum_exp, settle
+from jnis.core.numerics import dot, hypot, log_sum_exp, settle
 from jnis.core.types import (
     EitherArray,
 )
@@ -184,7 +184,7 @@ def pooled_moments(parts: Array) -> Array:
     log_total = log_sum_exp(parts[:, 0])
     shares = jnp.exp(parts[:, 0] - jnp.where(log_total > -np.inf, log_total, 0))
     mean = (shares * parts[:, 1]).sum(0)
-    gaps = jnp.hypot(parts[:, 2], parts[:, 1] - mean) * jnp.sqrt(shares)
+    gaps = hypot(parts[:, 2], parts[:, 1] - mean) * jnp.sqrt(shares)
     unit = jnp.maximum(gaps.max(0), np.finfo(gaps.dtype).tiny)
     return jnp.stack([log_total, mean, unit * jnp.sqrt(((gaps / unit) ** 2).sum(0))])
 

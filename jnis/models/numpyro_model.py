@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.measure import Learned
 from jnis.automatic.methods import Method
@@ -63,7 +64,7 @@ from jnis.models.sites import Sites, bound, feasible, find_sites, is_latent
 def _stand_in(site: Site, precision: Array, pull: Array) -> tuple[Array, Array, Array]:
     """The mean and deviation of a scaled site, given a normal for its data; and its prior scale."""
     location, scale = location_and_scale(site)  # type: ignore
-    std = scale / jnp.hypot(1, scale * jnp.sqrt(precision))
+    std = scale / jnp.sqrt(1 + (scale * jnp.sqrt(precision)) ** 2)
     return location + (pull - precision * location) * std**2, std, scale
 
 
@@ -206,10 +207,12 @@ def _stencil(located: Located) -> tuple[Array, Array]:
 
 
 @step(0, once=True)
-def _around(capacity: int, located: Located) -> Array:
+def _around(capacity: int, located: Located) -> tuple[Array, Array]:
+    """A step either way along each axis, and how many points are to be evaluated for that."""
     mean, steps = _stencil(located)
     ahead = np.eye(len(mean), capacity, dtype=mean.dtype)
-    return mean[:, None] + steps[:, None] * (ahead - np.roll(ahead, len(mean), 1))
+    z = mean[:, None] + steps[:, None] * (ahead - np.roll(ahead, len(mean), 1))
+    return z, jnp.int32(probes(len(mean)).shape[1])
 
 
 @compiled
@@ -238,13 +241,13 @@ class Hierarchical(Method):
         search = searcher(pilot, budget.pilot // 4 - budget.round - count, budget.pilot)
         known = Known.nothing(evaluator.dim, most_maps(objective))
         located, spent, *_ = search.run(look, known, FIRST, look.ledger.spent)
-        z = _around(capacities(evaluator.dim)[1], located)
-        gradients = evaluator.slopes(z, count, 1, look.review.log_units)[1]
+        z, size = _around(capacities(evaluator.dim)[1], located)
+        gradients = evaluator.slopes(z, size, settings.FINALISTS, look.review.log_units)[1]
         hints = _hints(objective.model, objective.data, objective.base, located, gradients)
         pilot = pilot._replace(
             evaluator=Evaluator(objective.on(objective.base.replace(hints=hints)))
         )
-        return super().by_maps(pilot, spend(spend(look.ledger, spent), np.int32(count)), wanted)
+        return super().by_maps(pilot, spend(spend(look.ledger, spent), size), wanted)
 
 
 def prepare(model: Any, given: PyTree, f: UserFunction | None, draws: PyTree) -> Prepared:

@@ -48,8 +48,13 @@ def random_words(key: Array, shape: tuple[int, ...]) -> Array:
     # The indices start from 1: with the key 0, an index of 0 would hash to 0.
     words = jnp.arange(1, math.prod(shape) + 1, dtype=np.uint32)
     for word in [*key_words(key)] * 2:
-        words = mix(words * np.uint32(0x9E3779B9) + word)
+        words = _stirred(words, word)
     return words.reshape(shape)
+
+
+@jax.jit
+def _stirred(words: Array, word: Array) -> Array:
+    return mix(words * np.uint32(0x9E3779B9) + word)
 
 
 def key_from(key: Array, u: Array) -> Array:

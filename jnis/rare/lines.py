@@ -15,7 +15,7 @@ from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluated, Evaluator, in_use
 from jnis.automatic.proposals.base import Proposal
 from jnis.automatic.proposals.frames import Frame
-from jnis.automatic.proposals.maps import choose, log_add
+from jnis.automatic.proposals.maps import log_add
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.numerics import (
@@ -33,6 +33,7 @@ from jnis.core.pytree import put, take
 from jnis.core.tables import lookup
 from jnis.core.types import Count
 from jnis.engine.sums import Batch
+from jnis.rare.choice import choose
 from jnis.rare.descent import FURTHEST, DesignPoints
 from jnis.rare.event import fails
 

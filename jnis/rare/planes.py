@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jnis.automatic.proposals.base import Proposal
-from jnis.automatic.proposals.maps import choose
 from jnis.core.numerics import dot, log_standard_normal, log_sum_exp, mirror, normal_score
 from jnis.core.tables import lookup
+from jnis.rare.choice import choose
 
 
 class Planes(Proposal):

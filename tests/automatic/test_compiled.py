@@ -36,9 +36,9 @@ def counted(function, traces):
         ),
         (lambda f, **o: jnis.integrate(f, [(0, 1)] * 6, method="product", **o), jnp.prod, 4_500, 1),
         (lambda f, **o: jnis.probability(f, SIX, **o), lambda z: 9 - z.sum(), 15_000, 1),
-        (lambda f, **o: jnis.posterior(f, start=np.zeros(6), **o), lambda x: -x @ x, 14_500, 1),
+        (lambda f, **o: jnis.posterior(f, start=np.zeros(6), **o), lambda x: -x @ x, 12_000, 1),
         (lambda f, **o: jnis.probability(f, SIX, n=200, **o), lambda z: 9 - z.sum(), 11_500, 1),
-        (jnis.posterior, schools_centered, 18_000, 5),
+        (jnis.posterior, schools_centered, 15_000, 5),
         (
             lambda f, **o: jnis.nis(f, SIX, jnis.Uniform(-np.ones(6), 1), split_signs=True, **o),
             odd_on_cube,

@@ -17,7 +17,7 @@ from jnis.automatic.pilot.rounds import Learning, Pilot, Round, Substitute, is_p
 from jnis.automatic.pilot.waves import envelope
 from jnis.automatic.proposals.base import Wide
 from jnis.automatic.proposals.frames import Frame
-from jnis.automatic.proposals.maps import BEND, PER_LEADER, Maps, TriangularMap
+from jnis.automatic.proposals.maps import BEND, Maps, TriangularMap
 from jnis.automatic.settings import REPLICATES
 from jnis.core import control
 from jnis.core.compiling import step
@@ -42,7 +42,7 @@ def blank(dim: int, proper: bool) -> Substitute:
     zero = np.zeros((), real_dtype())
     own = TriangularMap(
         Frame.standard(dim, 1),
-        np.zeros((1, 2, dim, 1 + PER_LEADER), zero.dtype),
+        np.zeros((1, 2, dim, 1), zero.dtype),
         np.ones((1, dim, settings.LATTICE_KNOTS), zero.dtype),
     )
     floor, plain = zero + settings.FLOOR / 2 / dim, zero + settings.FINAL_PLAIN * proper

@@ -93,7 +93,9 @@ class TriangularMap(Node):
     def residuals(self, z: Array) -> Residuals:
         """Of points `(d, m)`."""
         y = self.frame.whiten(z)
-        own = _features_of(y[: self.leaders], y[0]).reshape(-1, y.shape[1])
+        own = (
+            _features_of(y[: self.leaders], y[0]).reshape(-1, y.shape[1]) if self.leaders else y[:0]
+        )
         features = jnp.pad(own, ((1, 0), (0, 0)), constant_values=1)
         shift, stretch = self._moves(features)
         return Residuals(features, -stretch, _compact((y - shift) * jnp.exp(-stretch)))
@@ -146,13 +148,13 @@ class TriangularMap(Node):
         return lax.cond(needed, lambda: self.log_probs(at, floor), lambda: unused)
 
     def visit(
-        self, z: Array, u: Array, mine: Array, floor: Array
+        self, z: Array, u: Array, mine: Array, drawing: Array, floor: Array
     ) -> tuple[Array, Residuals, Array]:
         """`z` with the points that are `mine` drawn from `u`, and of all their residuals and t.
 
-        Drawing and weighing share one pass along the leaders.
+        None are, unless it is `drawing`. Drawing and weighing share one pass along the leaders.
         """
-        t = lax.cond(total(1.0 * mine) > 0, lambda: self._inverted(u, floor), lambda: u)
+        t = lax.cond(drawing, lambda: self._inverted(u, floor), lambda: u)
         given = self.frame.whiten(z)
 
         def lead(axis: Array, features: Array) -> Array:
@@ -162,7 +164,7 @@ class TriangularMap(Node):
             return lax.dynamic_update_slice_in_dim(features, own, 1 + PER_LEADER * axis, 0)
 
         features = jnp.ones((self.coefficients.shape[-1], u.shape[1]), u.dtype)
-        features = lax.fori_loop(0, self.leaders, lead, features) if len(u) > 1 else features
+        features = lax.fori_loop(0, self.leaders, lead, features) if self.leaders else features
         shift, stretch = self._moves(features)
         scale = jnp.exp(stretch)
         t = jnp.where(mine, t, (given - shift) / scale)
@@ -186,20 +188,6 @@ def _root_of_ratio(above: Real, below: Array) -> Array:
 
 def _compact(t: Array) -> Array:
     return t * _root_of_ratio(1, BEND + t * t)
-
-
-def choose(weights: Array, u: Array) -> tuple[Array, Array]:
-    """Pick a part with the first uniform of each point, and stretch what is left of that to (0, 1).
-
-    Spending no other coordinate on the choice keeps Sobol points even. `weights` sum to 1.
-    """
-    starts = dot(weights, np.triu(np.ones((len(weights),) * 2, u.dtype), 1))
-    # Rounding must not leave a sliver to an unused part at the end.
-    later = dot(weights, np.tri(len(weights), dtype=u.dtype)) > 0
-    starts = jnp.where(later, starts, np.inf)
-    index = total(1.0 * (u[0] >= starts[1:, None]), 0).astype(np.int32)
-    rest, least = (u[0] - lookup(starts, index)) / lookup(weights, index), np.finfo(u.dtype).epsneg
-    return index, with_first_row(jnp.clip(rest, least, 1 - least), u)
 
 
 # The points, their log densities so far, and the first map's density and residuals there.
@@ -268,7 +256,7 @@ class Maps(Proposal):
         def visit(turn: Array, carried: _Visited) -> _Visited:
             (z, earlier, first), r = carried, abs(turn)
             own, mine = take(self.maps, r), (u[0] < lookup(ends, r)) & (turn <= 0)
-            z, at, t = own.visit(z, within(r), mine, self.floor)
+            z, at, t = own.visit(z, within(r), mine, turn <= 0, self.floor)
             logs = own.log_probs_if(turn >= 0, at, self.floor)
             first = first and either(turn == 0, (logs[1], t[: controls - 1]), first)
             return z, log_add(earlier, logs + lookup(self._log_weights(), r)), first
