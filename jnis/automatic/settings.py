@@ -226,7 +226,9 @@ CELL_SHARE = 5 / 8
 # Rounds that the budget is cut into: a singular point needs this many cuts in a row.
 CELL_ROUNDS = 24
 # A halving is taken to make a cell this many times smoother along its axis, in choosing the next.
-SMOOTHING = 4
+SMOOTHING = 3
+# A cell's nodes have not seen what a check missed if they show less than this share of it.
+UNSEEN_ROUGHNESS = 0.1
 # Cells are used if no term of the first look is more than this share of it, by dimension. A more
 # concentrated integrand is found sooner by the search.
 CELL_PEAK = (1.0, 0.6, 0.03)

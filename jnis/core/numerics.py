@@ -156,6 +156,13 @@ def fold(combine: Callable[[Array, Array], Array], x: Array, axis: int = 0) -> A
     return functools.reduce(combine, jnp.unstack(x, axis=axis))
 
 
+def largest(scores: Array, count: int) -> Array:
+    """The indices of the largest scores along the last axis, which are compared in float32."""
+    indices = lax.top_k(scores.astype(np.float32), count)[1]
+    # On a CPU, XLA falls back on a full sort if it sees that the result is sliced again.
+    return lax.optimization_barrier(indices) if on_cpu() else indices
+
+
 def with_first_row(first: Array, rows: Array) -> Array:
     """`rows` `(d, m)` with the first replaced. Unlike an update, this fuses with its neighbours."""
     return jnp.where(np.arange(len(rows))[:, None] == 0, first, rows)

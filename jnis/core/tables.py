@@ -24,9 +24,3 @@ def search(value_at: Callable[[Array], Array], target: Array, cells: int) -> Arr
         return jnp.where(lax.stop_gradient(value_at(probe)) <= target, probe, cell)
 
     return lax.fori_loop(0, steps, halve, jnp.zeros(target.shape, np.int32))
-
-
-def largest(scores: Array, count: int) -> Array:
-    """The indices of the largest scores along the last axis, which are compared in float32."""
-    # XLA has a fast kernel for this, but falls back on a full sort if the result is sliced again.
-    return lax.optimization_barrier(lax.top_k(scores.astype(np.float32), count)[1])

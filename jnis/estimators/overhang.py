@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.core.tables import largest
+from jnis.core.numerics import largest
 from jnis.core.types import Support
 
 _OUTERMOST = 5

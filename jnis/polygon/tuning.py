@@ -11,8 +11,8 @@ from jax import Array, lax
 
 from jnis.core.compiling import compiled, jit
 from jnis.core.inputs import as_count, lenient
-from jnis.core.numerics import fold
-from jnis.core.tables import largest, lookup
+from jnis.core.numerics import fold, largest
+from jnis.core.tables import lookup
 from jnis.core.types import (
     DistributionLike,
     EitherArray,

@@ -7,9 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.automatic import settings
-from jnis.core.numerics import dot, total
+from jnis.core.numerics import dot, largest, total
 from jnis.core.pytree import either
-from jnis.core.tables import largest
 
 _ARRIVED = 1e-3  # a gain in log height too small to go on for
 

@@ -23,9 +23,9 @@ from jnis.automatic.proposals.maps import (
     normal_heights,
 )
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import SECOND, dot, fold, log, total
+from jnis.core.numerics import SECOND, dot, fold, largest, log, total
 from jnis.core.pytree import either
-from jnis.core.tables import IN_RANGE, largest, lookup
+from jnis.core.tables import IN_RANGE, lookup
 from jnis.core.types import Count, PyTree
 
 # Of tempering: close together where the choice matters, and then down to a millionth.

@@ -16,9 +16,9 @@ from jnis.automatic.pilot.rounds import Round
 from jnis.automatic.pilot.waves import EXPLORE, FIRST, TILE, Known, Located
 from jnis.automatic.proposals.frames import Frame
 from jnis.core.compiling import step
-from jnis.core.numerics import LOG_ROOT_2PI, dot, total
+from jnis.core.numerics import LOG_ROOT_2PI, dot, largest, total
 from jnis.core.pytree import either, stacked, take
-from jnis.core.tables import largest, lookup
+from jnis.core.tables import lookup
 from jnis.core.types import Count
 from jnis.engine.plan import floor_power
 

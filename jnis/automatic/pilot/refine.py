@@ -17,6 +17,7 @@ from jnis.automatic import settings
 from jnis.automatic.budget import Budget
 from jnis.automatic.evaluator import Evaluated, Evaluator, in_use
 from jnis.automatic.objective import Objective
+from jnis.automatic.pilot import fit
 from jnis.automatic.pilot.ledger import Ledger
 from jnis.automatic.pilot.rounds import Pilot, Round
 from jnis.automatic.proposals import interpolant
@@ -26,9 +27,9 @@ from jnis.automatic.settings import REPLICATES
 from jnis.core import control
 from jnis.core.compiling import is_staging, step
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import dot, fold, normal_tails, total
+from jnis.core.numerics import dot, fold, largest, normal_tails, total
 from jnis.core.pytree import either
-from jnis.core.tables import largest, lookup
+from jnis.core.tables import lookup
 from jnis.core.types import Boolean, Count
 from jnis.distributions.box import Box
 from jnis.engine.diagnostics import flag
@@ -152,18 +153,20 @@ def _told(
     box = dot(np.arange(slots, dtype=u.dtype), held).astype(np.int32).clip(0, slots - 1)
     within = jnp.clip((u - boxes.low[box].T) / boxes.width[box].T, 0, 1)
     gaps = dot(held, abs(interpolant.interpolate(new, box, within) - terms).T)
-    # A check does not say along which axis it was missed.
-    along = jnp.pad(
-        boxes.width / boxes.width.sum(1, keepdims=True), ((0, 0), (0, 1)), constant_values=1
-    )
-    missed = (gaps / (limits[1] * boxes.width.prod(1, keepdims=True)))[..., None] * along[:, None]
+    missed = gaps / (limits[1] * boxes.width.prod(1, keepdims=True))
+    # A check does not say along which axis it was missed. That is taken to be where the polynomial
+    # is rough, or if it sees next to nothing, where the cell is wide.
+    own, along = interpolant.sizes(new, dim), fit.normalized(boxes.width)[0]
+    along = own[..., :-1] + settings.UNSEEN_ROUGHNESS * missed[..., None] * along[:, None]
+    along = jnp.pad(fit.normalized(along)[0], ((0, 0), (0, 0), (0, 1)), constant_values=1)
+    own += missed[..., None] * along
     slot = jnp.full(len(cells.low), -1, np.int32)
     slot = slot.at[boxes.cell].set(np.arange(slots, dtype=np.int32), mode="drop")
     low, width, series, sizes = (
-        either(slot < 0, old, lookup(own, jnp.maximum(slot, 0)))
-        for old, own in zip(
+        either(slot < 0, old, lookup(rows, jnp.maximum(slot, 0)))
+        for old, rows in zip(
             (cells.low, cells.width, cells.series, state.sizes),
-            (boxes.low, boxes.width, new, interpolant.sizes(new, dim) + missed),
+            (boxes.low, boxes.width, new, own),
             strict=True,
         )
     )

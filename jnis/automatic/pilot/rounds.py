@@ -20,9 +20,9 @@ from jnis.automatic.settings import REPLICATES
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import LOG_ROOT_2PI, dot, log_standard_normal, total
+from jnis.core.numerics import LOG_ROOT_2PI, dot, largest, log_standard_normal, total
 from jnis.core.pytree import put, take
-from jnis.core.tables import largest, lookup
+from jnis.core.tables import lookup
 from jnis.core.types import (
     Boolean,
     Count,

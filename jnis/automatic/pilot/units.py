@@ -14,8 +14,7 @@ from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluator
 from jnis.core import control
 from jnis.core.compiling import step
-from jnis.core.numerics import log, log_sum_exp, total
-from jnis.core.tables import largest
+from jnis.core.numerics import largest, log, log_sum_exp, total
 from jnis.distributions.box import Box
 from jnis.points.bits import mix, random_words, to_uniform
 

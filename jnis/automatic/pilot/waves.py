@@ -17,9 +17,9 @@ from jnis.automatic.proposals.base import Drawn
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import dot, log_sum_exp, total
+from jnis.core.numerics import dot, largest, log_sum_exp, total
 from jnis.core.pytree import either, stacked, take
-from jnis.core.tables import largest, lookup
+from jnis.core.tables import lookup
 from jnis.core.types import Count
 
 NONE, FIRST, EXPLORE, TILE = map(np.int32, range(4))

@@ -10,9 +10,9 @@ from jax import Array, lax
 from jnis.automatic import settings
 from jnis.automatic.pilot.fit import normalized
 from jnis.automatic.proposals.maps import log_add
-from jnis.core.numerics import dot, log_standard_normal, normal_score, total
+from jnis.core.numerics import dot, largest, log_standard_normal, normal_score, total
 from jnis.core.pytree import either
-from jnis.core.tables import largest, lookup
+from jnis.core.tables import lookup
 from jnis.rare.planes import Planes
 from jnis.rare.surrogate.process import Calls, Process
 
