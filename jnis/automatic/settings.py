@@ -173,6 +173,9 @@ AVERAGED_ROUNDS = 10
 # Whole steps diverge.
 NEWTON_RATE = 0.7
 LONGEST_GAP = 3.0
+# A step is undone if it doubles the misfit. The misfit that it is held to rises by at most this
+# factor in a round, so that a slow divergence is caught too.
+DRIFT = 1.1
 # The ridge on a step's regression, which keeps the polynomials tame where points are few.
 RIDGE = 1e-2
 # Followers that stretch alike can turn freely, so a pair's step is damped and bounded.

@@ -42,7 +42,7 @@ _SKEW_MEAN, _SKEW_INFORMATION = 0.22, 0.4
 class _Fitting(NamedTuple):
     proposal: Conditional
     earlier: Conditional  # before the last step
-    misfit: Array  # of that one
+    misfit: Array  # of that one, if it has not risen by more than `DRIFT`
     trust: Array  # the share of a step that is taken
     blame: Array  # (d,): each axis's part in the misfit
     ledger: Ledger
@@ -223,7 +223,7 @@ def _told(
     return _Fitting(
         either(harmed, state.earlier, new),
         either(harmed, state.earlier, own),
-        jnp.where(harmed, 1.5 * state.misfit, misfit),
+        jnp.where(harmed, 1.5 * state.misfit, jnp.minimum(misfit, settings.DRIFT * state.misfit)),
         jnp.where(harmed, state.trust / 2, jnp.minimum(1.25 * state.trust, 1)),
         jnp.zeros_like(state.blame).at[own.order[LEADERS:]].set(blame),
         ledger,
