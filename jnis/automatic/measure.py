@@ -11,7 +11,7 @@ from jnis.automatic import settings
 from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.objective import Objective
-from jnis.automatic.pilot import refine
+from jnis.automatic.pilot import allocation, refine
 from jnis.automatic.pilot.draws import Evidence, checked
 from jnis.automatic.pilot.ledger import Goal, Ledger
 from jnis.automatic.proposal import AdaptedProposal
@@ -71,9 +71,7 @@ def _prepared(proposal: Proposal, evaluator: Evaluator, renewal: Count | None) -
         return proposal
     if renewal is not None:
         cells = proposal.replace(series=refine.renewed(evaluator, proposal, renewal))
-        ends = refine.shared(cells, None, np.int32(0))[0].residual_ends
-        assert ends is not None
-        return cells.replace(residual_ends=jnp.where(renewal > 0, ends, cells.ends))
+        return allocation.with_residual(cells, renewal > 0)
     if proposal.series is None or not is_staging():
         return proposal
     steps = refine.renewal_steps(proposal)[0]

@@ -238,6 +238,8 @@ CELL_PEAK = (1.0, 0.6, 0.03)
 # Shares of the final stage's points: by the residual's size, by mass, by volume and evenly. The
 # second row is for cells that are drawn from with no polynomials.
 CELL_MIXES = ((0.8, 0.05, 0.05, 0.1), (0.05, 0.8, 0.1, 0.05))
+# The share of a cell's residual that is spread evenly over its pieces, as nodes can miss a corner.
+PIECE_FLOOR = 0.1
 
 # The product
 

@@ -18,11 +18,12 @@ from jnis.automatic.budget import Budget
 from jnis.automatic.evaluator import Evaluated, Evaluator, in_use
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import fit
+from jnis.automatic.pilot.allocation import relative, shared
 from jnis.automatic.pilot.ledger import Ledger
 from jnis.automatic.pilot.rounds import Pilot, Round
 from jnis.automatic.proposals import interpolant
 from jnis.automatic.proposals.base import Wide
-from jnis.automatic.proposals.cells import GRAIN, Cells
+from jnis.automatic.proposals.cells import Cells
 from jnis.automatic.settings import REPLICATES
 from jnis.core import control
 from jnis.core.compiling import is_staging, step
@@ -32,9 +33,7 @@ from jnis.core.pytree import either
 from jnis.core.tables import lookup
 from jnis.core.types import Boolean, Count
 from jnis.distributions.box import Box
-from jnis.engine.diagnostics import flag
 from jnis.engine.plan import floor_power
-from jnis.engine.status import Status
 from jnis.points.bits import inside
 
 # Cells in a row of a round, at least and at most. More would crowd the best with poor ones.
@@ -119,12 +118,6 @@ def _evaluated(
     return cells.at_levels(evaluator, _nodes(capacity, boxes), size, REPLICATES)
 
 
-def _relative(sizes: Array, volumes: Array) -> Array:
-    """Each cell's share of the outputs' size: `(C, d + 1)`."""
-    scale = dot(volumes, sizes[..., -1])
-    return (sizes / jnp.where(scale > 0, scale, 1)[:, None]).sum(1) * volumes[:, None]
-
-
 @step(once=True)
 def _checks(look: Round, chart: Wide, size: Array) -> tuple[Array, Array]:
     """The look's points in the cube, and their terms. One that is not in use lies in no cell."""
@@ -175,7 +168,7 @@ def _told(
     # A much thinner cell holds too few floats to be sampled.
     halvable = width > eps**0.65 * (low + width)
     # What is left to rounding goes by size alone, so that rounding does not choose.
-    rough = _relative(sizes, volumes)
+    rough = relative(sizes, volumes)
     rough = jnp.where(rough[:, :dim] > 30 * eps * rough[:, dim:], rough[:, :dim], 0)
     left = total(total(rough * halvable, 0))
     rough = jnp.where(halvable, rough + 1e-3 * eps * volumes[:, None] * width, -1).astype(
@@ -205,40 +198,6 @@ def _told(
     return Refinement(cells, sizes, boxes, count, state.spent + cost, more)
 
 
-@step(once=True)
-def shared(cells: Cells, sizes: Array | None, looked: Array) -> tuple[Cells, Array, Array]:
-    """With the shares of the final stage's points.
-
-    Also returns whether the integrand is a needle, 0 but for a region that this many plain points
-    would seldom meet, and a flag if it seems to diverge.
-    """
-    assert cells.series is not None
-    volumes = cells.width.prod(1)
-    sizes = (
-        interpolant.sizes(lax.stop_gradient(cells.series), cells.low.shape[1])
-        if sizes is None
-        else sizes
-    )
-    relative = _relative(sizes, volumes)
-    mass = relative[:, -1]
-    parts = jnp.stack([relative[:, :-1].sum(1), mass, volumes, 1.0 * (volumes > 0)])
-    sums = total(parts)[:, None]
-    shares = dot(
-        np.asarray(settings.CELL_MIXES, mass.dtype), jnp.where(sums > 0, parts / sums, volumes)
-    )
-    grains = jnp.ceil(shares * (GRAIN - 2 * len(mass))).astype(np.int32)
-    grains = jnp.pad(jnp.cumsum(grains, 1, dtype=np.int32), ((0, 0), (1, 0)))
-    # The last cell in use takes what rounding has left over.
-    ends = jnp.where(grains == grains[:, -1:], 1, grains / GRAIN).astype(mass.dtype)
-    occupied, crowding = total(
-        jnp.where(mass > 0, jnp.stack([volumes, (mass / sums[1]) ** 2 / volumes]), 0)
-    )
-    # A peak that only underflows to 0 is far narrower than the region where it does not.
-    needle = (occupied * looked * settings.NEEDLE_ROUNDS < 1) & (occupied * crowding < 5)
-    pole = flag((parts[0] > settings.WEIGHTY) & (volumes < settings.POLE), Status.HEAVY_TAIL)
-    return cells.replace(ends=ends[1], residual_ends=ends[0]), needle, pole
-
-
 def _rows(dim: int, budget: int, capacity: int) -> tuple[int, int, int]:
     """The size of a round's rows, their capacity, and the slots that this has room for."""
     nodes = interpolant.size(dim)
@@ -266,7 +225,7 @@ def blank(objective: Objective, most: int) -> Cells:
     dim, width = objective.dim, objective.layout.width
     zeros, ends = np.zeros((most, dim), real_dtype()), np.zeros(most + 1, real_dtype())
     series = np.zeros((most, width, interpolant.size(dim)), real_dtype())
-    return Cells(chart(objective), zeros, zeros, ends, series, ends)
+    return Cells(chart(objective), zeros, zeros, ends, series)
 
 
 def refine(

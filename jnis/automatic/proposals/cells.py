@@ -4,7 +4,7 @@ The weighted integrand is interpolated in each cell, and the interpolant's integ
 final stage samples only what it leaves, so the estimate is unbiased and has the usual error bar.
 """
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from jax import Array, lax
 from jnis.automatic.evaluator import Evaluated, Evaluator
 from jnis.automatic.proposals import interpolant
 from jnis.automatic.proposals.base import Proposal, Wide
+from jnis.automatic.proposals.pieces import Pieces
 from jnis.core.compiling import step
 from jnis.core.numerics import dot, log, normal_tails, with_first_row
 from jnis.core.tables import lookup, search
@@ -25,6 +26,13 @@ GRAIN = 2**20  # a cell's share is a whole number of these parts, which float32 
 _less = step()(jnp.subtract)
 
 
+class Residual(NamedTuple):
+    """Where to sample what the interpolants leave."""
+
+    ends: Array  # (C + 1,): the running total of the cells' shares
+    pieces: Pieces | None  # one axis needs none, as cutting alone finds a jump to the last digit
+
+
 class Cells(Proposal):
     """Boxes that fill the unit cube of `chart`. As a density, it is constant in each."""
 
@@ -33,19 +41,21 @@ class Cells(Proposal):
     width: Array  # (C, d): 0 for a cell that is not in use
     ends: Array  # (C + 1,): the running total of the cells' shares, by mass
     series: Array | None = None  # (C, k, P): for one integrand alone, and so never kept
-    residual_ends: Array | None = None  # (C + 1,): the shares for sampling what the series leave
+    residual: Residual | None = None  # likewise
 
-    def _locate(self, u: Array, ends: Array) -> tuple[Array, Array, Array, Array]:
-        """Each uniform's cell, its place in that, its place in the cube, and the density there."""
+    def _locate(self, u: Array, ends: Array) -> tuple[Array, Array, Array]:
+        """Each uniform's cell, its place in that, and the cell's density."""
         cell = search(lambda cell: lookup(ends, cell), u[0], len(self.low))
         start, share = lookup(ends, cell), lookup(ends, cell + 1) - lookup(ends, cell)
         eps = np.finfo(u.dtype).eps
         within = jnp.clip(with_first_row((u[0] - start) / share, u), eps, 1 - eps)
-        width = lookup(self.width, cell).T
-        return cell, within, lookup(self.low, cell).T + width * within, share / width.prod(0)
+        return cell, within, share / lookup(self.width, cell).prod(1)
+
+    def _in_cube(self, cell: Array, within: Array) -> Array:
+        return lookup(self.low, cell).T + lookup(self.width, cell).T * within
 
     def draw(self, u: Array) -> Array:
-        return self.chart.draw(self._locate(u, self.ends)[2])
+        return self.chart.draw(self._in_cube(*self._locate(u, self.ends)[:2]))
 
     def log_prob(self, z: Array) -> Array:
         u = normal_tails(z / self.chart.spread)[0].clip(max=1 - np.finfo(z.dtype).epsneg)
@@ -60,13 +70,18 @@ class Cells(Proposal):
     @step()
     def _ask(self, u: Array) -> tuple[Array, Array, Array, tuple[Array, Array] | None]:
         """Points in the cube, their log density there, a control of zeros, and any baseline."""
-        ends = self.ends if self.residual_ends is None else self.residual_ends
-        cell, within, points, density = self._locate(u, ends)
-        drawn = inside(points), log(density), jnp.zeros_like(density)
+        ends, pieces = self.residual or (self.ends, None)
+        cell, within, density = self._locate(u, ends)
+        places: tuple[Array, ...] = (within,)
+        if pieces is not None:
+            within, own, places = pieces.locate(cell, within)
+            density *= own
+        drawn = inside(self._in_cube(cell, within)), log(density), jnp.zeros_like(density)
         if self.series is None:
             return *drawn, None
-        integral = dot(self.width.prod(1), dot(self.series, interpolant.means(len(u))))
-        baseline = interpolant.interpolate(self.series, cell, within) / density - integral[:, None]
+        means = self.series[..., 0] if pieces is None else pieces.means(self.series, len(u))
+        baseline = interpolant.interpolate(self.series, cell, *places) / density
+        baseline -= dot(self.width.prod(1), means)[:, None]
         return *drawn, (baseline, jnp.zeros((), u.dtype))
 
     def at_levels(
@@ -87,4 +102,4 @@ class Cells(Proposal):
         return batch._replace(controls=control, baseline=baseline)
 
     def kept(self) -> Self:
-        return self.replace(series=None, residual_ends=None)
+        return self.replace(series=None, residual=None)

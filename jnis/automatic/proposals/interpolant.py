@@ -12,7 +12,6 @@ import scipy.special
 from jax import Array
 
 from jnis.automatic import settings
-from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot
 from jnis.core.tables import lookup
 
@@ -30,13 +29,18 @@ def _degrees(dim: int) -> np.ndarray:
     return np.indices((settings.ORDERS[dim - 1],) * dim).reshape(dim, -1)
 
 
+def knots(dim: int) -> np.ndarray:
+    """Lobatto's nodes on one axis of a cell, from 0 to 1."""
+    inner = scipy.special.roots_jacobi(settings.ORDERS[dim - 1] - 2, 1, 1)[0]
+    return np.concatenate([[0], (inner + 1) / 2, [1]])
+
+
 @functools.cache
-def _rules(count: int) -> tuple[np.ndarray, np.ndarray]:
+def _rules(dim: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes in (0, 1), and the matrices from values there to coefficients, by the faces touched."""
-    inner = scipy.special.roots_jacobi(count - 2, 1, 1)[0]
-    lobatto = np.concatenate([[0], (inner + 1) / 2, [1]])
+    lobatto = knots(dim)
     nodes = np.array([low + lobatto * (1 - low - high) for high in _MARGINS for low in _MARGINS])
-    return nodes, np.linalg.inv(np.polynomial.legendre.legvander(2 * nodes - 1, count - 1))
+    return nodes, np.linalg.inv(np.polynomial.legendre.legvander(2 * nodes - 1, len(lobatto) - 1))
 
 
 def _faces(low: Array, width: Array) -> Array:
@@ -46,7 +50,7 @@ def _faces(low: Array, width: Array) -> Array:
 def nodes(low: Array, width: Array) -> Array:
     """Of boxes `(B, d)`, as `(d, B, P)`."""
     dim = low.shape[1]
-    table = _rules(settings.ORDERS[dim - 1])[0][:, _degrees(dim)].astype(low.dtype)
+    table = _rules(dim)[0][:, _degrees(dim)].astype(low.dtype)
     own = lookup(table.reshape(4 * dim, -1), (_faces(low, width) * dim + np.arange(dim)).T)
     return low.T[..., None] + width.T[..., None] * own
 
@@ -54,18 +58,13 @@ def nodes(low: Array, width: Array) -> Array:
 def coefficients(low: Array, width: Array, values: Array) -> Array:
     """From the values `(B, k, P)` at the nodes, the series of that shape."""
     count = settings.ORDERS[low.shape[1] - 1]
-    matrices = lookup(_rules(count)[1].astype(low.dtype), _faces(low, width))
+    matrices = lookup(_rules(low.shape[1])[1].astype(low.dtype), _faces(low, width))
     found = values.reshape(*values.shape[:2], count, -1)
     for axis in range(low.shape[1]):
         found = jnp.einsum("bkjr,bij->bkri", found, matrices[:, axis], precision="highest").reshape(
             found.shape
         )
     return found.reshape(values.shape)
-
-
-def means(dim: int) -> np.ndarray:
-    """Of each term over its cell."""
-    return (np.arange(size(dim)) == 0).astype(real_dtype())
 
 
 def sizes(series: Array, dim: int) -> Array:
@@ -79,21 +78,29 @@ def sizes(series: Array, dim: int) -> Array:
     return dot(abs(series), (rows * norms).T.astype(series.dtype))
 
 
-def interpolate(series: Array, cell: Array, within: Array) -> Array:
-    """The polynomials `(k, m)` of `series` `(C, k, P)`, at places `(d, m)` in their cells."""
+def interpolate(series: Array, cell: Array, within: Array, *onward: Array) -> Array:
+    """The polynomials `(k, m)` of `series` `(C, k, P)`, at places `(d, m)` in their cells.
+
+    Given further places and fractions of the way `onward` to them, it is the linear blend.
+    """
     count = settings.ORDERS[len(within) - 1]
-    t, degrees = 2 * within[..., None] - 1, np.arange(count)
-    powers = (
-        jnp.where(degrees & 1, t, 1)
-        * jnp.where(degrees & 2, t**2, 1)
-        * jnp.where(degrees & 4, t**4, 1)
-    )
+
+    def powers_at(places: Array) -> Array:
+        t, degrees = 2 * places[..., None] - 1, np.arange(count)
+        first, second = jnp.where(degrees & 1, t, 1), jnp.where(degrees & 2, t**2, 1)
+        return first * second * jnp.where(degrees & 4, t**4, 1)
+
+    powers = powers_at(within)
+    if onward:
+        powers += onward[1][..., None] * (powers_at(onward[0]) - powers)
     legendre = [
         np.pad(np.polynomial.legendre.leg2poly(row[: i + 1]), (0, count - i - 1))
         for i, row in enumerate(np.eye(count))
     ]
-    bases = dot(powers, np.transpose(legendre).astype(t.dtype))
+    bases = dot(powers, np.transpose(legendre).astype(within.dtype))
     products = functools.reduce(
         lambda a, b: (a[..., None] * b[:, None]).reshape(len(cell), -1), bases
     )
-    return dot((lookup(series, cell) * products[:, None]), np.ones(products.shape[1], t.dtype)).T
+    return dot(
+        (lookup(series, cell) * products[:, None]), np.ones(products.shape[1], within.dtype)
+    ).T
