@@ -44,12 +44,12 @@ class Learned(NamedTuple):
     needle: Boolean = np.False_
     neck: Boolean = np.False_  # whether the target is a funnel
     missing: Real = np.float32(0)  # the share of the mass in modes that may not have been found
-    doubt: Real = np.float32(0)  # `Waves.doubt`
+    allowance: Real = np.float32(0)  # `Waves.allowance`
     status: Count = np.int32(0)
     unseen: Real = np.float32(0)  # mean terms that the replicates may all have missed
     variance: Real = np.float32(np.inf)  # between the rows of the last rounds, if of maps
     draws: Evidence | None = None  # if the user gave any
-    blame: Array | None = None  # `Waves.blame`
+    axis_misfits: Array | None = None  # `Waves.axis_misfits`
     design: tuple[Array, Array] | None = (
         None  # of an event: the scores of its design point, and the direction to it
     )
@@ -130,17 +130,17 @@ def _rounding(objective: Objective, proposal: Proposal) -> Array:
     return objective.log_likelihood.rounding(objective.domain.place(z).x[:, 0])
 
 
-def _doubted(
-    estimate: Estimate, doubt: Real, missing: Real, goal: Goal, ample: float
+def _with_allowance(
+    estimate: Estimate, allowance: Real, missing: Real, goal: Goal, ample: float
 ) -> tuple[Estimate, Boolean]:
     """With an allowance for the mass that all replicates may have missed.
 
-    Between and beyond tiles, that is `doubt` times the error of independent draws. If a share
+    Between and beyond tiles, that is `allowance` times the error of independent draws. If a share
     `ample` of the points is effective, it also covers a few heavy weights, which then raise no
     flag: the second result says so. The modes that may be `missing` count too.
     """
-    heavy = (doubt > 0) & (estimate.status & Status.HEAVY_TAIL != 0)
-    least = jnp.maximum(doubt, heavy) * jnp.sqrt(
+    heavy = (allowance > 0) & (estimate.status & Status.HEAVY_TAIL != 0)
+    least = jnp.maximum(allowance, heavy) * jnp.sqrt(
         abs(1 / jnp.maximum(estimate.ess, 1) - 1 / estimate.n_evals)
     )
     least = hypot(least, 2 * jnp.minimum(missing, settings.WEIGHTY))
@@ -156,7 +156,7 @@ def _doubted(
         stderr,
     )
     unmet = jnp.stack(jax.tree.leaves(wide)) & (least > 0) & (goal.rtol >= 0)
-    excused = (doubt > 0) & (estimate.ess > ample * estimate.n_evals)
+    excused = (allowance > 0) & (estimate.ess > ample * estimate.n_evals)
     status = estimate.status & ~flag(excused, Status.HEAVY_TAIL)
     status |= flag(unmet, Status.TOLERANCE_NOT_MET)
     own = estimate.log_evidence_stderr
@@ -175,8 +175,8 @@ def _finished(
     goal: Goal,
 ) -> Estimate:
     """`estimate` with what only the pilot can tell."""
-    estimate, excused = _doubted(
-        estimate, learned.doubt, learned.missing, goal, settings.AMPLE[normalized]
+    estimate, excused = _with_allowance(
+        estimate, learned.allowance, learned.missing, goal, settings.AMPLE[normalized]
     )
     status, value, stderr = estimate.status, estimate.value, estimate.stderr
     if not normalized:
@@ -207,7 +207,7 @@ def _finished(
         )
         # Over an empty domain, 0 is the exact answer.
         status = jnp.where((box[0] == box[1]).any(), 0, status | flag(needle, Status.NEEDLE))
-    estimate = estimate.replace(stderr=stderr, status=status, _blame=learned.blame)
+    estimate = estimate.replace(stderr=stderr, status=status, _axis_misfits=learned.axis_misfits)
     return with_account(estimate, learned.ledger, layout)
 
 

@@ -120,7 +120,7 @@ class Method:
             searcher, state = _with_substitute(pilot, searcher, state)
         state = rounds.learn(pilot, state, searcher)
         maps = rounds.final_maps(proper, state._replace(notes=None))
-        doubt, variance = _doubt_and_variance(state.waves, maps.count, state.variances)
+        allowance, variance = _allowance_and_variance(state.waves, maps.count, state.variances)
         learned = Learned(
             objective.base,
             maps,
@@ -128,7 +128,7 @@ class Method:
             length=budget.length_after(control.read(state.ledger.spent)),
             needle=state.needle,
             missing=state.waves.missing,
-            doubt=doubt,
+            allowance=allowance,
             draws=checks,
             variance=variance,
         )
@@ -141,7 +141,7 @@ class Method:
             proposal=chosen(taken, other, maps),
             neck=neck,
             status=_unbounded(maps.maps.frame, maps.weights),
-            blame=state.waves.blame,
+            axis_misfits=state.waves.axis_misfits,
         )
 
 
@@ -208,8 +208,8 @@ def _with_substitute(
 
 
 @step(once=True)
-def _doubt_and_variance(waves: Waves, count: Array, variances: Array) -> tuple[Array, Array]:
-    return waves.doubt(count), variances[1]
+def _allowance_and_variance(waves: Waves, count: Array, variances: Array) -> tuple[Array, Array]:
+    return waves.allowance(count), variances[1]
 
 
 @step(once=True)

@@ -300,7 +300,7 @@ LEAST_HITS = 12
 # Room for half-spaces: several for each swing of a long vibration.
 PLANES = 1024
 # A plane ranks as if it were further by this share of the way over which it was extrapolated.
-PLANE_DOUBT = 0.3
+PLANE_PENALTY = 0.3
 # Their least rounds, and the most relative variance with which they serve. One flat boundary has 5.
 PLANE_ROUNDS = 3
 PLANE_SCATTER = 25.0
@@ -353,7 +353,8 @@ POOR_MODEL = 0.2
 LEARNING_SHARE = 0.55
 # Its points that are drawn from one pool. Many are well stratified, and share the pool's cost.
 QUEUED = 256
-# The shares of a correction's points: by doubt, by cautious doubt, and where the model fails.
+# The shares of a correction's points: by the chance that the model's sign is wrong, by that chance
+# with `CAUTION`, and where the model fails.
 CORRECTION_MIX = (0.4, 0.4, 0.2)
 # A step in the margin is flagged from this share of its usual size. Finer ones are rounding.
 COARSE_STEP = 0.01
@@ -375,7 +376,7 @@ CROSSED = 0.3
 # Rounding that moves a log likelihood by this much distorts the posterior too.
 COARSE = 0.1
 # Tiles that have settled still miss a little: allow for this much of independent draws' error.
-TILED_DOUBT = 0.25
+TILED_ALLOWANCE = 0.25
 # With this share of the final points effective, no tail holds enough of the mass to be flagged.
 # It is less for a posterior, whose weights are uneven in the bulk if it is large.
 AMPLE = (1 / 8, 1 / 32)

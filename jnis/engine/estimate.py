@@ -85,7 +85,7 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
     design_point: Array | None = None
     importance_factors: Array | None = None
     named: bool = False  # whether draws are shaped like `value`, and are not bare points
-    _blame: Array | None = None  # each axis's part in what the proposal gets wrong
+    _axis_misfits: Array | None = None  # each axis's part in what the proposal gets wrong
     _sites: tuple[tuple[str, int], ...] = ()  # the names of the axes, and how many each has
     _bounds: Array | None = None  # of a probability, with NaN counted as safe and as failed
     _failure: str = ""  # the first exception of a host function that counted as NaN
@@ -113,8 +113,8 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
             "tail": np.asarray(self.tail_index)[at],
         }
         text = " Also, ".join(REMEDIES[bit].format(**facts) for bit in Status(int(status[at])))
-        if status[at] & POOR_FIT and self._sites and self._blame is not None:
-            text += _at_fault(self._sites, np.asarray(self._blame)[at])
+        if status[at] & POOR_FIT and self._sites and self._axis_misfits is not None:
+            text += _at_fault(self._sites, np.asarray(self._axis_misfits)[at])
         if status[at] & Status.NONFINITE and self._bounds is not None:
             low, high = np.clip(np.asarray(self._bounds)[at], 0, 1)
             text += (
@@ -175,10 +175,10 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
         return f"{text!r}  [{trouble.name}]" if trouble else repr(text)
 
 
-def _at_fault(sites: tuple[tuple[str, int], ...], blame: np.ndarray) -> str:
-    """A sentence that names the sites with most of the blame."""
+def _at_fault(sites: tuple[tuple[str, int], ...], misfits: np.ndarray) -> str:
+    """A sentence that names the sites with most of the misfit."""
     names, sizes = zip(*sites, strict=True)
-    shares = np.array([part.sum() for part in np.split(blame, np.cumsum(sizes)[:-1])])
+    shares = np.array([part.sum() for part in np.split(misfits, np.cumsum(sizes)[:-1])])
     worst = [f"`{names[i]}`" for i in np.argsort(-shares)[:3] if shares[i] > shares.max() / 3]
     return f" The proposal fits worst at {', '.join(worst)}." if worst else ""
 

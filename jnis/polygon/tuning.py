@@ -29,6 +29,7 @@ from jnis.polygon.rules import as_widths, reference_width
 STEPS = 12
 FAINT = 1e-5  # of the mean weight: pilot points below it are left out
 _LEAST_KEPT = 192  # points, to tune on
+_PART_STEPS = 5  # on a part of the sample, whose loss is too noisy to repay more
 _LADDER = 2.0 ** np.arange(-4, 2.1, 0.5)  # multiples of the reference width
 _AXIS_LADDER = 2.0 ** np.array([-1, 1, 5])  # multiples of one axis's width
 
@@ -136,7 +137,7 @@ def quick_width(sample: Sample, trial_density: Array, shape: tuple[int, ...]) ->
     weights = jnp.where(own > 0, jnp.maximum(own, priorities[next_best]), 0)
     part = sample._replace(points=sample.points[index], weights=weights / weights.sum())
     density = trial_density[index] * own / jnp.where(own > 0, weights, 1)
-    width = tuned_width(part, density, shape)
+    width = tuned_width(part, density, shape, steps=_PART_STEPS)
     # An axis that the part leaves flat stays so.
     least, most = part.extent()
     shrunk = width * jnp.where(width < most - least, (part.ess / sample.ess) ** (1 / (dim + 4)), 1)

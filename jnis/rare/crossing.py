@@ -29,7 +29,7 @@ class Crossing(Proposal):
 
     points: Proposal | None  # one that is known not to be used is left out
     lines: Lines | None
-    lined: Array  # whether the lines are used
+    uses_lines: Array
 
     def _either(
         self, on_lines: Callable[[Lines], Result], on_points: Callable[[Proposal], Result]
@@ -37,7 +37,7 @@ class Crossing(Proposal):
         lines, points = self.lines, self.points
         if lines is None or points is None:
             return on_points(points) if lines is None else on_lines(lines)  # type: ignore[arg-type]
-        return control.cond(self.lined, lambda: on_lines(lines), lambda: on_points(points))
+        return control.cond(self.uses_lines, lambda: on_lines(lines), lambda: on_points(points))
 
     def draw(self, u: Array) -> Array:
         return self._either(lambda lines: lines.draw(u), lambda points: points.draw(u))

@@ -257,12 +257,12 @@ class Lines(Proposal):
         last = jnp.clip(after / slope, -longest, 2 * longest)
         t = jnp.clip(first + move + last, feet.start, FURTHEST)
 
-        still, doubt = lax.stop_gradient((t, abs(last)))
+        still, last_step = lax.stop_gradient((t, abs(last)))
         # Past a jump, or with unsettled steps, the event may begin as early as on other lines.
         edge = jnp.minimum(
-            lookup(self.distances, feet.mode) - 0.25 * jnp.minimum(12 * doubt, 1), still
+            lookup(self.distances, feet.mode) - 0.25 * jnp.minimum(12 * last_step, 1), still
         )
-        along = Along(still, 0.3 * doubt + 100 * np.finfo(t.dtype).eps, edge, feet.start)
+        along = Along(still, 0.3 * last_step + 100 * np.finfo(t.dtype).eps, edge, feet.start)
         places = jnp.stack([first, first + move, along.draw(feet.spare)])
         z = feet.z + feet.direction * jnp.where(number == 0, places[1], places[2])
         return Crossed(z, places, x, margins, blurred, t, slope, along.log_ratio(places[2]))

@@ -128,7 +128,7 @@ class EventMethod(Method):
         if fitted is not None and fitted.proposal is not None:
             crossing = crossing.replace(points=chosen(unlike, fitted.proposal, crossing.points))
         if not is_traced(crossing):
-            crossing = crossing.replace(**{"points" if crossing.lined else "lines": None})
+            crossing = crossing.replace(**{"points" if crossing.uses_lines else "lines": None})
         return learned._replace(proposal=crossing)
 
 
@@ -170,11 +170,11 @@ def _with_many(
     taken = ran & ~(usable & ~incomplete & (fit.roughness < fitted.scatter))
     crossing = learned.proposal
     assert isinstance(crossing, Crossing)
-    lined = jnp.where(ran, ~taken, crossing.lined)
+    uses_lines = jnp.where(ran, ~taken, crossing.uses_lines)
     return learned._replace(
-        proposal=crossing.replace(lined=lined),
+        proposal=crossing.replace(uses_lines=uses_lines),
         status=jnp.where(ran, fitted.status * taken, learned.status),
-        unseen=learned.unseen * lined,
+        unseen=learned.unseen * uses_lines,
         design=either(taken, fitted.design, learned.design),
     )
 
@@ -224,20 +224,20 @@ def _concluded(
         jnp.where(points.used[0], direction * jnp.maximum(points.distances[nearest], 0), np.nan),
         direction,
     )
-    lined, status, ledger, incomplete = usable, jnp.int32(0), fit.ledger, found.incomplete
+    uses_lines, status, ledger, incomplete = usable, jnp.int32(0), fit.ledger, found.incomplete
     of_points: Proposal = Wide.of()
     if state is not None and maps is not None:
         (radial, radial_wins, seen), ledger = state.notes, state.ledger
         # Lines are smooth, which makes up for their three evaluations.
-        lined = usable & ~(state.misfit < fit.roughness) & ~(incomplete & radial_wins)
+        uses_lines = usable & ~(state.misfit < fit.roughness) & ~(incomplete & radial_wins)
         rounds_ran = state.ledger.rounds > fit.ledger.rounds
         status = flag(
-            ~lined & (state.level > 0) & (rounds_ran & state.informed | ~found.failed),
+            ~uses_lines & (state.level > 0) & (rounds_ran & state.informed | ~found.failed),
             Status.LEVEL_NOT_REACHED,
         )
         of_points = Either(radial, maps, radial_wins)
         # A proposal that looks in every direction misses no mode.
-        incomplete &= lined | ~radial_wins
+        incomplete &= uses_lines | ~radial_wins
         # With no slope to follow, the nearest failure has to stand for the design point.
         sampled = ~(points.used[0] & (points.slopes[nearest] > 0)) & ~jnp.isnan(seen[0])
         design = either(sampled, (seen, seen / length(seen)), design)
@@ -247,8 +247,13 @@ def _concluded(
     unseen = finds * COST * jnp.sqrt(jnp.minimum(fit.scatter + 10 * fit.wrong, 1))
     # However flat the boundaries, a few lines pass where two of them cross.
     unseen += settings.CROSSED * COST * points.used[1]
-    proposal = Crossing(of_points, fit.lines, lined)
+    proposal = Crossing(of_points, fit.lines, uses_lines)
     status |= flag(incomplete, Status.MORE_MODES)
     return Learned(
-        None, proposal, ledger, status=status, unseen=jnp.where(lined, unseen, 0), design=design
+        None,
+        proposal,
+        ledger,
+        status=status,
+        unseen=jnp.where(uses_lines, unseen, 0),
+        design=design,
     )

@@ -107,7 +107,7 @@ def _told(
     )
     # Of planes that are alike, the one that was seen nearest to its boundary is the surest.
     ranks = lax.reduce_precision(
-        (pool[1] + settings.PLANE_DOUBT * pool[2]).astype(np.float32), 8, 14
+        (pool[1] + settings.PLANE_PENALTY * pool[2]).astype(np.float32), 8, 14
     )
     directions, distances, gaps, covered = take(pool, jnp.argsort(ranks))
     kept = _distinct(directions, gaps < np.inf)

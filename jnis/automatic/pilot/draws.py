@@ -35,8 +35,10 @@ def frame_of(z: Array) -> Frame:
     """A stack of one frame, with the moments of draws `(d, m)`. Correlations are shrunk."""
     (dim, count), mean = z.shape, z.mean(1)
     moments = dot(z - mean[:, None], (z - mean[:, None]).T) / count
-    doubt = dim / (dim + count)
-    root = lax.linalg.cholesky((1 - doubt) * moments + doubt * jnp.diag(jnp.diagonal(moments)))
+    shrinkage = dim / (dim + count)
+    root = lax.linalg.cholesky(
+        (1 - shrinkage) * moments + shrinkage * jnp.diag(jnp.diagonal(moments))
+    )
     eye = np.eye(dim, dtype=z.dtype)
     inverse = lax.linalg.triangular_solve(root, eye, left_side=True, lower=True)
     return stacked(Frame(mean, root, inverse, total(jnp.log(jnp.diagonal(root)))))

@@ -30,7 +30,6 @@ from jnis.core.types import Count, PyTree
 
 # Of tempering: close together where the choice matters, and then down to a millionth.
 _POWERS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 11, 15, 20])
-_SMALL = 80  # rows of a matrix
 
 
 class Weighted(NamedTuple):
@@ -74,27 +73,31 @@ def garrote(deviation: Array, noise: Array) -> Array:
     return jnp.where(deviation**2 > noise, 1 - noise / deviation**2, 0)
 
 
-def inverse_root(matrices: Array) -> Array:
+def inverse_root(matrix: Array) -> Array:
     """The inverse of the Cholesky factor. It is triangular, so it respects the order of terms.
 
-    Small matrices may come as a stack, and go by Gaussian elimination. LAPACK would wake BLAS's
-    threads, which then spin for longer than a whole round takes.
+    It takes one matrix: on a CPU, two batched factorizations can wait on each other for ever.
     """
-    if matrices.ndim == 2 and len(matrices) > _SMALL:
-        root = lax.linalg.cholesky(matrices, symmetrize_input=False)
-        eye = np.eye(len(root), dtype=root.dtype)
-        return lax.linalg.triangular_solve(root, eye, left_side=True, lower=True)
+    root, eye = lax.linalg.cholesky(matrix, symmetrize_input=False), np.eye(len(matrix))
+    return lax.linalg.triangular_solve(root, eye.astype(root.dtype), left_side=True, lower=True)
+
+
+def _inverse_roots(matrices: Array) -> Array:
+    """`inverse_root` of a stack of small matrices, by Gaussian elimination.
+
+    This runs in every round. LAPACK would wake BLAS's threads, which then spin until the next.
+    """
     rows = np.arange(matrices.shape[-1], dtype=np.int32)[:, None]
 
     def eliminate(k: Array, both: Array) -> Array:
         row = lax.dynamic_index_in_dim(both, k, -2, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, k, -1, allow_negative_indices=False)
-        factors = jnp.where(rows > k, row[..., : len(rows)].mT / pivot, 0)
-        return jnp.where(rows == k, jnp.sqrt(1 / pivot), 1) * both - factors * row
+        return both - jnp.where(rows > k, row[..., : len(rows)].mT / pivot, 0) * row
 
-    eye = np.broadcast_to(np.eye(len(rows), dtype=matrices.dtype), matrices.shape)
-    both = jnp.concatenate([matrices, eye], -1)
-    return lax.fori_loop(np.int32(0), len(rows), eliminate, both)[..., len(rows) :]
+    eye = np.eye(len(rows), dtype=matrices.dtype)
+    both = jnp.concatenate([matrices, np.broadcast_to(eye, matrices.shape)], -1)
+    upper, unmix = jnp.split(lax.fori_loop(np.int32(0), len(rows), eliminate, both), 2, -1)
+    return unmix * lax.rsqrt((upper * eye).sum(-1, keepdims=True))
 
 
 def refitted_frame(frame: Frame, points: Weighted, count: Count) -> tuple[Frame, Array]:
@@ -110,8 +113,8 @@ def refitted_frame(frame: Frame, points: Weighted, count: Count) -> tuple[Frame,
     squares = total(jnp.vstack([points.weights, points.excess]) ** 2)
     # Few hits among many points mean a small target, though they cannot show its shape.
     zoom = jnp.minimum(16 / (squares[:2] * count), 1)[:, None, None] ** (2 / dim)
-    doubt = (1 / (1 + 1 / (squares[:2] * (dim + 2))))[:, None, None]
-    moments = (1 - doubt) * moments + doubt * zoom * np.eye(dim, dtype=y.dtype)
+    shrinkage = (1 / (1 + 1 / (squares[:2] * (dim + 2))))[:, None, None]
+    moments = (1 - shrinkage) * moments + shrinkage * zoom * np.eye(dim, dtype=y.dtype)
     unmix = inverse_root(moments[1])
     axes, variances = lax.linalg.eigh(dot(dot(unmix, moments[0]), unmix.T))
     logs = jnp.log(jnp.maximum(variances, 1e-6))
@@ -215,7 +218,7 @@ def _bend_slopes(at: Residuals, points: Weighted, noise: Array) -> tuple[Array, 
     heaviest = jnp.where(second[:, 0], 1, fold(jnp.maximum, squeezes[0] ** 2 / typical[0, :, None]))
     grams = dot((features * (heaviest * both)[:, None]).reshape(2 * count, -1), features.T)
     ridge = (noise + 1e-4) * np.eye(count, dtype=grams.dtype)
-    unmix = inverse_root(grams.reshape(2, count, count) + ridge)
+    unmix = _inverse_roots(grams.reshape(2, count, count) + ridge)
     basis = dot(unmix, features)
     pulls = (moments - mean[..., None]) * squeezes * points.excess
     scale = 1 / (spread * jnp.sqrt(typical))[..., None]

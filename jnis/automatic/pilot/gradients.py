@@ -44,7 +44,7 @@ class _Fitting(NamedTuple):
     earlier: Conditional  # before the last step
     misfit: Array  # of that one, if it has not risen by more than `DRIFT`
     trust: Array  # the share of a step that is taken
-    blame: Array  # (d,): each axis's part in the misfit
+    axis_misfits: Array  # (d,): each axis's part in the misfit
     ledger: Ledger
     rounds: Array
     more: Array
@@ -219,13 +219,13 @@ def _told(
     harmed = ~(misfit < 2 * state.misfit + 0.1)
     by_axis = dot(own.mixing.inverse.T, gaps / parts.scales)
     by_axis *= lax.rsqrt(dot(own.mixing.inverse.T**2, parts.scales**-2))
-    blame = dot(jnp.log1p(by_axis**2), weights)
+    axis_misfits = dot(jnp.log1p(by_axis**2), weights)
     return _Fitting(
         either(harmed, state.earlier, new),
         either(harmed, state.earlier, own),
         jnp.where(harmed, 1.5 * state.misfit, jnp.minimum(misfit, settings.DRIFT * state.misfit)),
         jnp.where(harmed, state.trust / 2, jnp.minimum(1.25 * state.trust, 1)),
-        jnp.zeros_like(state.blame).at[own.order[LEADERS:]].set(blame),
+        jnp.zeros_like(state.axis_misfits).at[own.order[LEADERS:]].set(axis_misfits),
         ledger,
         state.rounds + 1,
         (left > 0) & ~found.met,
@@ -236,7 +236,9 @@ def _told(
 def _concluded(state: Learning, fitted: _Fitting) -> Learning:
     """The weights of such a fit are always a little uneven, and the error bar allows for that."""
     missing = uncovered(state.maps, fitted.proposal)
-    waves = state.waves._replace(missing=missing, unsettled=jnp.bool_(True), blame=fitted.blame)
+    waves = state.waves._replace(
+        missing=missing, unsettled=jnp.bool_(True), axis_misfits=fitted.axis_misfits
+    )
     notes = Substitute(fitted.proposal, jnp.bool_(True))
     return state._replace(ledger=fitted.ledger, more=jnp.bool_(False), waves=waves, notes=notes)
 
@@ -258,7 +260,7 @@ def learn(pilot: Pilot, state: Learning) -> Learning:
     scalars = np.zeros(evaluator.dim, bool) if scalars is None else scalars
     own = _begin(frame, z, evaluator.with_slopes(z, size, REPLICATES)[1], sizes[0], scalars)
     ledger, one = spend(state.ledger, REPLICATES * sizes[0]), np.ones((), real_dtype())
-    start = [own, own, np.inf * one, one, state.waves.blame, ledger, np.int32(0), np.True_]
+    start = [own, own, np.inf * one, one, state.waves.axis_misfits, ledger, np.int32(0), np.True_]
     return _concluded(
         state, control.while_loop(lambda old: old.more, one_round, _Fitting._make(start))
     )

@@ -191,8 +191,11 @@ def _refitted(state: Learning, drawn: Drawn, log_weights: Array, size: Array) ->
         stack, fresh, _ = carried
         old = take(stack, r)
         at = old.residuals(z)
-        log_map = old.log_probs_if(maps.count > 1, at, maps.floor)[0]
-        share = jnp.where(maps.count > 1, shares[r] * jnp.exp(log_map - log_maps[0]), 1)
+        share = lax.cond(
+            maps.count > 1,
+            lambda: shares[r] * jnp.exp(old.log_probs(at, maps.floor)[0] - log_maps[0]),
+            lambda: jnp.ones_like(log_proposal),
+        )
         own, masses = fit.normalized(weights * jnp.where(share > 0, jnp.minimum(share, 1), 0))
         points = fit.Weighted(z, own)
 

@@ -130,15 +130,15 @@ class Waves(NamedTuple):
     log_mass: Array  # of the target, by the last round
     no_gradient: Array  # whether the target has no gradient
     stuck: Array  # whether it is time to try a substitute for the maps
-    blame: Array  # (d,): each axis's part in what the proposal gets wrong
+    axis_misfits: Array  # (d,): each axis's part in what the proposal gets wrong
     neck: Array  # whether a climb went down a funnel
     top: Array  # (d,): where it ended
     height: Array
 
-    def doubt(self, count: Array) -> Array:
+    def allowance(self, count: Array) -> Array:
         """How much of the error of independent draws to allow for, with `count` maps."""
         tiled = (self.since_heavy < _NEVER) & (count >= settings.MANY_MODES)
-        return jnp.where(self.unsettled, 1, settings.TILED_DOUBT * tiled).astype(np.float32)
+        return jnp.where(self.unsettled, 1, settings.TILED_ALLOWANCE * tiled).astype(np.float32)
 
     @classmethod
     def start(cls, dim: int, due: np.int32) -> "Waves":
@@ -176,7 +176,7 @@ def _heavy_share(log_weights: Array, count: Array) -> tuple[Array, Array]:
     return top + jnp.log(usual), heavy / mean
 
 
-def _blamed(maps: Maps, heaviest: Heaviest) -> Array:
+def _axis_misfits(maps: Maps, heaviest: Heaviest) -> Array:
     """How far out on each axis the heaviest point lies, in squared deviations, if it is heavy."""
     around = envelope(maps.maps.frame, maps.weights > settings.WEIGHTY)
     return jnp.where(heaviest.heavy > 0, around.whiten(heaviest.z[:, :1])[0, :, 0] ** 2, 0)
@@ -245,7 +245,9 @@ def planned(
         unsettled=uneven & ~seen.met,
         log_mass=log_mass,
         stuck=jnp.bool_(False) if form.thorough else waves.stuck,
-        blame=waves.blame + _blamed(maps, heaviest) if form.thorough else waves.blame,
+        axis_misfits=waves.axis_misfits + _axis_misfits(maps, heaviest)
+        if form.thorough
+        else waves.axis_misfits,
     )
     if form.large:
         # Large maps get a few rounds with no wave, and are then judged.

@@ -142,11 +142,6 @@ class TriangularMap(Node):
         v = (cell + invert_cell(left, right, mass - area)) * (2 / (count - 1)) - 1
         return v * _root_of_ratio(BEND, jnp.maximum(1 - v * v, np.finfo(u.dtype).epsneg ** 0.5))
 
-    def log_probs_if(self, needed: Array, at: Residuals, floor: Array) -> Array:
-        """`log_probs`, or -inf at no cost if they are not `needed`."""
-        unused = jnp.full((2, at.v.shape[1]), -np.inf, at.v.dtype)
-        return lax.cond(needed, lambda: self.log_probs(at, floor), lambda: unused)
-
     def visit(
         self, z: Array, u: Array, mine: Array, drawing: Array, floor: Array
     ) -> tuple[Array, Residuals, Array]:
@@ -257,13 +252,13 @@ class Maps(Proposal):
             (z, earlier, first), r = carried, abs(turn)
             own, mine = take(self.maps, r), (u[0] < lookup(ends, r)) & (turn <= 0)
             z, at, t = own.visit(z, within(r), mine, turn <= 0, self.floor)
-            logs = own.log_probs_if(turn >= 0, at, self.floor)
+            logs = lax.cond(turn >= 0, lambda: own.log_probs(at, self.floor), lambda: nothing)
             first = first and either(turn == 0, (logs[1], t[: controls - 1]), first)
             return z, log_add(earlier, logs + lookup(self._log_weights(), r)), first
 
-        logs = jnp.full((2, u.shape[1]), -np.inf, u.dtype)
-        first = (logs[1], u[: controls - 1]) if controls > 1 else None
-        start = self.plain.draw(within(-1)), logs, first
+        nothing = jnp.full((2, u.shape[1]), -np.inf, u.dtype)
+        first = (nothing[1], u[: controls - 1]) if controls > 1 else None
+        start = self.plain.draw(within(-1)), nothing, first
         z, logs, first = lax.fori_loop(1 - self.count, self.count, visit, start)
         log_density = self._with_plain(z, logs[0])
         control = jnp.where(self.count > 0, jnp.exp(logs[1] - log_density) - 1, 0)
