@@ -58,7 +58,7 @@ def in_use(size: Count, count: int, rows: int) -> Any:
 
 
 def _on_rows(
-    kernel: Callable[..., Any],
+    kernel: Callable[..., PyTree],
     rows: int,
     group: int,
     loop: _Loop,

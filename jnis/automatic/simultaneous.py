@@ -1,7 +1,7 @@
 """Several integrals under different targets, from one sample (Tanadkithirun, chapter 4)."""
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jnis.engine.options import SharedOptions, parse_options
 class _Reweighted(Node):
     """Each function, times its target's density over the mixture's."""
 
-    functions: tuple[Any, ...]
+    functions: tuple[PyTree, ...]
     mixture: Mixture
 
     def __call__(self, x: Array, *args: PyTree) -> PyTree:

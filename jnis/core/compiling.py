@@ -61,7 +61,7 @@ def apart(function: Callable[[], Result]) -> Result:
         return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
 
-    def run(inputs: list[Any]) -> list[Any]:
+    def run(inputs: list[Array]) -> list[Array]:
         return _with_constants(traced, inputs)
 
     run = jax.custom_batching.sequential_vmap(run) if on_cpu() else run
@@ -72,7 +72,7 @@ def tangent_only(function: Callable[[], Array]) -> Array:
     """Zeros, with the derivative of `function()`, which runs only if that is asked for."""
     traced, shape = jax.make_jaxpr(function, return_shape=True)()
 
-    def run(*inputs: PyTree) -> Any:
+    def run(*inputs: PyTree) -> Array:
         return _with_constants(traced, list(inputs))[0]
 
     zeros = jax.custom_jvp(lambda *inputs: jax.numpy.zeros(shape.shape, shape.dtype))
@@ -144,11 +144,11 @@ def step(
         nested = jax.jit(function, static_argnums=static)
 
         @functools.cache
-        def alone() -> Callable[..., Any]:
+        def alone() -> Callable[..., Result]:
             return jax.jit(function, static_argnums=static, compiler_options=_options(once, hot))
 
         @functools.wraps(function)
-        def call(*args: PyTree) -> Any:
+        def call(*args: PyTree) -> Result:
             return (nested if in_any_trace() or not on_cpu() else alone())(*args)
 
         return call
@@ -173,7 +173,7 @@ def compiled(function: Callable[..., Result]) -> Callable[..., Result]:
 
     @functools.wraps(function)
     @lenient
-    def call(*args: PyTree) -> Any:
+    def call(*args: PyTree) -> Result:
         jitted, leaves = _jitted(function, args)
         return jitted(leaves)
 

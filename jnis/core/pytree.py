@@ -137,7 +137,7 @@ def take(stack: PyTree, index: Count | slice) -> PyTree:
 def put(stack: Tree, index: Count, member: PyTree) -> Tree:
     """A stack with one member replaced."""
 
-    def replace(rows: Array, row: EitherArray) -> Any:
+    def replace(rows: Array, row: EitherArray) -> Array:
         row = jnp.asarray(row, rows.dtype)
         return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)
 

@@ -6,7 +6,7 @@ here so that nothing cancels when they are large.
 
 import functools
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -71,7 +71,7 @@ def _table(*shapes: Array) -> Table:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _by_axis(method: str, shapes: tuple[Array, ...], *points: Array) -> Any:
+def _by_axis(method: str, shapes: tuple[Array, ...], *points: Array) -> Array:
     """A method of each axis's table."""
     return jax.vmap(lambda own, x: getattr(_table(*own), method)(*x), -1, -1)(shapes, points)
 

@@ -1,7 +1,7 @@
 """Finite mixtures."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jnis.core.inversion import running_sum
 from jnis.core.numerics import log, normal_score, normal_tails, settle
 from jnis.core.types import (
     DistributionLike,
+    EitherArray,
     Numbers,
     Support,
 )
@@ -34,7 +35,7 @@ def pick(weights: Array, u: Array) -> tuple[Array, Array]:
     return index, settle(jnp.clip(rest, np.finfo(u.dtype).epsneg, 1 - np.finfo(u.dtype).epsneg))
 
 
-def as_shares(shares: Numbers | None, count: int, name: str) -> Any:
+def as_shares(shares: Numbers | None, count: int, name: str) -> EitherArray:
     """`count` non-negative numbers scaled to sum to 1; equal if `shares` is None."""
     shares = as_real(np.ones(count) if shares is None else shares, name)
     if shares.shape != (count,):

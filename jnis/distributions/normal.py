@@ -35,7 +35,7 @@ class Normal(Family):
         super().__init__(factor=factor, **given)
 
     @classmethod
-    def _from_root(cls, mean: Numbers, root: Any) -> Self:
+    def _from_root(cls, mean: Numbers, root: EitherArray) -> Self:
         """From the covariance's Cholesky factor, which squaring would round."""
         root = as_real(root, "scale_tril")
         std = (root**2).sum(1) ** 0.5

@@ -15,10 +15,11 @@ from jnis.core.inputs import Function, is_traced
 from jnis.core.types import (
     PyTree,
     Tree,
+    UserFunction,
 )
 
 
-def zeros_like_output(function: Callable[..., Any], *args: PyTree) -> PyTree:
+def zeros_like_output(function: UserFunction, *args: PyTree) -> PyTree:
     """Zeros in the shape of `function(*args)`."""
     return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function, *args))
 

@@ -38,7 +38,7 @@ def _quantiles(values: PyTree, weights: np.ndarray) -> np.ndarray:
     return np.quantile(columns[used], _QUANTILES, 0, weights=weights[used], method="inverted_cdf")
 
 
-def _table(names: list[str], columns: dict[str, Any]) -> list[str]:
+def _table(names: list[str], columns: dict[str, np.ndarray]) -> list[str]:
     cells = [["", *names]]
     for title, numbers in columns.items():
         digits = 2 if title == "error" else 7 if title in ("mean", "value") else 4

@@ -1,6 +1,7 @@
 """Importance sampling from a proposal that the user brings."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, Unpack
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jnis.core.pytree import Static
 from jnis.core.types import (
     DistributionLike,
     Key,
+    Real,
     Target,
     UserFunction,
 )
@@ -36,7 +38,7 @@ def importance_sample(
     *,
     key: Key,
     self_normalize: bool = False,
-    truncate: Any = None,
+    truncate: Real | None = None,
     **options: Unpack[SharedOptions],
 ) -> Estimate:
     """Estimate `E[f(X)]` under `target` as the mean of `f p / q` over draws from `proposal`.
@@ -85,7 +87,7 @@ def sample_from(
     probes = probe_count(problem, proposal, options.n)
     require_budget(options.n, 2 + spent_on_probes())
     plan = make_plan(options, options.n - probes - spent_on_probes(), problem.width)
-    kernel: Any = functools.partial(problem.draw, proposal)
+    kernel: Callable[[Array], Batch] = functools.partial(problem.draw, proposal)
     if cap is not None:
         log_cap = jnp.log(cap) + (
             _log_mean_weight(problem, proposal, plan, options) if normalize else 0

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def _unpacked(words: Array, like: PyTree) -> Array:
     return lax.bitcast_convert_type(words, like.dtype)
 
 
-def _no_gradient(*_: object) -> Any:
+def _no_gradient(*_: object) -> NoReturn:
     raise ValueError("A NumPy or SciPy function has no gradient. Write it with jax.numpy.")
 
 

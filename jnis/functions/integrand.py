@@ -4,13 +4,13 @@ import dataclasses
 import functools
 import inspect
 import math
-from typing import Any
 
 import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
 
 from jnis.core.caches import Cache, cache_for
@@ -84,7 +84,7 @@ SCALAR = Layout(jax.tree.structure(0), ((),), (False,), 0.0)
 class Program:
     """A function as it was traced, and what that showed."""
 
-    jaxpr: Any  # of a point and the leaves of `args`
+    jaxpr: ClosedJaxpr  # of a point and the leaves of `args`
     layout: Layout
     is_boolean: bool
     host: HostUse
@@ -166,7 +166,7 @@ class Integrand(Node, static=("program",)):
         """See `cache_for`."""
         return self.program.cache
 
-    def _closed(self) -> Any:
+    def _closed(self) -> ClosedJaxpr:
         given, jaxpr = iter(self.captured), self.program.jaxpr
         return jaxpr.replace(consts=[next(given) if is_traced(c) else c for c in jaxpr.consts])
 
@@ -224,7 +224,7 @@ def _as_arrays(output: PyTree, name: str) -> PyTree:
         raise TypeError(f"`{name}` must return numbers, arrays or a pytree of them.") from error
 
 
-def _check_indices(jaxpr: Any, dim: int, name: str) -> None:
+def _check_indices(jaxpr: ClosedJaxpr, dim: int, name: str) -> None:
     """Refuse `x[i]` for a constant `i` out of range, which JAX would quietly clamp."""
     constants = {
         step.outvars[0]: step.invars[1].val

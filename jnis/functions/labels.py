@@ -77,7 +77,7 @@ class ByIndex(_Labelled, static=("index",)):
         """As in pandas."""
         return self
 
-    def __getitem__(self, label: Any) -> Any:
+    def __getitem__(self, label: Hashable) -> Any:
         if isinstance(label, list):
             return self.values[np.array([_position(self.index, own, "Series") for own in label])]
         return self.values[_position(self.index, label, "Series")]

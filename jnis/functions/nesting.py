@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.extend
 from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jnis.core.compiling import is_staging
 
@@ -23,14 +24,14 @@ def marked(key: Array) -> Array:
     return _key_of_a_jnis_estimator(key) if is_staging() else key
 
 
-def _inner(equation: Any) -> Iterator[Any]:
+def _inner(equation: JaxprEqn) -> Iterator[Any]:
     for value in equation.params.values():
         for own in value if isinstance(value, tuple) else (value,):
             if isinstance(own, jax.extend.core.ClosedJaxpr | jax.extend.core.Jaxpr):
                 yield own
 
 
-def shares_a_key(jaxpr: Any, varying: list[bool]) -> bool:
+def shares_a_key(jaxpr: ClosedJaxpr, varying: list[bool]) -> bool:
     """Whether it holds an estimator whose key depends on none of the `varying` inputs."""
     reached = {id(var) for var, varies in zip(jaxpr.invars, varying, strict=False) if varies}
     for equation in jaxpr.eqns:

@@ -14,7 +14,7 @@ from jnis.core.types import (
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _guard(message: str, leaves: list[Array]) -> Any:
+def _guard(message: str, leaves: list[Array]) -> Array:
     return jnp.zeros(())
 
 
@@ -27,7 +27,7 @@ def _refuse(message: str, primals: PyTree, tangents: PyTree) -> Any:
 _guard.defjvp(_refuse, symbolic_zeros=True)
 
 
-def zero_unless_differentiated(tree: PyTree, message: str) -> Any:
+def zero_unless_differentiated(tree: PyTree, message: str) -> Array:
     """0, to be added to a result. Differentiating anything in `tree` raises `message`."""
     return _guard(
         message, [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]

@@ -11,6 +11,7 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 # These only move numbers about, or work on them exactly.
 _EXACT = {
@@ -19,7 +20,7 @@ _EXACT = {
 }  # fmt: skip
 
 
-def _run(traced: Any, inputs: list[Any], nudge: Callable[[Array], Array]) -> list[Any]:
+def _run(traced: ClosedJaxpr, inputs: list[Array], nudge: Callable[[Array], Array]) -> list[Any]:
     """Evaluate a jaxpr, passing each result that was rounded through `nudge`."""
     known = dict(zip([*traced.constvars, *traced.invars], [*traced.consts, *inputs], strict=True))
 
@@ -38,13 +39,13 @@ def _run(traced: Any, inputs: list[Any], nudge: Callable[[Array], Array]) -> lis
     return list(map(read, traced.outvars))
 
 
-def _apply(step: Any, given: list[Any]) -> list[Any]:
+def _apply(step: JaxprEqn, given: list[Any]) -> list[Any]:
     params = step.primitive.get_bind_params(step.params)
     results = step.primitive.bind(*given, **params)
     return results if step.primitive.multiple_results else [results]
 
 
-def rounding_error(traced: Any, inputs: list[Any]) -> Array:
+def rounding_error(traced: ClosedJaxpr, inputs: list[Any]) -> Array:
     """The root sum of squares of what each operation's rounding does to the one output.
 
     It is 0 for a function that JAX cannot differentiate.

@@ -1,7 +1,7 @@
 """An argument that JAX would turn into other numbers. It is refused where it is used."""
 
 import traceback
-from typing import Any, NoReturn
+from typing import NoReturn
 
 
 class NeedsNumPy(ValueError, AttributeError):
@@ -25,7 +25,7 @@ class Unusable:
 
     __array_ufunc__ = None  # NumPy then leaves arithmetic to the methods below
 
-    def __init__(self, value: Any, message: str) -> None:
+    def __init__(self, value: object, message: str) -> None:
         self.value, self.message = value, message
 
     def __hash__(self) -> int:

@@ -4,7 +4,7 @@ Each member is descended from the origin. The system is then descended from thos
 first look that no known design point explains.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +19,7 @@ from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log_standard_normal, normal_score, total
-from jnis.core.types import Count
+from jnis.core.types import Boolean, Count
 from jnis.engine.sums import Batch, Faults
 from jnis.rare import descent
 from jnis.rare.descent import Descent, DesignPoints, Plane, length
@@ -258,7 +258,7 @@ def locate(pilot: Pilot, size: int, budget: int) -> Found:
         return _outcome(x, evaluator.heights(x, 1, evaluator.dim + 1, state.members), None)
 
     def one_step(state: Search) -> Search:
-        no_gradient: Any = objective.on_host or state.no_gradient
+        no_gradient: Boolean = objective.on_host or state.no_gradient
         new = _descend(
             state,
             *control.cond(no_gradient, lambda: by_differences(state), lambda: by_gradient(state)),

@@ -3,7 +3,7 @@
 Each round matches the moments of the points below a falling level. At the level 0 they are pooled.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -116,7 +116,7 @@ def _refitted(state: SharedFit, z: Array, weights: Array, level: Array) -> Share
 
 @step()
 def _told(
-    state: SharedFit, drawn: Drawn, seen: Any, reviewed: tuple[Ledger, Review], sizes: Array
+    state: SharedFit, drawn: Drawn, seen: Array, reviewed: tuple[Ledger, Review], sizes: Array
 ) -> SharedFit:
     """`seen` are the margins and the log weights. `sizes` are those of a row and of the pilot."""
     ledger, found = reviewed

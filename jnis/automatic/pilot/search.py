@@ -25,7 +25,7 @@ from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import LOG_ROOT_2PI, total
 from jnis.core.pytree import either, take
-from jnis.core.types import Count
+from jnis.core.types import Count, PyTree
 from jnis.engine.plan import floor_power
 
 
@@ -128,7 +128,7 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
 
 
 @step(once=True)
-def _wave(kind: Array, known: Known, limits: Limits, given: Any, spent: Array) -> Wave:
+def _wave(kind: Array, known: Known, limits: Limits, given: PyTree, spent: Array) -> Wave:
     seeds, proper, reserve, *draws = given
     left = jnp.minimum(limits.evaluations, reserve - spent)
     limits = limits._replace(evaluations=left, climbing=jnp.minimum(limits.climbing, 2 * left // 3))
