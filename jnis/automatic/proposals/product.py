@@ -45,7 +45,7 @@ class Product(Proposal):
         cell = (u * (count - 1)).astype(np.int32)
         return cell + count * np.arange(dim, dtype=np.int32)[:, None], u * (count - 1) - cell
 
-    @step()
+    @step(hot=True)
     def levels(self, u: Array) -> tuple[Array, Array, Array]:
         """Points in the cube, their log density there, and a control of zeros."""
         (cell, fraction), count = self.cells(u), self.slopes.shape[1]
@@ -66,7 +66,7 @@ class Product(Proposal):
         own = 0 if self.widening is None else total(log(jnp.cosh(self.widening * e)), 0)
         return log_standard_normal(e) - own
 
-    @step(2)
+    @step(2, hot=True)
     def ask(self, u: Array, controls: int = 1) -> Drawn:
         levels, log_density, control = self.levels(u)
         e = normal_score(levels, 1 - levels)
