@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import jnis
-from tests.checks import some_slow
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -18,12 +17,12 @@ PAGES = [
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
     if "```python" in page.read_text()
 ]
-SLOW_PAGES = ROOT / "docs/tutorial.md", ROOT / "docs/simulators.md"
 
 
 @pytest.mark.newest
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default:::distributed", "default:::arviz")
-@pytest.mark.parametrize("page", some_slow(sorted(PAGES), *SLOW_PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})

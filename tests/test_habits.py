@@ -185,3 +185,10 @@ for run in (lambda: jnis.probability(g, normal, key=0, n=500),
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (done.stdout.split(), done.returncode) == (["True", "True"], 0)
     assert "Traceback" not in done.stderr
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(jnis.EstimateWarning) as caught:
+        jnis.integrate(lambda x: 0 * x[0], (0, 1), key=0, n=64)
+        jnis.importance_sample(lambda x: 0 * x[0], jnis.Normal(), jnis.Normal(), key=0, n=64)
+    assert [warning.filename for warning in caught] == [__file__] * 2

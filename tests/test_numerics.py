@@ -21,3 +21,19 @@ def test_paths_have_brownian_covariance():
         np.testing.assert_allclose(root.T @ root, np.minimum.outer(times, times), atol=1e-12)
         assert np.argmax((root**2).sum(1)) == 0
         np.testing.assert_allclose(build(np.array([2.0])), [2.0])
+
+
+def test_normal_scores_near_the_median_and_in_float32():
+    offsets = np.array([0, 2.0**-40, 2.0**-20, 0.1])
+    found = numerics.normal_score(0.5 + offsets, 0.5 - offsets)
+    np.testing.assert_allclose(found, 2**0.5 * scipy.special.erfinv(2 * offsets), rtol=1e-14)
+    tails = np.geomspace(1e-37, 0.49, 500).astype(np.float32)
+    found = numerics.normal_score(tails, 1 - tails)
+    np.testing.assert_allclose(found, scipy.special.ndtri(tails.astype(float)), rtol=2e-6)
+
+
+def test_hypot_at_the_ends_of_the_floats():
+    sizes = np.array([0, 1e-300, -3, 4, 1e300, np.inf])
+    np.testing.assert_allclose(
+        numerics.hypot(sizes[:, None], sizes), np.hypot(sizes[:, None], sizes)
+    )

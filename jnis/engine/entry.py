@@ -41,4 +41,4 @@ def run(body: Callable[..., Estimate], domain: Distribution, *args: PyTree) -> E
     """Compile `body(*args)` once, call it, and warn of trouble."""
     with entered(domain):
         estimate = jax.block_until_ready(compiled(body)(*args))
-    return announce(estimate, stacklevel=5)
+    return announce(estimate)

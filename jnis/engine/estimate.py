@@ -1,6 +1,9 @@
 """The result of every estimator."""
 
+import inspect
+import itertools
 import math
+import traceback
 import warnings
 from typing import Any, NamedTuple
 
@@ -196,13 +199,21 @@ def at_most_one(value: Array) -> Array:
     return value + jax.lax.stop_gradient(jnp.clip(value, 0, 1) - value)
 
 
-def announce(estimate: Estimate, stacklevel: int = 4) -> Estimate:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however many of our wrappers lie in between."""
+    here = inspect.currentframe()
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(here))
+    ours = itertools.takewhile(lambda name: name.partition(".")[0] == "jnis", modules)
+    warnings.warn(message, category, stacklevel=len(list(ours)) + 1)
+
+
+def announce(estimate: Estimate) -> Estimate:
     """Warn of trouble, unless the status is not known yet because it is being traced."""
     if not is_traced(estimate.faults.number) and np.any(np.asarray(estimate.faults.number)):
         estimate = estimate.replace(_failure=first_tolerated(estimate.faults.point))
     if not is_traced(estimate.status) and np.any(np.asarray(estimate.status)):
         known = jax.lax.stop_gradient(estimate) if is_traced(estimate) else estimate
-        warnings.warn(f"Unreliable estimate: {known.message}", EstimateWarning, stacklevel)
+        warn(f"Unreliable estimate: {known.message}", EstimateWarning)
     return estimate
 
 

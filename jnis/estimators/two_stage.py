@@ -102,7 +102,7 @@ def run_two_stages(
         estimate = jax.block_until_ready(
             found.replace(proposal=estimate.proposal, samples=estimate.samples)
         )
-    return announce(estimate, stacklevel=5)
+    return announce(estimate)
 
 
 def _floor(trial: Distribution, problem: Problem) -> list[Distribution]:

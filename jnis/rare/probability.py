@@ -1,6 +1,5 @@
 """The probability of an event, however rare."""
 
-import warnings
 from typing import Unpack
 
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from jnis.core.types import (
 )
 from jnis.distributions.adapters import as_distribution
 from jnis.engine.entry import entered, estimator
-from jnis.engine.estimate import Estimate, announce, at_most_one
+from jnis.engine.estimate import Estimate, announce, at_most_one, warn
 from jnis.engine.options import SharedOptions, parse_options
 from jnis.rare.event import Event
 from jnis.rare.lines import COST
@@ -75,11 +74,10 @@ def probability(
             chosen = EventMethod(with_lines) if settings.n >= 8 * COST else Method()
             estimate = solve(chosen, event, proposal, settings)
     if event.f.program.is_boolean:
-        warnings.warn(
+        warn(
             "`g` returns a boolean. The event is `g <= 0`, which is where it is False, so this "
             "is the probability that the condition does NOT hold. For `load > capacity`, "
-            "return the margin `capacity - load`.",
-            stacklevel=3,
+            "return the margin `capacity - load`."
         )
     value, index = _value_and_index(estimate.value)
     return announce(estimate.replace(value=value, reliability_index=index))

@@ -146,10 +146,11 @@ def test_a_model_that_cannot_be_taken_is_named(model, match):
         posterior(model, n=2**12)
 
 
-def test_an_improper_posterior_is_flagged():
+@pytest.mark.parametrize("keys", some_slow([3, 12], 12))
+def test_an_improper_posterior_is_flagged(keys):
     def unidentified():
         numpyro.sample("y", dist.Normal(flat("a") + flat("b")), obs=1.0)
 
-    for key in range(12):
+    for key in range(keys):
         with pytest.warns(jnis.EstimateWarning, match="improper"):
             assert posterior(unidentified, key=key).faults.number == 0

@@ -149,7 +149,8 @@ def test_a_family_is_known_by_its_class_and_a_factor_is_kept(float32):
     ("make", "mean", "cov"),
     [
         (lambda: stats.multivariate_normal([1, 2], COV), [1, 2], COV),
-        (lambda: stats.multivariate_t([1, 2], COV, df=10), [1, 2], COV * 1.25),
+        pytest.param(lambda: stats.multivariate_t([1, 2], COV, df=10), [1, 2], COV * 1.25,
+                     marks=pytest.mark.slow),
         (lambda: stats.norm([0, 1], [1, 2]), [0, 1], np.diag([1, 4])),
         (lambda: stats.logistic([0, 1]), [0, 1], np.eye(2) * np.pi**2 / 3),
         (lambda: [stats.poisson(3), 2.5], [3, 2.5], np.diag([3, 0])),

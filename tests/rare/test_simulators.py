@@ -69,7 +69,10 @@ def test_a_margin_that_no_model_follows_is_right_or_flagged():
     )
 
 
-@pytest.mark.parametrize("form", [lambda g: 1.0 * (g > 0), np.sign, np.ceil, lambda g: g.clip(0)])
+FLAT = [lambda g: 1.0 * (g > 0), np.ceil, np.sign, lambda g: g.clip(0)]
+
+
+@pytest.mark.parametrize("form", some_slow(FLAT, *FLAT[2:]))
 def test_a_margin_that_is_flat_beside_its_boundary_is_flagged(form):
     g = jnis.from_numpy(lambda x: form(parabola(x, 2.0)))
     with pytest.warns(jnis.EstimateWarning, match="flat near its boundary"):
@@ -104,9 +107,14 @@ def test_jit_gradients_and_float32():
         assert_right(probability(parabola, distribution=jnis.Normal([0, 0])), exactly(), 0.03)
 
 
-@pytest.mark.parametrize("workers", [0, 2])
-@pytest.mark.parametrize("error", [FloatingPointError, KeyboardInterrupt])
-def test_a_run_resumes_from_its_journal(tmp_path, workers, error):
+STOPS = [
+    (error, workers) for error in (FloatingPointError, KeyboardInterrupt) for workers in (0, 2)
+]
+
+
+@pytest.mark.parametrize("stop", some_slow(STOPS, *STOPS[1:3]))
+def test_a_run_resumes_from_its_journal(tmp_path, stop):
+    error, workers = stop
     first, second, third = Simulator(41, error=error), Simulator(), Simulator()
     with ThreadPoolExecutor(2) as pool, pytest.raises(error, match="tangled"):
         probability(first.wrapped(journal=tmp_path / "j", executor=pool if workers else None))
