@@ -99,10 +99,10 @@ def _apart(*given: Any) -> tuple[float, float, float]:
 
 
 def first_calls() -> None:
-    """Each in a process of its own, with no cache. NUTS runs before and after the others."""
-    times = {name: _apart(name) for name in CALLS}
-    nuts = (times[NUTS_CALL][0] + _apart(NUTS_CALL)[0]) / 2
-    times[NUTS_CALL] = nuts, np.nan, np.nan
+    """Each in a process of its own, with no cache: the median of three turns through them all."""
+    turns = [[_apart(name) for name in CALLS] for _ in range(3)]
+    times = dict(zip(CALLS, np.median(turns, 0), strict=True))
+    nuts = times[NUTS_CALL][0]
     harness.header(
         "first call", "seconds", "over NUTS's", "another integrand", "new `n` and `rtol`"
     )
