@@ -18,6 +18,7 @@ from benchmarks.posterior import error
 from benchmarks.posteriors_table import POSTERIORS, reference, use_data
 from jnis.automatic import settings
 from jnis.automatic.pilot import fit, search
+from jnis.automatic.proposals import pieces
 from jnis.rare import lines_fit
 
 MODELS = {name: POSTERIORS[name] for name in ("kidiq", "sblrc", "mesquite")}
@@ -25,6 +26,10 @@ MODELS = {name: POSTERIORS[name] for name in ("kidiq", "sblrc", "mesquite")}
 
 def _no_wave(pilot: Any, budget: int, reserve: int, own: Any = search.searcher) -> Any:
     return own(pilot, 0, reserve)
+
+
+def _hopeless(series: Any, dim: int) -> Any:
+    return 1e9 * abs(series).sum(-1, keepdims=True)
 
 
 def _setting(name: str, value: Any) -> Any:
@@ -38,6 +43,7 @@ PARTS = {
     "the residuals as controls": (_setting("MOST_TRENDS", 0), MODELS),
     "the straight real line": (_setting("LINE_BEND", 1.0), INTEGRALS),
     "cells": (_setting("CELL_OUTPUTS", 0), INTEGRALS),
+    "their pieces": (patch.object(pieces, "blend_errors", _hopeless), INTEGRALS),
     "lines": (_setting("UNSAFE", -1.0), EVENTS),
     "the lines' fit": (patch.object(lines_fit, "_refitted", lambda own, *_: own), EVENTS),
     "further design points": (_setting("UNEXPLAINED", 0.0), EVENTS),
