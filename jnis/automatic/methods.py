@@ -51,9 +51,9 @@ class Method:
         cells = proposal.first if isinstance(proposal, Either) else proposal
         if not isinstance(cells, Cells) or not refine.serve(objective):
             return learned
-        # The polynomials belong to one integrand. They are made anew if half the budget buys that.
+        # The polynomials belong to one integrand. They are made anew if the cells' share buys that.
         steps, cost = refine.renewal_steps(cells)
-        short = _shortened(budget, budget.spare // 2)
+        short = _after_cells(budget, objective.dim)
         fits = steps * cost <= budget.spare - REPLICATES * short
         fits &= proposal.is_first if isinstance(proposal, Either) else True
         if not is_traced(fits) and not fits:
@@ -228,22 +228,20 @@ def _unreached(maps: Maps, waves: Waves, replaced: Array) -> Array:
     return ~replaced & ~(log_weight < settings.TOWERING)
 
 
-def _shortened(budget: Budget, evaluations: int) -> int:
-    """A replicate's length that ends on a chunk, for about this many evaluations in all."""
-    plan = budget.final
+def _after_cells(budget: Budget, dim: int) -> int:
+    """A replicate's length that leaves the cells their share, and ends on a chunk."""
+    plan, most = budget.final, 3 * settings.CELLS * interpolant.size(dim) // 2
     if not isinstance(plan.design, Sobol):
         return plan.length
-    length = min(net_length(max(evaluations // REPLICATES, 1)), plan.length)
+    left = max(int(budget.spare * (1 - settings.CELL_SHARE)) + REPLICATES, budget.spare - most)
+    length = min(net_length(max(left // REPLICATES, 1)), plan.length)
     return max(length // plan.size, 1) * plan.size
 
 
 def by_cells(pilot: Pilot, look: Round, wanted: Boolean) -> Learned:
     """Refine cells, with a larger part of the budget than maps get."""
     budget, objective = pilot.budget, pilot.evaluator.objective
-    spare, most = budget.spare, 3 * settings.CELLS * interpolant.size(objective.dim) // 2
-    length = _shortened(
-        budget, max(int(spare * (1 - settings.CELL_SHARE)) + REPLICATES, spare - most)
-    )
+    spare, length = budget.spare, _after_cells(budget, objective.dim)
     cells, ledger, needle, pole = refine.refine(pilot, look, spare - REPLICATES * length, wanted)
     shorter = length if length < budget.final.length else None
     return Learned(objective.base, cells, ledger, needle=needle, status=pole, length=shorter)

@@ -119,7 +119,7 @@ class EventMethod(Method):
                 rounds.start(dim, capacities(dim)[2], fit.ledger, wanted), found, limits
             )
             state = rounds.learn(pilot, state, None, _aim)
-            maps = rounds.final_maps(True, state)
+            maps = _widened(rounds.final_maps(True, state))
         learned = _concluded(found, fit, usable, state, maps)
         if fitted is not None:
             learned = _with_many(learned, fitted, fit, usable, found.incomplete, unlike)
@@ -195,6 +195,11 @@ def _first_maps(state: Learning, found: Found, limits: Array) -> Learning:
     more = state.more & (state.ledger.spent + limits[2] <= limits[3])
     notes = _Notes(Radial(share, share), jnp.bool_(False), centres[0] + np.nan)
     return state._replace(maps=state.maps.replace(plain_share=share), more=more, notes=notes)
+
+
+@step(once=True)
+def _widened(maps: Maps) -> Maps:
+    return maps.replace(floor=maps.floor * (settings.EVENT_FLOOR / settings.FLOOR))
 
 
 @step()

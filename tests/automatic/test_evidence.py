@@ -162,6 +162,6 @@ def test_unusable_draws_are_refused(draws, match):
 @pytest.mark.parametrize("key", range(3, 6))
 def test_the_fit_by_gradients_does_not_drift_away(key):
     """A misfit that grows a little in every round cuts off the tail of the persistence."""
-    exact = large_models.REFERENCES["volatility"]()["log_evidence"][0]
+    exact = large_models.REFERENCES["volatility"]().log_evidence
     estimate = jnis.posterior(large_models.volatility, key=key)
     assert estimate.ok and abs(estimate.log_evidence - exact) < 0.06

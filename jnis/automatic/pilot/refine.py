@@ -274,14 +274,14 @@ def renewal_steps(cells: Cells) -> tuple[Count, int]:
         if isinstance(cells.width, jax.core.Tracer)
         else int((np.asarray(cells.width)[:, 0] > 0).sum())
     )
-    slots = REPLICATES * _MOST_SLOTS
+    slots = REPLICATES * _LEAST_SLOTS
     return -(-count // slots), slots * interpolant.size(cells.low.shape[1])
 
 
 def renewed(evaluator: Evaluator, cells: Cells, steps: Count) -> Array:
     """The series of the objective on these cells, with their gradient."""
-    (most, dim), slots = cells.low.shape, REPLICATES * _MOST_SLOTS
-    size = _MOST_SLOTS * interpolant.size(dim)
+    (most, dim), slots = cells.low.shape, REPLICATES * _LEAST_SLOTS
+    size = _LEAST_SLOTS * interpolant.size(dim)
 
     def one_step(number: Count, series: Array) -> Array:
         def enter() -> Array:
