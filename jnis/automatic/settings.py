@@ -255,7 +255,7 @@ PRODUCT_DAMPING = 0.7
 # suit the small budgets that events often have.
 EVENT_SHARE = 1 / 3
 EVENT_ROUNDS = 5
-# `FLOOR` in an event's final stage. A margin has no slope that leads the maps along a thin band, and
+# `FLOOR` in the final stage of an event. No slope leads the maps along a thin band of failures, and
 # only the floor reaches the band's far parts.
 EVENT_FLOOR = 0.8
 # A pilot with fewer evaluations has no room for both lines and points.
