@@ -29,8 +29,7 @@ from jnis.core import control
 from jnis.core.compiling import is_staging, step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, fold, largest, normal_tails, total
-from jnis.core.pytree import either
-from jnis.core.tables import lookup
+from jnis.core.pytree import either, take
 from jnis.core.types import Boolean, Count
 from jnis.distributions.box import Box
 from jnis.engine.plan import floor_power
@@ -50,11 +49,10 @@ def serve(objective: Objective) -> bool:
 
 def suits(objective: Objective, budget: Budget) -> bool:
     """Whether they are worth refining."""
-    return (
-        serve(objective)
-        and budget.pilot
-        >= _LEAST_SLOTS * REPLICATES * interpolant.size(objective.dim) + budget.round
-    )
+    if not serve(objective):
+        return False
+    first = _LEAST_SLOTS * REPLICATES * interpolant.size(objective.dim)
+    return budget.pilot >= first + budget.round
 
 
 def chart(objective: Objective) -> Wide:
@@ -127,42 +125,54 @@ def _checks(look: Round, chart: Wide, size: Array) -> tuple[Array, Array]:
     )
 
 
+def _roughness(boxes: _Boxes, series: Array, checks: tuple[Array, Array], count: Array) -> Array:
+    """`interpolant.sizes` of the boxes, with what they miss at the checks, of which there are
+    `count`."""
+    (u, terms), (slots, dim) = checks, boxes.low.shape
+    places = (u - boxes.low[..., None]) / boxes.width[..., None]
+    outside = fold(jnp.maximum, jnp.floor(places) != 0, 1)
+    held = (~outside & (boxes.cell < settings.CELLS)[:, None]).astype(u.dtype)
+    box = dot(np.arange(slots, dtype=u.dtype), held).astype(np.int32).clip(0, slots - 1)
+    within = jnp.clip((u - boxes.low[box].T) / boxes.width[box].T, 0, 1)
+    gaps = dot(held, abs(interpolant.interpolate(series, box, within) - terms).T)
+    missed = (gaps / (count * boxes.width.prod(1, keepdims=True)))[..., None]
+    # A check does not say along which axis it was missed. That is taken to be where the polynomial
+    # is rough, or if it sees next to nothing, where the cell is wide.
+    own, wide = interpolant.sizes(series, dim), fit.normalized(boxes.width)[0][:, None]
+    along = fit.normalized(own[..., :-1] + settings.UNSEEN_ROUGHNESS * missed * wide)[0]
+    return own + missed * jnp.pad(along, ((0, 0), (0, 0), (0, 1)), constant_values=1)
+
+
+def _quarters(cells: Cells, rough: Array, used: Array, slots: int, wanted: Array) -> _Boxes:
+    """Of the cells that are most `rough` on some axis, in the first `wanted` of so many slots."""
+    chosen = largest(rough.max(1), slots // 4).repeat(4)
+    parent, part = np.divmod(np.arange(slots, dtype=np.int32), 4)
+    index = jnp.where(part > 0, used + 3 * parent + part - 1, chosen)
+    low, width, rough = cells.low[chosen], cells.width[chosen], rough[chosen]
+    for upper in np.divmod(part[:, None], 2):
+        along = np.arange(low.shape[1]) == jnp.argmax(rough, 1)[:, None]
+        width, rough = width / (1 + along), jnp.where(along, rough / settings.SMOOTHING, rough)
+        low += (along & (upper > 0)) * width
+    return _Boxes(jnp.where(np.arange(slots) < wanted, index, len(cells.low)), low, width)
+
+
 @step()
 def _told(
-    state: Refinement,
-    seen: Evaluated,
-    checks: tuple[Array, Array],
-    limits: Array,
-    wanted: Array,
+    state: Refinement, seen: Evaluated, checks: tuple[Array, Array], limits: Array, wanted: Array
 ) -> Refinement:
     """Enter the boxes as cells, and cut the roughest. `limits` are the slots in use, the checks'
     number and the budget."""
     boxes, cells, (slots, dim) = state.boxes, state.cells, state.boxes.low.shape
-    new, (u, terms), eps = _series(boxes, seen), checks, np.finfo(real_dtype()).eps
-    assert cells.series is not None
-    places = (u - boxes.low[..., None]) / boxes.width[..., None]
-    outside = fold(jnp.maximum, jnp.floor(places) != 0, 1)
-    held = (~outside & (boxes.cell < len(cells.low))[:, None]).astype(u.dtype)
-    box = dot(np.arange(slots, dtype=u.dtype), held).astype(np.int32).clip(0, slots - 1)
-    within = jnp.clip((u - boxes.low[box].T) / boxes.width[box].T, 0, 1)
-    gaps = dot(held, abs(interpolant.interpolate(new, box, within) - terms).T)
-    missed = gaps / (limits[1] * boxes.width.prod(1, keepdims=True))
-    # A check does not say along which axis it was missed. That is taken to be where the polynomial
-    # is rough, or if it sees next to nothing, where the cell is wide.
-    own, along = interpolant.sizes(new, dim), fit.normalized(boxes.width)[0]
-    along = own[..., :-1] + settings.UNSEEN_ROUGHNESS * missed[..., None] * along[:, None]
-    along = jnp.pad(fit.normalized(along)[0], ((0, 0), (0, 0), (0, 1)), constant_values=1)
-    own += missed[..., None] * along
+    new, eps = _series(boxes, seen), np.finfo(real_dtype()).eps
     slot = jnp.full(len(cells.low), -1, np.int32)
     slot = slot.at[boxes.cell].set(np.arange(slots, dtype=np.int32), mode="drop")
-    low, width, series, sizes = (
-        either(slot < 0, old, lookup(rows, jnp.maximum(slot, 0)))
-        for old, rows in zip(
-            (cells.low, cells.width, cells.series, state.sizes),
-            (boxes.low, boxes.width, new, own),
-            strict=True,
-        )
+    entered = boxes.low, boxes.width, new, _roughness(boxes, new, checks, limits[1])
+    low, width, series, sizes = either(
+        slot < 0,
+        (cells.low, cells.width, cells.series, state.sizes),
+        take(entered, jnp.maximum(slot, 0)),
     )
+    cells = cells.replace(low=low, width=width, series=series)
 
     volumes = width.prod(1)
     # A much thinner cell holds too few floats to be sampled.
@@ -176,25 +186,13 @@ def _told(
     )
     # Mirror images differ by rounding alone, and must keep their order.
     rough = lax.reduce_precision(rough, 8, 10)
-    chosen = largest(rough.max(1), slots // 4).repeat(4)
-    parent, part = np.divmod(np.arange(slots, dtype=np.int32), 4)
-    index = jnp.where(part > 0, state.used + 3 * parent + part - 1, chosen)
-    index = jnp.where(np.arange(slots) < limits[0], index, len(low))
-    boxes, rough = _Boxes(index, low[chosen], width[chosen]), rough[chosen]
-    for upper in np.divmod(part[:, None], 2):
-        along = np.arange(dim) == jnp.argmax(rough, 1)[:, None]
-        halves, rough = (
-            boxes.width / (1 + along),
-            jnp.where(along, rough / settings.SMOOTHING, rough),
-        )
-        boxes = _Boxes(index, boxes.low + (along & (upper > 0)) * halves, halves)
+    boxes = _quarters(cells, rough, state.used, slots, limits[0])
     cost, count = limits[0] * interpolant.size(dim), state.used + limits[0] // 4 * 3
     more = (
         (state.spent + 2 * cost <= limits[2])
         & (count <= len(low))
         & (left > jnp.maximum(wanted, 100 * eps))
     )
-    cells = cells.replace(low=low, width=width, series=series)
     return Refinement(cells, sizes, boxes, count, state.spent + cost, more)
 
 
