@@ -81,6 +81,8 @@ SCREENED = 16
 HEAVY = 8.0
 HEAVY_SHARE = 0.02
 ADAPTING_ROUNDS = 2
+# So does an integrand with this many maps. One with a pole has two: the pole's, and the rest's.
+SEVERAL_MAPS = 3
 # Tiling goes on until one part in this many of the reserve has met no heavy weight.
 PATIENT = 6
 # Meanwhile all maps have this share of the points alike, so that light ones explore their tails. A

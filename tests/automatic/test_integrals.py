@@ -1,5 +1,6 @@
 """Few dimensions, any units and any region."""
 
+import warnings
 from functools import partial
 
 import jax
@@ -12,7 +13,7 @@ from scipy import constants, stats
 
 import jnis
 from benchmarks.integrals_published import PUBLISHED
-from benchmarks.integrals_table import FIRST, SMALL
+from benchmarks.integrals_table import FIRST, SECOND, SMALL
 from tests.checks import assert_right
 
 INF = np.inf
@@ -168,3 +169,12 @@ def test_peaks_on_jumps_are_all_counted():
         args = rng.uniform(0.25, 0.75, (3, 4)), rng.uniform(0.03, 0.045, 3)
         estimate = jnis.integrate(_halved_peaks, [(0, 1)] * 4, key=key, n=2**15, args=args)
         assert_right(estimate, 3, 1e-2)
+
+
+@pytest.mark.slow
+def test_a_winding_ridge_covers_and_is_seldom_flagged():
+    problem = SECOND["sine-ridge-4"]
+    with warnings.catch_warnings(action="ignore", category=jnis.EstimateWarning):
+        runs = [problem.estimator()(key=key, n=2**15) for key in range(40)]
+    covered = [abs(run.value - problem.exact) < 2.571 * run.stderr for run in runs if run.ok]
+    assert len(covered) >= 28 and np.mean(covered) >= 0.85

@@ -224,9 +224,10 @@ def planned(
 
     exploring = (waves.due == EXPLORE) & (sizes.wave + sizes.round <= left)
     # An integrand's heavy weights often come from a pole or a jump, where tiles cost more time than
-    # they save. It gets them only if too few points are effective to fit to.
+    # they save. It gets them if too few points are effective to fit to, or if it has needed several
+    # maps already, as a ridge does.
     poor = counted & (heavy > settings.HEAVY_SHARE) & (seen.share < settings.ELITE)
-    wanted = uneven if form.thorough else poor
+    wanted = uneven if form.thorough else poor | uneven & (maps.count >= settings.SEVERAL_MAPS)
     troubled = (
         exploring | wanted | (waves.since_tiles < 1) | form.large & (heavy > settings.HEAVY_SHARE)
     )
