@@ -47,6 +47,7 @@ class Learned(NamedTuple):
     allowance: Real = np.float32(0)  # `Waves.allowance`
     status: Count = np.int32(0)
     unseen: Real = np.float32(0)  # mean terms that the replicates may all have missed
+    unresolved: Real = np.float32(0)  # `Proposal.unresolved`, once the final stage is prepared
     variance: Real = np.float32(np.inf)  # between the rows of the last rounds, if of maps
     draws: Evidence | None = None  # if the user gave any
     axis_misfits: Array | None = None  # `Waves.axis_misfits`
@@ -109,6 +110,7 @@ def measure(
     )
     box = (base.start, base.end) if isinstance(base, Box) else None
     hints = learned._replace(base=None, length=None, renewal=None, design=None)
+    hints = hints._replace(unresolved=detached(proposal.unresolved()))
     bare = estimate.replace(samples=None, dof=0)
     kind = objective.self_normalized, objective.layout
     found = _finished(*kind, bare, hints, box, rounding, Goal.of(options))
@@ -181,6 +183,7 @@ def _finished(
     status, value, stderr = estimate.status, estimate.value, estimate.stderr
     if not normalized:
         unseen = (learned.unseen + settings.SEAM * learned.proposal.seams()) / estimate.n_evals
+        unseen += learned.unresolved
         stderr = jax.tree.map(
             lambda own, error: hypot(error, unseen * abs(own)).astype(error.dtype),
             lax.stop_gradient(value),

@@ -50,3 +50,14 @@ def test_a_jump_is_sampled_where_it_is():
 def test_a_singular_edge_is_cut_across_and_not_along():
     found = jnis.integrate(lambda x: x[0] ** -0.5 * jnp.cos(3 * x[1]), [(0, 1)] * 2, key=0, n=2**15)
     assert_right(found, 2 * np.sin(3) / 3, 1e-6)
+
+
+def test_what_lies_within_a_float_of_a_pole_is_in_the_error_bar():
+    exact = 2 * (0.3**0.5 + 0.7**0.5)
+
+    def f(x):
+        return abs(x[0] - 0.3) ** -0.5
+
+    first = jnis.integrate(f, (0, 1), key=0)
+    for run in first, jnis.integrate(f, (0, 1), key=1, proposal=first.proposal):
+        assert run.ok and abs(run.value - exact) < 3 * run.stderr < 1e-6

@@ -31,6 +31,14 @@ def _pieces(blended: Array, errors: Array, share: Array, dim: int) -> Pieces:
     return Pieces(ends / ends[:, -1:], blended)
 
 
+def _unresolved(cells: Cells, rough: Array) -> Array:
+    """A cell that is too thin to cut, and still `rough`, may hold a pole. If that has the order
+    1/2, the float on each side of it holds the root of its share of the cell."""
+    grains = np.finfo(rough.dtype).eps * (cells.low + cells.width) / cells.width
+    grains = jnp.where(cells.cuttable() | (cells.width == 0), 0, grains)
+    return 2 * dot(rough, jnp.sqrt(grains.max(1)))
+
+
 @step(once=True)
 def shared(cells: Cells, sizes: Array | None, looked: Array) -> tuple[Cells, Array, Array]:
     """With the shares of the final stage's points. `sizes` allow for what checks have shown.
@@ -57,7 +65,8 @@ def shared(cells: Cells, sizes: Array | None, looked: Array) -> tuple[Cells, Arr
     # The last cell in use takes what rounding has left over.
     ends = jnp.where(grains == grains[:, -1:], 1, grains / GRAIN).astype(mass.dtype)
     located = jnp.where(left > 0, mixes[0, 0] * left / sums[0] / shares[0], 0)
-    residual = Residual(ends[0], _pieces(left < own, by_piece, located, dim) if errors else None)
+    split = _pieces(left < own, by_piece, located, dim) if errors else None
+    residual = Residual(ends[0], split, _unresolved(cells, rough))
 
     occupied, crowding = total(
         jnp.where(mass > 0, jnp.stack([volumes, (mass / sums[1]) ** 2 / volumes]), 0)

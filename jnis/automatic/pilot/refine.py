@@ -174,14 +174,12 @@ def _told(
     )
     cells = cells.replace(low=low, width=width, series=series)
 
-    volumes = width.prod(1)
-    # A much thinner cell holds too few floats to be sampled.
-    halvable = width > eps**0.65 * (low + width)
+    volumes, cuttable = width.prod(1), cells.cuttable()
     # What is left to rounding goes by size alone, so that rounding does not choose.
     rough = relative(sizes, volumes)
     rough = jnp.where(rough[:, :dim] > 30 * eps * rough[:, dim:], rough[:, :dim], 0)
-    left = total(total(rough * halvable, 0))
-    rough = jnp.where(halvable, rough + 1e-3 * eps * volumes[:, None] * width, -1).astype(
+    left = total(total(rough * cuttable, 0))
+    rough = jnp.where(cuttable, rough + 1e-3 * eps * volumes[:, None] * width, -1).astype(
         np.float32
     )
     # Mirror images differ by rounding alone, and must keep their order.

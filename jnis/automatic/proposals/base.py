@@ -14,7 +14,7 @@ from jnis.core.control import cond
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import log_standard_normal, normal_score, total
 from jnis.core.pytree import Node
-from jnis.core.types import Boolean, Count
+from jnis.core.types import Boolean, Count, Real
 from jnis.engine.sums import Batch
 
 
@@ -87,6 +87,10 @@ class Proposal(Node):
     def seams(self) -> Count:
         """How many places it has where separate parts meet, and rare large weights lie."""
         return 0
+
+    def unresolved(self) -> Real:
+        """The share of the integral that it has seen to lie between neighbouring floats."""
+        return np.zeros((), real_dtype())
 
     def kept(self) -> Self:
         """Without what holds only for the objective that it was fitted to."""
@@ -173,6 +177,9 @@ class Either(Proposal):
 
     def seams(self) -> Count:
         return jnp.where(self.is_first, self.first.seams(), self.second.seams())
+
+    def unresolved(self) -> Real:
+        return jnp.where(self.is_first, self.first.unresolved(), self.second.unresolved())
 
     def kept(self) -> Self:
         return self.replace(first=self.first.kept(), second=self.second.kept())

@@ -17,7 +17,7 @@ from jnis.automatic.proposals.pieces import Pieces
 from jnis.core.compiling import step
 from jnis.core.numerics import dot, log, normal_tails, with_first_row
 from jnis.core.tables import lookup, search
-from jnis.core.types import Count
+from jnis.core.types import Count, Real
 from jnis.engine.sums import Batch
 from jnis.points.bits import inside
 
@@ -31,6 +31,7 @@ class Residual(NamedTuple):
 
     ends: Array  # (C + 1,): the running total of the cells' shares
     pieces: Pieces | None  # one axis needs none, as cutting alone finds a jump to the last digit
+    unresolved: Array  # see `Proposal.unresolved`
 
 
 class Cells(Proposal):
@@ -70,7 +71,7 @@ class Cells(Proposal):
     @step()
     def _ask(self, u: Array) -> tuple[Array, Array, Array, tuple[Array, Array] | None]:
         """Points in the cube, their log density there, a control of zeros, and any baseline."""
-        ends, pieces = self.residual or (self.ends, None)
+        ends, pieces = (self.ends, None) if self.residual is None else self.residual[:2]
         cell, within, density = self._locate(u, ends)
         places: tuple[Array, ...] = (within,)
         if pieces is not None:
@@ -100,6 +101,13 @@ class Cells(Proposal):
         seen = self.at_levels(evaluator, levels, size, rows, group)
         batch = evaluator.weigh(seen, log_density, size, rows)
         return batch._replace(controls=control, baseline=baseline)
+
+    def cuttable(self) -> Array:
+        """Along which axes each cell is. A much thinner one holds too few floats to be sampled."""
+        return self.width > np.finfo(self.width.dtype).eps ** 0.65 * (self.low + self.width)
+
+    def unresolved(self) -> Real:
+        return super().unresolved() if self.residual is None else self.residual.unresolved
 
     def kept(self) -> Self:
         return self.replace(series=None, residual=None)
