@@ -145,17 +145,16 @@ def _vegas_loop(centres: np.ndarray) -> None:
 def warm_calls() -> None:
     """Beside vegas, a loop over vegas, and crude Monte Carlo."""
     harness.header("warm", "seconds", "peer", "times the peer's")
-    problems = (PUBLISHED | FIRST).values()
-    theirs = [harness.warm_time(run_vegas, p, SCHEDULES[1], 0, repeats=3) for p in problems]
-    for method in ("auto", "product"):
-        ours = [
-            harness.warm_time(partial(p.estimator(), key=0, method=method), repeats=3)
-            for p in problems
-        ]
-        ratio = harness.geometric_mean(np.divide(ours, theirs))
-        harness.row(
-            [f'an integral at 2^17, `"{method}"`', harness.geometric_mean(ours), "vegas", ratio]
-        )
+    methods, times = ("auto", "product"), []
+    # Each problem is timed beside its peer, since a shared machine's speed drifts.
+    for p in (PUBLISHED | FIRST).values():
+        runs = [partial(p.estimator(), key=0, method=method) for method in methods]
+        runs.append(partial(run_vegas, p, SCHEDULES[1], 0))
+        turns = [[harness.timed(run)[1] for run in runs] for _ in range(4)]
+        times.append(np.median(turns[1:], 0))
+    *both, theirs = map(harness.geometric_mean, np.transpose(times))
+    for method, ours in zip(methods, both, strict=True):
+        harness.row([f'an integral at 2^17, `"{method}"`', ours, "vegas", ours / theirs])
 
     centres = np.linspace(0.4, 0.6, 128)
     theirs = harness.warm_time(_vegas_loop, centres, repeats=3)
