@@ -39,6 +39,11 @@ from jnis.points.bits import inside
 _LEAST_SLOTS, _MOST_SLOTS = 2, 8
 
 
+def _halvings(dim: int) -> int:
+    """In one cut. On one axis, quarters would only leave more cells to renew."""
+    return min(dim, 2)
+
+
 def serve(objective: Objective) -> bool:
     """Whether cells can hold this objective."""
     small = (
@@ -143,13 +148,14 @@ def _roughness(boxes: _Boxes, series: Array, checks: tuple[Array, Array], count:
     return own + missed * jnp.pad(along, ((0, 0), (0, 0), (0, 1)), constant_values=1)
 
 
-def _quarters(cells: Cells, rough: Array, used: Array, slots: int, wanted: Array) -> _Boxes:
+def _parts(cells: Cells, rough: Array, used: Array, slots: int, wanted: Array) -> _Boxes:
     """Of the cells that are most `rough` on some axis, in the first `wanted` of so many slots."""
-    chosen = largest(rough.max(1), slots // 4).repeat(4)
-    parent, part = np.divmod(np.arange(slots, dtype=np.int32), 4)
-    index = jnp.where(part > 0, used + 3 * parent + part - 1, chosen)
+    halvings = _halvings(cells.low.shape[1])
+    chosen = largest(rough.max(1), slots >> halvings).repeat(2**halvings)
+    parent, part = np.divmod(np.arange(slots, dtype=np.int32), 2**halvings)
+    index = jnp.where(part > 0, used + (2**halvings - 1) * parent + part - 1, chosen)
     low, width, rough = cells.low[chosen], cells.width[chosen], rough[chosen]
-    for upper in np.divmod(part[:, None], 2):
+    for upper in np.divmod(part[:, None], 2)[-halvings:]:
         along = np.arange(low.shape[1]) == jnp.argmax(rough, 1)[:, None]
         width, rough = width / (1 + along), jnp.where(along, rough / settings.SMOOTHING, rough)
         low += (along & (upper > 0)) * width
@@ -184,8 +190,9 @@ def _told(
     )
     # Mirror images differ by rounding alone, and must keep their order.
     rough = lax.reduce_precision(rough, 8, 10)
-    boxes = _quarters(cells, rough, state.used, slots, limits[0])
-    cost, count = limits[0] * interpolant.size(dim), state.used + limits[0] // 4 * 3
+    boxes = _parts(cells, rough, state.used, slots, limits[0])
+    cost = limits[0] * interpolant.size(dim)
+    count = state.used + limits[0] - (limits[0] >> _halvings(dim))
     more = (
         (state.spent + 2 * cost <= limits[2])
         & (count <= len(low))
@@ -196,11 +203,12 @@ def _told(
 
 def _rows(dim: int, budget: int, capacity: int) -> tuple[int, int, int]:
     """The size of a round's rows, their capacity, and the slots that this has room for."""
-    nodes = interpolant.size(dim)
-    size = floor_power(budget // (REPLICATES * settings.CELL_ROUNDS))
-    size = int(np.clip(size, _LEAST_SLOTS * nodes, _MOST_SLOTS * nodes))
-    capacity = size if is_staging() else max(capacity, _MOST_SLOTS * nodes)
-    return size, capacity, REPLICATES * min(capacity // nodes, _MOST_SLOTS)
+    nodes, halvings = interpolant.size(dim), _halvings(dim)
+    least, most = (slots * halvings // 2 for slots in (_LEAST_SLOTS, _MOST_SLOTS))
+    size = floor_power(budget * halvings // (2 * REPLICATES * settings.CELL_ROUNDS))
+    size = int(np.clip(size, least * nodes, most * nodes))
+    capacity = size if is_staging() else max(capacity, most * nodes)
+    return size, capacity, REPLICATES * min(capacity // nodes, most)
 
 
 def _start(cells: Cells, width: int, used: int, slots: int) -> Refinement:
