@@ -17,7 +17,8 @@ from benchmarks.integrals_published import PUBLISHED as INTEGRALS
 from benchmarks.posterior import error
 from benchmarks.posteriors_table import POSTERIORS, reference, use_data
 from jnis.automatic import settings
-from jnis.automatic.pilot import fit, search
+from jnis.automatic.learners import fit
+from jnis.automatic.learners.maps import search
 from jnis.automatic.proposals import pieces
 from jnis.rare import lines_fit
 

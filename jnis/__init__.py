@@ -1,8 +1,6 @@
 """Nonparametric importance sampling for JAX."""
 
 from jnis import paths, plot, points, queueing
-from jnis.automatic.functions import expectation, integrate, posterior_expectation
-from jnis.automatic.simultaneous import simultaneous_expectations
 from jnis.distributions.copula import NormalCopula
 from jnis.distributions.elementary import Cauchy, Exponential, Gumbel, HalfCauchy, Uniform, Weibull
 from jnis.distributions.incomplete import Beta, Gamma, StudentT
@@ -11,6 +9,7 @@ from jnis.distributions.mixture import Mixture
 from jnis.distributions.normal import LogNormal, Normal, TruncatedNormal
 from jnis.distributions.partition import Partition
 from jnis.engine.estimate import Estimate
+from jnis.engine.pooling import combine
 from jnis.engine.status import EstimateWarning, Status
 from jnis.estimators.biasing import scale, tilt, translate
 from jnis.estimators.efficient import efficient_sample
@@ -21,10 +20,12 @@ from jnis.estimators.nsis import nsis
 from jnis.estimators.positivized import positivized_sample
 from jnis.estimators.sequential import sequential_importance_sample
 from jnis.functions.host import from_numpy
+from jnis.interface.functions import expectation, integrate, posterior_expectation
+from jnis.interface.probability import probability
+from jnis.interface.simultaneous import simultaneous_expectations
 from jnis.models.posterior import posterior
 from jnis.polygon.lbfp import LBFP
 from jnis.polygon.tuning import bin_width_loss, tune_bin_width
-from jnis.rare.probability import probability
 from jnis.storage.files import load, save
 
 __version__ = "0.1.0"
@@ -51,6 +52,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "bin_width_loss",
+    "combine",
     "efficient_sample",
     "expectation",
     "from_numpy",

@@ -1,77 +1,85 @@
 """How the evaluations are divided between the pilot and the final stage."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jnis.automatic import settings
 from jnis.automatic.objective import Objective
-from jnis.automatic.settings import REPLICATES
+from jnis.automatic.settings import ROWS
 from jnis.core.compiling import on_cpu
 from jnis.core.types import Count
 from jnis.engine.options import Options
 from jnis.engine.plan import Plan, default_chunk, floor_power, stoppable
-from jnis.points.designs import Sobol
+from jnis.points.designs import Sobol, WholeNet
 
 _NUMBERS = 2**22  # in a round's points and values together, which bounds memory
+# A pilot in trouble may take all but this share of the budget. So may any pilot, until it has the
+# evaluations that a search and a few rounds need.
+_LEAST_FINAL, _FULL_PILOT = 3 / 8, 2048
+# A learner has at least this share of a pilot, however much those before it have spent.
+_OWN_SHARE = 5 / 8
+_LOOK_SHARE = 1 / 16  # of the budget: the plain points that show whether learning could gain
+_LEAST_NET = 2 * ROWS  # uniforms. With fewer, each is a replicate of its own
 
 
 class Terms(NamedTuple):
     """What a method asks of its budget."""
 
-    share: float = settings.PILOT_SHARE
+    share: float = 1 / 4  # the pilot's usual one
     row: int = settings.ROW
     first: int = settings.FIRST_ROW
     cost: int = 1  # evaluations for each uniform of the final stage
     rounds: int = settings.LEAST_ROUNDS
-    least: int = (
-        4 * REPLICATES * settings.LEAST_ROW
-    )  # evaluations that a pilot can do anything with
-    flexible: bool = False  # whether the final stage is planned long, to take what the pilot leaves
+    least: int = 4 * ROWS * settings.LEAST_ROW  # evaluations that a pilot can do anything with
+
+
+def net_length(count: Any, parts: int, least: int = 1) -> Any:
+    """The longest row within `count`: a power of two and some `parts` of it, each `least` or more.
+
+    A short remainder would add more error than it removes.
+    """
+    if isinstance(count, int):
+        unit = max(floor_power(count) // parts, least)
+    else:
+        unit = jnp.maximum((1 << 31 - lax.clz(jnp.maximum(count, 1))) // parts, least)
+    return count // unit * unit
 
 
 class Budget(NamedTuple):
-    """The sizes of the steps. A round is `REPLICATES` rows of points."""
+    """The sizes of the steps. A round is `ROWS` rows of points."""
 
     spare: int  # evaluations in all
-    pilot: int  # the most evaluations before the final stage; 0 if that is too few to learn from
+    pilot: int  # the usual most before the final stage; 0 if that is too few to learn from
+    reserve: int  # the most that a pilot in trouble spends, at the cost of a shorter final stage
     size: int  # of a round's rows
+    look: int  # of the rows of the first plain points
     longest: int  # the longest rows of any other step: short under a tolerance, which they may meet
     capacity: int  # of the arrays that hold a row
-    final: Plan
+    cost: int  # evaluations for each uniform of the final stage
+    final: Plan  # with no pilot, if it is one net
 
     @property
     def round(self) -> int:
         """The evaluations in one."""
-        return REPLICATES * self.size
+        return ROWS * self.size
 
-    @property
-    def rounds(self) -> Plan:
-        """The pilot's uniforms. Each round carries on along the same Sobol sequences."""
-        return Plan(Sobol(), REPLICATES, 0, self.size, self.capacity)
+    def length_after(self, spent: Count, start: Count = 0) -> Any:
+        """Of the final net's rows, if they have reached `start` and the pilot has `spent` this."""
+        left = (self.spare - spent) // (ROWS * self.cost)
+        return net_length(start + left, _parts(self.cost), self.final.first or self.final.size)
 
-    @property
-    def _quarter(self) -> int:
-        """The steps by which a replicate can be shortened, or 0 if it cannot."""
-        plan = self.final
-        unit = max(floor_power(plan.length) // 4, plan.size)
-        return unit if isinstance(plan.design, Sobol) and plan.length >= 2 * unit else 0
-
-    @property
-    def reserve(self) -> int:
-        """The most that a pilot in trouble spends, at the cost of a shorter final stage."""
-        if not self._quarter:
+    def limit(self, spent: Count) -> Count:
+        """Of the spending, for a learner that starts from here. It leaves the final net whole."""
+        if not self.final.whole:
             return self.pilot
-        least = -(-int(self.final.length * (1 - settings.RESERVE)) // self._quarter) * self._quarter
-        longest = settings.LONGER * settings.MOST_ROUNDS * self.round
-        return min(self.spare - REPLICATES * least, longest)
-
-    def length_after(self, spent: Count) -> Count | None:
-        """Of a replicate, once the pilot has `spent` this much. None stands for the planned one."""
-        if self.reserve <= self.spare - self.final.total:
-            return None
-        left = (self.spare - spent) // (REPLICATES * self._quarter) * self._quarter
-        return left - (left - self.final.length) * (left > self.final.length)
+        length = self.length_after(spent + int(_OWN_SHARE * self.pilot))
+        clip = np.clip if isinstance(length, int) else jnp.clip
+        most = spent + settings.MOST_ROUNDS * self.round
+        limit = clip(self.spare - ROWS * self.cost * length, self.pilot, self.reserve)
+        return clip(limit, 0, most).astype(np.int32)
 
     def tight(self) -> "Budget":
         """With no padding. That suits a trace, which is compiled for its own `n` in any case."""
@@ -81,56 +89,63 @@ class Budget(NamedTuple):
         )
 
 
+def _parts(cost: int) -> int:
+    """Where a uniform costs several evaluations, a finer remainder is worth having."""
+    return 2 if cost == 1 else 8
+
+
 def longest_row(objective: Objective, most: int) -> int:
     """The longest row that memory allows."""
-    return min(
-        most, floor_power(_NUMBERS // (REPLICATES * (objective.dim + objective.f.layout.width)))
-    )
+    return min(most, floor_power(_NUMBERS // (ROWS * (objective.dim + objective.f.layout.width))))
 
 
-def net_length(count: int, parts: int = 2) -> int:
-    """The longest replicate within `count`: a power of two and some `parts` of it.
-
-    A short remainder would add more error than it removes.
-    """
-    unit = max(floor_power(count) // parts, 1)
-    return count // unit * unit
-
-
-def _final_plan(objective: Objective, options: Options, uniforms: int, terms: Terms) -> Plan:
-    """The final stage, for at most this many `uniforms`."""
-    replicates, design = min(REPLICATES, uniforms), options.design
+def _final_plan(
+    objective: Objective, options: Options, uniforms: int, look: int, terms: Terms, unit: int
+) -> Plan:
+    """The final stage, for at most this many `uniforms`. A net's first chunk is the `look`."""
+    replicates, design = min(ROWS, uniforms), options.design
     length, capacity = uniforms // replicates, longest_row(objective, terms.row)
     if options.chunk_size or not on_cpu():
         width = objective.dim + objective.f.layout.width
         capacity = floor_power((options.chunk_size or default_chunk(8 * width)) // replicates)
-    if isinstance(design, Sobol):
-        # Where evaluations are dear, a finer remainder is worth having.
-        length = net_length(length, 2 if terms.cost == 1 else 4)
-        size = min(length & -length, capacity)
-        first = min(terms.first, size) if options.tolerance else 0
-        return Plan(design, replicates, length // size, size, capacity, first)
+    if isinstance(design, Sobol) and uniforms >= _LEAST_NET:
+        size = min(floor_power(int(_LOOK_SHARE * length)), capacity)
+        size = min(size, look) if unit else size
+        first = min(look, terms.first if options.tolerance else size, unit or size)
+        return Plan(WholeNet(), ROWS, length // size, size, capacity, first * (first < size))
     design = stoppable(design) if options.tolerance else design
     chunks = -(-length // (min(capacity, 4 * terms.first) if options.tolerance else capacity))
     return Plan(design, replicates, chunks, length // chunks, capacity)
 
 
 def divide(
-    objective: Objective, options: Options, spare: int, terms: Terms, learning: bool
+    objective: Objective, options: Options, spare: int, terms: Terms, learning: bool, unit: int
 ) -> Budget:
-    """Give a pilot its share of the `spare` evaluations, and what the final stage leaves."""
-    capacity, pilot = longest_row(objective, terms.row), int(terms.share * options.n)
-    size = floor_power(pilot // (REPLICATES * terms.rounds))
+    """Give a pilot its share of the `spare` evaluations, and what the final stage leaves.
+
+    If a net goes on from an earlier run, its rows have reached a multiple of `unit`.
+    """
+    capacity, most = longest_row(objective, terms.row), int(spare * (1 - _LEAST_FINAL))
+    pilot = max(int(terms.share * spare), min(most, _FULL_PILOT) * (terms.cost == 1))
+    size = floor_power((pilot + 1) // (ROWS * terms.rounds))
     size = int(np.clip(size, min(settings.LEAST_ROW, capacity), capacity))
-    most = settings.MOST_ROUNDS * REPLICATES * size
-    pilot = min(pilot, most) if learning and pilot >= terms.least else 0
-    final = _final_plan(objective, options, min(options.n - pilot, spare) // terms.cost, terms)
-    pilot = pilot and min(spare - terms.cost * final.total, most)
-    if terms.flexible and pilot and isinstance(final.design, Sobol):
-        unit = min(max(floor_power(final.length) // 4, 1), final.capacity)
-        chunks = spare // (terms.cost * REPLICATES * unit)
-        final = final._replace(chunks=chunks, size=unit, first=min(final.first, unit))
-    longest = min(
-        8 * terms.first if options.tolerance else capacity, size * min(terms.cost, 2), capacity
+    longest = min(8 * terms.first if options.tolerance else capacity, size * min(terms.cost, 2))
+    look = int(np.clip(floor_power(int(_LOOK_SHARE * spare) // ROWS), size, capacity))
+    look = min(look, max(terms.first, settings.LEAST_ROW)) if options.tolerance else look
+    usual = settings.MOST_ROUNDS * ROWS * size
+    pilot = min(pilot, usual) if learning and pilot >= terms.least else 0
+    final = _final_plan(objective, options, spare // terms.cost, look, terms, unit)
+    if not final.whole:
+        final = _final_plan(objective, options, (spare - pilot) // terms.cost, look, terms, unit)
+    budget = Budget(
+        spare, pilot, pilot, size, look, min(longest, capacity), capacity, terms.cost, final
     )
-    return Budget(spare, pilot, size, longest, capacity, final)
+    if not final.whole:
+        return budget
+
+    def leaving(least: int) -> int:
+        """All that the final net does not take, if the pilot spends at `least` this much."""
+        return spare - ROWS * terms.cost * max(budget.length_after(least), final.size)
+
+    reserve = min(leaving(most), settings.LONGER * usual)
+    return budget._replace(pilot=pilot and min(leaving(pilot), usual, reserve), reserve=reserve)

@@ -106,10 +106,14 @@ def _on_rows(
     return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), outputs)
 
 
-def _values(objective: Objective, x: Array) -> tuple[Array, Array, Array | None]:
+def _stuck(objective: Objective, x: Array) -> Array | None:
     if objective.domain is None:
-        return *objective.call(x), None
-    return *objective.call(x), stuck_shares(objective.base, x.T, lambda x: objective.call(x.T))
+        return None
+    return stuck_shares(objective.base, x.T, lambda x: objective.call(x.T))
+
+
+def _values(objective: Objective, x: Array) -> tuple[Array, Array, Array | None]:
+    return *objective.call(x), _stuck(objective, x)
 
 
 def _slopes(objective: Objective, x: Array, log_units: Array) -> tuple[Array, Array]:
@@ -128,21 +132,21 @@ def _slopes(objective: Objective, x: Array, log_units: Array) -> tuple[Array, Ar
         return heights(x), jnp.full_like(x, jnp.nan)
 
 
-def _values_and_slopes(objective: Objective, x: Array, log_units: Array) -> tuple[Array, ...]:
-    """The values, the log likelihood, and the heights' gradients or else NaN."""
+def _values_and_slopes(objective: Objective, x: Array, log_units: Array) -> tuple[Any, ...]:
+    """`_values`, and the heights' gradients or else NaN."""
 
     def heights(x: Array) -> tuple[Array, tuple[Array, Array]]:
         found = objective.call(x)
         return objective.heights(*found, log_units), found
 
-    def with_gradients(x: Array) -> tuple[Array, ...]:
+    def with_gradients(x: Array) -> tuple[Any, ...]:
         own, pull_back, found = jax.vjp(heights, x, has_aux=True)
-        return *found, pull_back(jnp.ones_like(own))[0]
+        return *found, _stuck(objective, x), pull_back(jnp.ones_like(own))[0]
 
     try:
         return jax.jit(with_gradients)(x)
     except _NO_GRADIENT:
-        return *objective.call(x), jnp.full_like(x, jnp.nan)
+        return *_values(objective, x), jnp.full_like(x, jnp.nan)
 
 
 def _heights(objective: Objective, x: Array, log_units: Array) -> Array:
@@ -251,9 +255,9 @@ class Evaluator:
     ) -> tuple[Evaluated, Array]:
         """`evaluate`, and the gradients of `slopes`."""
         placed = self.place(z)
-        values, *found = self._run(_values_and_slopes, placed.x, size, rows, 1, log_units)
-        slopes = self._with_domain(_pulled_back, float(self.objective.continuous))(z, *found)[1]
-        return Evaluated(placed, values, found[0]), slopes
+        *found, slopes = self._run(_values_and_slopes, placed.x, size, rows, 1, log_units)
+        pulled_back = self._with_domain(_pulled_back, float(self.objective.continuous))
+        return Evaluated(placed, *found), pulled_back(z, found[1], slopes)[1]
 
     def weigh(self, seen: Evaluated, log_proposal: Array, size: Count, rows: int) -> Batch:
         """The points with their weights."""

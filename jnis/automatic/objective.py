@@ -18,6 +18,7 @@ from jnis.engine.options import Options
 from jnis.engine.status import Status
 from jnis.estimators.target import Problem
 from jnis.functions.integrand import Integrand, Layout, Scalar
+from jnis.functions.journal import Journal
 
 
 class Domain(Node, static=("finite", "unbounded", "scored")):
@@ -101,6 +102,11 @@ class Objective(Node):
         return self.log_likelihood is not None
 
     @property
+    def proper(self) -> bool:
+        """Whether the scores are those of a distribution or a box, so that plain points serve."""
+        return not isinstance(self.base, Flat)
+
+    @property
     def from_cube(self) -> bool:
         """Whether the domain is a map from the unit cube."""
         return isinstance(self.base, Box) and not isinstance(self.base, Flat)
@@ -109,6 +115,12 @@ class Objective(Node):
     def on_host(self) -> bool:
         """Whether a `from_numpy` function is called."""
         return any(own.program.host.called for own in (self.f, self.log_likelihood) if own)
+
+    @property
+    def journals(self) -> list[Journal]:
+        """Those of its host functions."""
+        uses = [own.program.host for own in (self.f, self.log_likelihood) if own]
+        return [own.journal for use in uses for own in use.simulators if own.journal is not None]
 
     def with_nesting_flagged(self, estimate: Estimate) -> Estimate:
         """If one of the functions holds another estimate. See `functions/nesting.py`."""

@@ -3,87 +3,165 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jnis.automatic import run
 from jnis.automatic.budget import Budget, divide
+from jnis.automatic.contest import Method, beats, better, contest, picked
 from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.forecast import Forecast
+from jnis.automatic.learner import Candidate, Standing
+from jnis.automatic.learners.cells import allocation, nodes
+from jnis.automatic.learners.cells.learner import serve
+from jnis.automatic.ledger import Goal, Ledger, spend
 from jnis.automatic.measure import Learned, checks_rounding, measure, without_unused_rounds
-from jnis.automatic.methods import Method, ProductMethod
 from jnis.automatic.objective import Objective
-from jnis.automatic.pilot.ledger import Goal
-from jnis.automatic.pilot.rounds import Pilot
+from jnis.automatic.pilot import Keys, Pilot, keys_of
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.proposals.base import Wide
-from jnis.automatic.settings import MOST_DENSE, REPLICATES
+from jnis.automatic.replay import Replay
+from jnis.automatic.run import Run
+from jnis.automatic.settings import ROWS
+from jnis.core import control
 from jnis.core.compiling import apart, compiled, detached, is_concrete, step
+from jnis.core.inputs import is_traced
 from jnis.core.pytree import Static
-from jnis.core.types import DistributionLike
-from jnis.distributions.adapters import as_distribution
-from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
-from jnis.engine.estimate import Estimate
+from jnis.engine.estimate import Estimate, spelled
+from jnis.engine.loop import Span, seeds_of
 from jnis.engine.options import Options, require_budget
-from jnis.estimators.importance import sample_from
+from jnis.engine.plan import Plan
+from jnis.engine.status import Status
+from jnis.engine.sums import Sums
 from jnis.functions.host_calls import spent_on_probes
-from jnis.points.bits import branch
-from jnis.points.designs import Sobol
-
-MAX_DIM = 4096  # that of the Sobol points
-
-
-def check_dim(objective: Objective, method: Method, proposal: object) -> None:
-    """Refuse a problem that is too large to adapt to."""
-    dense = objective.self_normalized and not isinstance(method, ProductMethod)
-    most, what = (MOST_DENSE, "posteriors") if dense else (MAX_DIM, "means and events")
-    if proposal is None and objective.dim > most:
-        raise ValueError(
-            f"jnis adapts to {what} in at most {most:,} dimensions, got {objective.dim:,}. Pass a "
-            'distribution as `proposal`, or use importance_sample, with points="iid" beyond '
-            f"{MAX_DIM:,}."
-        )
+from jnis.points.designs import WholeNet
 
 
 def solve(
-    method: Method, objective: Objective, proposal: DistributionLike | None, options: Options
+    method: Method,
+    objective: Objective,
+    proposal: AdaptedProposal | None,
+    first: Estimate | None,
+    options: Options,
 ) -> Estimate:
-    """Learn a proposal, unless there is one, and measure with it."""
-    check_dim(objective, method, proposal)
-    if proposal is not None:
-        adapted = isinstance(proposal, AdaptedProposal)
-        proposal = as_distribution(proposal, "proposal", objective.dim, atoms=adapted)
-        if not adapted:
-            as_distribution(objective.base, "distribution")  # refuses one with no density
-            return jax.block_until_ready(_from_proposal(objective, proposal, options))
+    """One stage of a run: learn a sampler, unless there is a `proposal`, and measure with the best.
 
-    probes = spent_on_probes() + checks_rounding(objective)
-    require_budget(options.n, 2 * method.terms.cost + probes)
-    budget = divide(objective, options, options.n - probes, method.terms, proposal is None)
-    if not budget.pilot:
-        learned = _given(method, objective, proposal, budget)
+    If the run goes on from a `first` estimate, that one's sampler competes too.
+    """
+    earlier: Run | None = None if first is None else first._run
+    spent, probes = run.spent_by(first), spent_on_probes() + checks_rounding(objective)
+    if first is None:
+        require_budget(options.n, 2 * method.terms.cost + probes)
+    spare = options.n - spent - probes
+    learns = proposal is None and (earlier is None or earlier.learns)
+    # With much less than the earlier stages had, a learner could not improve on them.
+    learning = learns and (2 * spare >= spent or earlier is None or earlier.sums is None)
+    budget = divide(
+        objective, options, spare, method.terms, learning, earlier.unit if earlier else 0
+    )
+    stage = 0 if earlier is None else earlier.stage + 1
+    keys = keys_of(options.key if first is None else first._key, np.int32(stage))
+    incumbent = None if first is None else _incumbent(detached(first), budget.final)
+
     # Under a bare `jax.grad`, only the final stage is traced.
-    elif is_concrete(still := detached((objective, options.key, options.tolerance))):
-        learned = _learn(method, budget, still[0], still[1], Goal.of(detached(options)))
+    given = detached((objective, keys, Goal.of(options), incumbent))
+    if not budget.pilot:
+        learned = _given(method, budget, objective, keys, proposal, incumbent)
+    elif is_concrete(given):
+        learned = _learn(method, budget, first is not None, *given)
     else:
-        learned = _traced_learn(
-            Static(method), Static(budget.tight()), *still[:2], Goal.of(options)
-        )
+        learned = _traced_learn(*map(Static, (method, budget.tight(), first is not None)), *given)
 
     if is_concrete((objective, learned, options)) and options.mesh is None:
-        estimate = measure(objective, learned, budget.final, method.terms.cost, options)
+        estimate, sums, sampler = measure(objective, learned, budget.final, budget.cost, options)
     else:
-        plan, cost = Static(budget.tight().final), Static(method.terms.cost)
-        estimate = compiled(measure)(objective, learned, plan, cost, options)
-    return objective.with_nesting_flagged(without_unused_rounds(jax.block_until_ready(estimate)))
+        plan, cost = Static(budget.tight().final), Static(budget.cost)
+        estimate, sums, sampler = compiled(measure)(objective, learned, plan, cost, options)
+    estimate = without_unused_rounds(jax.block_until_ready(estimate))
+    if first is not None:
+        estimate = run.after(first, estimate)
+        if first.samples is not None and learned.span and learned.span.earlier:
+            share = learned.span.earlier.size[0] / sums.size[0]
+            estimate = run.with_earlier_samples(first, estimate, share)
+    best, unit = learned.best._replace(sampler=sampler), budget.final.first or budget.final.size
+    kept = learned._replace(best=best, replay=None, span=None, renewal=None)
+    return estimate.replace(_run=Run(options.n, stage, unit, learns, detached(kept), sums))
 
 
-@step(0, once=True)
-def _pilot_seeds(dim: int, key: Array) -> Array:
-    return Sobol().seeds(branch(key, 1), REPLICATES, dim)
+def _incumbent(first: Estimate, plan: Plan) -> Run | None:
+    """The run of an estimate, if this `plan` can add to its sums.
+
+    Its faults have been counted, and a sampler that was flagged loses to any other.
+    """
+    own: Run = first._run
+    if own.learned is None or own.sums is None:
+        return None
+    if (own.sums.grain is not None, len(own.sums.size)) != (plan.whole, plan.replicates):
+        return None
+    forecast, ledger = _judged(own.learned.best.forecast, own.learned.ledger, first.status)
+    learned = own.learned._replace(best=own.learned.best._replace(forecast=forecast), ledger=ledger)
+    faults = own.sums.faults._replace(number=np.zeros(len(own.sums.size), np.int32))
+    return own.replace(learned=learned, sums=own.sums._replace(faults=faults))
 
 
-def _learn(method: Method, budget: Budget, objective: Objective, key: Array, goal: Goal) -> Learned:
+@step(once=True)
+def _judged(forecast: Forecast, ledger: Ledger, status: Array) -> tuple[Forecast, Ledger]:
+    flagged = status & ~np.int32(Status.TOLERANCE_NOT_MET) != 0
+    empty = Ledger.empty(len(ledger.faults.point), ledger.table.shape[1] // 2 - 1)
+    spoiled = status & Status.NONFINITE != 0
+    forecast = forecast.times(jnp.where(flagged, np.inf, 1).astype(forecast.gain.dtype))
+    return forecast, empty._replace(spoiled=spoiled, unknown=ledger.unknown)
+
+
+def _learn(
+    method: Method,
+    budget: Budget,
+    resumed: bool,
+    objective: Objective,
+    keys: Keys,
+    goal: Goal,
+    earlier: Run | None,
+) -> Learned:
     objective = objective.replace(domain=objective.domain.replace(scored=False))
-    return method.learn(Pilot(Evaluator(objective), budget, _pilot_seeds(objective.dim, key), goal))
+    old, start = None if earlier is None else earlier.learned, np.int32(0)
+    if earlier is not None and old is not None and earlier.sums is not None and budget.final.whole:
+        # The look carries on along the plain net, from the next place at which its rows fit.
+        start = picked(old.plain, -(-control.read(earlier.sums.size[0]) // budget.look), 0)
+        keys, start = (
+            keys._replace(plain=picked(old.plain, old.key, keys.plain)),
+            start * budget.look,
+        )
+    net = seeds_of(WholeNet(), ROWS, objective.dim, keys.rounds)
+    pilot = Pilot(Evaluator(objective), goal, budget, keys, net, control.whole(start), resumed)
+    if old is not None and old.in_units.value and isinstance(objective.base, Box):
+        found = pilot._replace(
+            evaluator=Evaluator(objective.on(objective.base.scored_like(old.base)))
+        )
+        ledger = old.ledger
+    else:
+        found, ledger = method.coordinates(pilot)
+        if found is pilot:
+            ledger = ledger if old is None else old.ledger
+        elif old is not None:
+            # In new coordinates, the earlier sampler and its net mean nothing.
+            found = found._replace(keys=keys._replace(plain=keys.learned), plain_start=np.int32(0))
+            earlier = old = None
+    pilot, in_units = found, Static(found is not pilot)
+
+    standing = contest(method, pilot, Standing(ledger, {} if old is None else old.memory or {}))
+    assert standing.best is not None and standing.name is not None
+    plain, look, replay = standing.plain_stands, standing.look, None
+    if look is not None and budget.final.whole:
+        replay = Replay(look.seen[1:], ROWS * pilot.plain_start, np.int32(budget.look))
+    key = picked(plain, pilot.keys.plain, keys.learned) if replay else keys.learned
+    names = [own.name for own in method.learners if own.remembers and own.name in standing.states]
+    learned = Learned(
+        pilot.evaluator.objective.base, standing.best, standing.name, key, standing.ledger, plain,
+        replay, memory={name: standing.states[name] for name in names}, in_units=in_units,
+    )  # fmt: skip
+    return _spanned(budget, learned) if earlier is None else _beside(budget, learned, earlier)
 
 
 @compiled
@@ -91,17 +169,67 @@ def _traced_learn(*given: Any) -> Learned:
     return apart(lambda: _learn(*given))
 
 
-def _given(method: Method, objective: Objective, proposal: Any, budget: Budget) -> Learned:
-    """An earlier proposal's scores on the present domain, or plain points."""
-    if proposal is None:
-        return method.given(objective, Wide.of(), budget)
-    learned = method.given(objective, detached(proposal.choice), budget)
-    if isinstance(objective.base, Box) and isinstance(proposal.base, Box):
-        return learned._replace(base=objective.base.scored_like(proposal.base))
-    return learned
+def _beside(budget: Budget, new: Learned, earlier: Run) -> Learned:
+    """The `earlier` run goes on, unless the `new` sampler beats it from a fresh start."""
+    old, sums = earlier.learned, earlier.sums
+    assert old is not None and sums is not None
+    carried = control.whole(ROWS * budget.cost * control.read(sums.size[0]))
+    wins = beats(
+        new.best.forecast, old.best.forecast, new.ledger.spent, np.int32(budget.spare), carried
+    )
+    # The look has measured plain points anew, and if they stand it is their net that goes on.
+    wins = picked(old.plain, ~new.plain, wins)
+    best = better(wins, new.best, old.best)
+    best = best._replace(forecast=picked(old.plain, new.best.forecast, best.forecast))
+    name, key, plain = picked(wins, (new.name, new.key, new.plain), (old.name, old.key, old.plain))
+    learned = new._replace(
+        best=best, name=name, key=key if budget.final.whole else new.key, plain=plain
+    )
+    if not is_traced(wins) and wins:
+        return _spanned(budget, learned)
+    return _spanned(budget, learned, picked(wins, sums.emptied(), sums))
 
 
-@compiled
-def _from_proposal(objective: Objective, proposal: Distribution, options: Options) -> Estimate:
-    """Plain importance sampling, from a distribution in the user's coordinates."""
-    return sample_from(objective.as_problem(options), proposal, options, objective.self_normalized)
+def _spanned(budget: Budget, learned: Learned, earlier: Sums | None = None) -> Learned:
+    """With the part of the net that the evaluations left pay for, after any `earlier` sums."""
+    if not budget.final.whole:
+        return learned._replace(span=earlier and Span(0, budget.final.length, earlier))
+    start = 0 if earlier is None else control.read(earlier.size[0])
+    spent = control.read(learned.ledger.spent)
+    if learned.replay is not None:
+        spent -= ROWS * budget.look * control.read(learned.plain)
+    end = budget.length_after(spent, start)
+    if learned.replay is not None and earlier is not None:
+        # A look that lies beyond the net's end has been paid for all the same.
+        short = ROWS * end < control.read(learned.replay.first) + ROWS * budget.look
+        end = picked(short, budget.length_after(control.read(learned.ledger.spent), start), end)
+    return learned._replace(span=Span(control.whole(start), control.whole(end), earlier))
+
+
+def _given(
+    method: Method,
+    budget: Budget,
+    objective: Objective,
+    keys: Keys,
+    proposal: AdaptedProposal | None,
+    earlier: Run | None,
+) -> Learned:
+    """With no pilot: an `earlier` run as it stands, a kept `proposal`, or else plain points."""
+    if earlier is not None and (old := earlier.learned) is not None:
+        key = old.key if budget.final.whole else keys.learned
+        return _spanned(budget, old._replace(key=key), earlier.sums)
+    base, ledger = objective.base, Ledger.empty(objective.dim, objective.layout.width)
+    sampler = method.taken(Wide.of() if proposal is None else detached(proposal.choice))
+    if proposal is not None and isinstance(base, Box) and isinstance(proposal.base, Box):
+        base = base.scored_like(proposal.base)
+    name, plain = spelled("plain" if proposal is None else "proposal"), np.bool_(proposal is None)
+    learned = Learned(base, Candidate(sampler, Forecast.assumed()), name, keys.plain, ledger, plain)
+    if (held := allocation.cells_in(sampler)) is not None and serve(objective):
+        # The polynomials belong to one integrand. They are made anew if the budget allows.
+        steps, cost = nodes.renewal_steps(held[0])
+        fits = held[1] & (steps * cost <= budget.reserve)
+        if is_traced(fits) or fits:
+            learned = learned._replace(
+                ledger=spend(ledger, steps * cost * fits), renewal=steps * fits
+            )
+    return _spanned(budget, learned)

@@ -2,15 +2,13 @@
 
 # The budget
 
-# Fewer replicates give too rough an error bar, and more cut the Sobol nets shorter. A pilot round
-# has as many rows, so that both stages share their compiled steps.
-REPLICATES = 6
+# A round, and a chunk of the final stage, is this many consecutive rows of one net. Their scatter
+# shows what the net gains on independent points. Both stages share their compiled steps.
+ROWS = 8
 # The longest row. A round then fits in a CPU's cache, and still shows the shape of a dozen axes.
 ROW = 256
 # Points of each row that the user's function gets at once, so that its own arrays stay in cache.
 GROUP = 32
-# The pilot's share of the budget. It leaves six nets of a power of two when `n` is one.
-PILOT_SHARE = 1 / 4
 # The pilot is cut into at least this many rounds, since each takes one step of the fit.
 LEAST_ROUNDS = 10
 # Beyond this many the maps have learned what they can, and the final stage gains more.
@@ -151,9 +149,6 @@ MOST_TRENDS = 64
 WEIGHTY = 0.01
 # A point is a stray if the maps give it this much less log density than the plain share does.
 STRAY = 8.0
-# Plain points win if their variance in a round is at most this many times the maps'. They are the
-# smoother, and so gain more from a long net.
-PLAIN_ADVANTAGE = 3.0
 
 # Large posteriors
 
@@ -199,15 +194,10 @@ DRAWS_MISSED = 0.05
 MANY_AXES = DIRECTIONS = 32
 # The most axes for maps, lines and posteriors, whose cost grows with the square or the cube.
 MOST_DENSE = 512
-# Rounds of plain points, and the least of turned ones. With fewer their variances are too rough to
-# compare. Turning must win by this factor, as plain points gain more from a long net.
-PLAIN_LOOKS = 2
+# The least rounds of turned points. With fewer, their variance is too rough to compare.
 TURNED_ROUNDS = 4
-TURNED_ADVANTAGE = 1.5
 # A direction is preferred if it holds this many times an average one's part of the gradients.
 PREFERRED = 2.0
-# With more relative variance than this for each point, the search for peaks gets its turn.
-PEAKED = 2.0
 # Cells of the first axis's polygon. More would follow the noise.
 TURNED_CELLS = 16
 # `Product.widening` of the first axis. Its weights then vanish at the ends, as Sobol points like.
@@ -226,10 +216,8 @@ ORDERS = (8, 8, 4)
 # The most cells, and outputs: each output has its own polynomial in each cell.
 CELLS = 1024
 CELL_OUTPUTS = 32
-# Their share of the budget. A node is worth more than a point of the final stage.
-CELL_SHARE = 5 / 8
 # Rounds that the budget is cut into: a singular point needs this many cuts in a row.
-CELL_ROUNDS = 24
+CELL_ROUNDS = 16
 # A halving is taken to make a cell this many times smoother along its axis, in choosing the next.
 SMOOTHING = 3
 # A cell's nodes have not seen what a check missed if they show less than this share of it.
@@ -253,9 +241,7 @@ PRODUCT_DAMPING = 0.7
 
 # Events
 
-# The pilot's share of the budget, and the least rounds that it is cut into. Few and long rounds
-# suit the small budgets that events often have.
-EVENT_SHARE = 1 / 3
+# The least rounds that the pilot is cut into.
 EVENT_ROUNDS = 5
 # `FLOOR` in the final stage of an event. No slope leads the maps along a thin band of failures, and
 # only the floor reaches the band's far parts.
@@ -370,23 +356,13 @@ MODEL_SAFETY = 2.0
 
 # Error bars and flags
 
-# Replicates often all miss a rare, heavy term. The error bar allows for this many mean terms
-# wherever two maps meet.
-SEAM = 2.5
-# A line's third point now and then finds a failure that the first two missed. The error bar allows
-# for one such term, as large as this many usual ones: if the lines fit well, and if they do not.
-CHECK_FIND = (6.0, 30.0)
-# A few lines pass where two boundaries cross, which adds this share of one line's term.
-CROSSED = 0.3
 # Rounding that moves a log likelihood by this much distorts the posterior too.
 COARSE = 0.1
-# Tiles that have settled still miss a little: allow for this much of independent draws' error.
-TILED_ALLOWANCE = 0.25
 # With this share of the final points effective, no tail holds enough of the mass to be flagged.
 # It is less for a posterior, whose weights are uneven in the bulk if it is large.
 AMPLE = (1 / 8, 1 / 32)
-# Student's 95% quantile for the replicates.
-QUANTILE = 2.57
+# Student's 95% quantile for the error bar of one net.
+QUANTILE = 2.365
 # A Pareto index that bounded weights stay below.
 BOUNDED_TAIL = 0.3
 # A cell with less volume than this, whose polynomial is still wrong by `WEIGHTY` of the whole,

@@ -68,24 +68,24 @@ def apart(function: Callable[[], Result]) -> Result:
     return jax.tree.unflatten(jax.tree.structure(shapes), run(jax.lax.stop_gradient(traced.consts)))
 
 
-def tangent_only(function: Callable[[], Array]) -> Array:
+def tangent_only(function: Callable[[], Tree]) -> Tree:
     """Zeros, with the derivative of `function()`, which runs only if that is asked for."""
-    traced, shape = jax.make_jaxpr(function, return_shape=True)()
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
 
-    def run(*inputs: PyTree) -> Array:
-        return _with_constants(traced, list(inputs))[0]
+    def run(*inputs: PyTree) -> Tree:
+        return jax.tree.unflatten(jax.tree.structure(shapes), _with_constants(traced, list(inputs)))
 
-    zeros = jax.custom_jvp(lambda *inputs: jax.numpy.zeros(shape.shape, shape.dtype))
+    zeros = jax.custom_jvp(lambda *inputs: jax.tree.map(jax.numpy.zeros_like, shapes))
     zeros.defjvp(functools.partial(_tangent_of, run, zeros), symbolic_zeros=True)
     return zeros(*traced.consts)
 
 
 def _tangent_of(
-    run: Callable[..., Array], zeros: Callable[..., Array], inputs: PyTree, tangents: PyTree
-) -> tuple[Array, Array]:
+    run: Callable[..., Tree], zeros: Callable[..., Tree], inputs: PyTree, tangents: PyTree
+) -> tuple[Tree, Tree]:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
-    def of_moving(*values: Array) -> Array:
+    def of_moving(*values: Array) -> Tree:
         given = dict(zip(moving, values, strict=True))
         return run(*(given.get(i, value) for i, value in enumerate(inputs)))
 

@@ -63,6 +63,12 @@ class Node:
         """A copy with some fields changed."""
         return self.from_fields(vars(self) | changes)
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # A pickle from before a field was added gets that field's default.
+        kind = type(self)
+        defaults = {name: getattr(kind, name) for name in self.field_names if hasattr(kind, name)}
+        vars(self).update(defaults | fields)
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable.")
 

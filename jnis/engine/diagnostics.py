@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.core.types import Boolean
-from jnis.engine.statistics import Columns, Result
+from jnis.engine.statistics import Columns
 from jnis.engine.status import Status
 from jnis.engine.sums import Sums
 
@@ -44,21 +44,31 @@ def _hill_index(peaks: Array, n: Array) -> tuple[Array, Array]:
     return index, (index > 0.5 + used**-0.5) & (span > 0.5 * jnp.log(used))
 
 
-def diagnose(sums: Sums, columns: Columns, result: Result) -> Diagnosis:
+def _peaks(sums: Sums, columns: Columns) -> Array:
+    judged = columns.layout.width + columns.self_normalized
+    return jnp.moveaxis(sums.peaks[:, :judged], 0, 1).reshape(judged, -1)
+
+
+def tails(sums: Sums, columns: Columns) -> tuple[Array, Array]:
+    """The Pareto index of each output and of any weight, and whether its variance is infinite."""
+    return _hill_index(_peaks(sums, columns), sums.size.sum())
+
+
+def diagnose(
+    sums: Sums, columns: Columns, value: Array, stderr: Array, tail: Array, heavy: Array
+) -> Diagnosis:
     """Flag faults, empty outputs, dominant weights, heavy tails and lost precision."""
     k, judged = columns.layout.width, columns.layout.width + columns.self_normalized
     size, square, _, blurred = sums.sizes.sum(0)[:, :judged]
-    peaks = jnp.moveaxis(sums.peaks[:, :judged], 0, 1).reshape(judged, -1)
-    seen = size != 0
+    peaks, seen = _peaks(sums, columns), size != 0
     ess = jnp.where(seen, size**2 / square, jnp.inf)
-    tail, heavy = _hill_index(peaks, sums.size.sum())
     found = seen[:k].reshape(1 + columns.layout.is_complex, -1).any(0)
     # A short run may have fewer terms than that, and be sound if they are nearly equal.
     count = sums.size.sum()
     even = (count >= _LEAST_TERMS) & (ess > _EVEN * count)
     few = ((ess < LEAST_ESS) | (peaks.max(-1) > LARGEST_SHARE * size)) & ~even
     faulty = (sums.faults.number.sum() > 0) & ~jnp.isfinite(sums.total).all()
-    lost = jnp.isinf(result.value) | (seen[:k] & (result.value == 0) & (result.stderr == 0))
+    lost = jnp.isinf(value) | (seen[:k] & (value == 0) & (stderr == 0))
     status = (
         flag(~found, Status.NOTHING_SEEN)
         | flag(few, Status.FEW_WEIGHTS)

@@ -5,6 +5,7 @@ import itertools
 import math
 import traceback
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,19 +13,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.core.compiling import jit
+from jnis.core.compiling import jit, step
 from jnis.core.inputs import as_count, as_key, is_traced, lenient
+from jnis.core.numerics import normal_score
 from jnis.core.pytree import Node
 from jnis.core.types import (
     Key,
     PyTree,
 )
+from jnis.engine import delta
 from jnis.engine.diagnostics import flag
+from jnis.engine.errors import combined
 from jnis.engine.statistics import student_quantile
 from jnis.engine.status import POOR_FIT, REMEDIES, EstimateWarning, Status
 from jnis.engine.summary import Text, summary
 from jnis.engine.sums import Faults
 from jnis.functions.host_calls import first_tolerated
+
+Tolerance = tuple[Array, Array]
+_LETTERS = 28
+
+
+def spelled(name: str) -> np.ndarray:
+    """A name as an array, among which a trace can choose."""
+    return np.frombuffer(name.encode()[:_LETTERS].ljust(_LETTERS, b"\0"), np.uint8)
 
 
 class History(NamedTuple):
@@ -54,6 +66,7 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
 
     Attributes:
         value, stderr: shaped like the integrand's output.
+        error_parts: what `stderr` is made of, by name, each shaped like it. Their squares add up.
         n_evals: evaluations spent, pilots included.
         ess: the final stage's effective sample size, the least over the outputs.
         tail_index: the weights' Pareto index. The variance is infinite from 0.5.
@@ -92,6 +105,21 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
     _sites: tuple[tuple[str, int], ...] = ()  # the names of the axes, and how many each has
     _bounds: Array | None = None  # of a probability, with NaN counted as safe and as failed
     _failure: str = ""  # the first exception of a host function that counted as NaN
+    error_parts: dict[str, PyTree] = None  # type: ignore[assignment]
+    _contrasts: PyTree = None  # like `value` with a first axis: see `scatter`
+    _method: Array | None = None  # see `spelled`
+    _key: Array | None = None  # the words of its key, or of the keys of the runs that it combines
+    _problem: Any = None  # a `Fingerprint`
+    _run: Any = None  # what an automatic estimator needs to go on
+
+    @property
+    def method(self) -> Any:
+        """The name of the learner that was used, outside a trace. A batch has an array of them."""
+        if is_traced(self._method):
+            raise TypeError("`method` is a string, and so is known only outside jit and vmap.")
+        letters = np.asarray(spelled("") if self._method is None else self._method)
+        names = np.ascontiguousarray(letters).view(f"S{_LETTERS}")[..., 0].astype(str)
+        return names if names.ndim else str(names)
 
     @property
     def ok(self) -> Array:
@@ -163,6 +191,59 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
         kept = self.samples.values if self.named else self.samples.points
         return jax.tree.map(lambda leaf: leaf[chosen], kept)
 
+    @lenient
+    def apply(self, function: Callable[[PyTree], PyTree]) -> "Estimate":
+        """An estimate of `function(value)`, whose error bar counts the outputs' correlations.
+
+        `function` is written with `jax.numpy`. The error bar is that of its tangent, so it should
+        be nearly linear across the error bars of `value`. A result that is not finite is flagged.
+
+        Examples:
+            >>> import jnis
+            >>> both = jnis.integrate(lambda x: jnp.array([x[0] ** 2, x[0]]), (0, 1), key=0, n=128)
+            >>> round(float(both.apply(lambda v: v[0] / v[1]).value), 2)
+            0.67
+        """
+        if np.ndim(self.status):
+            return jax.vmap(lambda own: own.apply(function))(self)
+        if self.error_parts is None:
+            raise ValueError("An Estimate from an earlier release does not hold its correlations.")
+        value, parts, contrasts = delta.carried(
+            function, self.value, self.error_parts, self._contrasts
+        )
+        stderr = jax.tree.map(lambda *own: combined(jnp.stack(own)), *parts.values())
+        finite = jnp.stack([jnp.isfinite(own).all() for own in jax.tree.leaves((value, stderr))])
+        last = History(self.n_evals, value, stderr, self.ess)
+        new = self.replace(
+            value=value, stderr=stderr, error_parts=parts, _contrasts=contrasts,
+            dof=min(self.dof, len(jax.tree.leaves(contrasts)[0]) - 1),
+            history=jax.tree.map(lambda own: jnp.asarray(own)[None], last), samples=None, std=None,
+            log_evidence=None, log_evidence_stderr=None, reliability_index=None, named=False,
+            _bounds=None, _problem=None, _run=None,
+        )  # fmt: skip
+        return new.flagged(~finite & self.ok, Status.NONFINITE)
+
+    def as_probability(self) -> "Estimate":
+        """With its value brought into [0, 1], and the reliability index of that."""
+        value, index = _value_and_index(self.value)
+        return self.replace(value=value, reliability_index=index)
+
+    def widened(self, part: str, error: PyTree, tolerance: Tolerance | None) -> "Estimate":
+        """A copy with `error`, shaped like `stderr`, added to this part of its error bar."""
+        own, stderr = (
+            jax.tree.map(jnp.hypot, old, error) for old in (self.error_parts[part], self.stderr)
+        )
+        wider = self.replace(stderr=stderr, error_parts=self.error_parts | {part: own})
+        return wider if tolerance is None else wider.held_to(tolerance)
+
+    def held_to(self, tolerance: Tolerance) -> "Estimate":
+        """A copy that is flagged unless every 95% half-width is within `(rtol, atol)`."""
+        (rtol, atol), t = tolerance, student_quantile(self.dof)
+        wide = jax.tree.map(
+            lambda v, e: (t * e > atol + rtol * abs(v)).any(), self.value, self.stderr
+        )
+        return self.flagged(jnp.stack(jax.tree.leaves(wide)), Status.TOLERANCE_NOT_MET)
+
     def flagged(self, condition: Array, status: Status) -> "Estimate":
         """A copy with `status` set if `condition` holds."""
         return self.replace(status=self.status | flag(condition, status))
@@ -197,6 +278,16 @@ def resampled(key: Array, log_weights: Array, n: int) -> Array:
 def at_most_one(value: Array) -> Array:
     """A probability's estimate brought into [0, 1], with its gradient unchanged."""
     return value + jax.lax.stop_gradient(jnp.clip(value, 0, 1) - value)
+
+
+@step(once=True)
+def _value_and_index(value: Array) -> tuple[Array, Array]:
+    """The estimate brought into [0, 1] with its gradient unchanged, and `-Φ⁻¹` of it."""
+    value = at_most_one(value)
+    index = jnp.where(
+        value == 0, np.inf, jnp.where(value == 1, -np.inf, normal_score(1 - value, value))
+    )
+    return value, index.astype(value.dtype)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

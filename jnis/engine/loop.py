@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.core.compiling import apart, is_staging, step
-from jnis.core.control import cond
+from jnis.core.control import cond, whole
 from jnis.core.numerics import settle
 from jnis.core.pytree import take
 from jnis.core.types import (
@@ -25,10 +25,11 @@ from jnis.engine.statistics import Columns
 from jnis.engine.sums import Batch, Sums, merge, summarize
 from jnis.engine.verdict import Stopping, judge
 from jnis.functions.callbacks import recomputed
+from jnis.points import whole_net
 from jnis.points.designs import Design, Sobol
 
 # From uniforms `(m, d)` to evaluated points. If the plan has a capacity: from uniforms
-# `(d, rows * capacity)`, and the number in use of each row.
+# `(d, rows * capacity)`, the number in use of each row, and the index of each row's first point.
 Kernel = Callable[..., Batch]
 Controls = Callable[[Array], Array]  # from points `(m, d)` to further rows of values
 
@@ -57,11 +58,21 @@ def _rows(
     return settle(u.reshape(dim, -1))
 
 
+@step(0, hot=True)
+def net_rows(capacity: int, net: Array, firsts: Array) -> Array:
+    """Rows of one net that begin at the indices `firsts`, as `(d, rows * capacity)`."""
+    return settle(whole_net.rows(net, firsts, capacity).reshape(len(net), -1))
+
+
+def row_starts(count: int, rows: Count, start: Count, size: Count) -> Any:
+    """The indices at which `rows` of one net begin, after its `count` rows have reached `start`."""
+    return count * whole(start) + rows * whole(size)
+
+
 def uniform_rows(plan: Plan, dim: int, seeds: Array, start: Count) -> Array:
     """A chunk of each replicate from `start` on, as `(d, rows * capacity)`."""
     sizes = (0, plan.capacity) if isinstance(plan.design, Sobol) else (plan.length, plan.size)
-    start = np.int32(start) if isinstance(start, int) else start
-    return _rows(plan.design, *sizes, plan.capacity, dim, seeds, start)
+    return _rows(plan.design, *sizes, plan.capacity, dim, seeds, whole(start))
 
 
 def _by_replicate(batch: Batch, rows: int, capacity: int) -> Batch:
@@ -85,21 +96,38 @@ def _summed(
     columns: Columns,
     batch: Batch,
     controls: Array | None,
-    start: Array,
+    starts: Array,
     size: Array,
+    net_length: Array | None,
     earlier: Sums | None,
 ) -> tuple[Sums, Samples | None]:
-    """The sums of each row's first `size` points, with any `earlier` ones."""
+    """The sums of each row's first `size` points, with any `earlier` ones. See `summarize`."""
     ones = [jnp.ones_like(batch.values[:1])] * columns.self_normalized
     values = jnp.concatenate([batch.values, *ones, *([] if controls is None else [controls])])
     batch = _by_replicate(batch._replace(values=values), rows, capacity)
     used = np.arange(batch.log_weights.shape[1], dtype=np.int32) % capacity < size
     batch = batch._replace(log_weights=jnp.where(used, batch.log_weights, -jnp.inf))
-    sums = jax.vmap(
-        lambda own: summarize(own, used[:capacity], columns.tracked, columns.self_normalized, start)
-    )(batch)
+    kind = columns.tracked, columns.self_normalized
+    sums = jax.vmap(lambda own, start: summarize(own, used[:capacity], *kind, start, net_length))(
+        batch, starts
+    )
     kept = Samples(batch.points, batch.log_weights, batch.values[:, : columns.layout.width].mT)
     return sums if earlier is None else jax.vmap(merge)(earlier, sums), kept if keep else None
+
+
+class Span(NamedTuple):
+    """The part of its replicates that a stage takes, if the data decide that."""
+
+    start: Count
+    end: Count
+    earlier: Sums | None = None  # of the points before
+
+
+def empty_sums(columns: Columns, plan: Plan, dim: int) -> Sums:
+    """Before any of the points, which have `dim` axes."""
+    kind = columns.count, columns.tracked, dim, columns.self_normalized, plan.whole
+    empty = Sums.empty(plan.replicates, *kind)
+    return empty._replace(unknown=empty.total[:, 0] if columns.event else None)
 
 
 def accumulate(
@@ -109,41 +137,46 @@ def accumulate(
     columns: Columns,
     plan: Plan,
     options: Options,
-    length: Count | None = None,
+    span: Span | None = None,
 ) -> tuple[Sums, Stopping, Samples | None]:
     """Take every replicate a chunk further at each step, to the plan's end or the tolerance.
 
-    `dims` are the axes of the uniforms and of the points. A `length` ends the replicates early.
+    `dims` are the axes of the uniforms and of the points.
     """
     count, tolerance, dim = plan.replicates, options.tolerance, dims[0]
     seeds = seeds_of(plan.design, count, dim, options.key)
-    stops = tolerance is not None or length is not None
-    length = plan.length if length is None else length
+    stops = tolerance is not None or span is not None
+    start, length, earlier = span or (0, plan.length, None)
     # With more devices than replicates, a step takes several chunks of each.
     group = 1 if options.mesh is None or stops else floor_power(options.mesh.size)
     group = math.gcd(group, plan.chunks)
     report = progress_bar(options.progress, "final stage", plan.total)
 
     def chunk(
-        seeds: Array, start: Any, size: Any, earlier: Sums | None
+        rows: Any, start: Any, size: Any, earlier: Sums | None
     ) -> tuple[Sums, Samples | None]:
-        if plan.capacity:
-            batch = kernel(apart(lambda: uniform_rows(plan, dim, seeds, start)), size)
+        starts, net_length = 0 * rows + whole(start), None
+        if plan.whole:
+            starts, net_length = row_starts(count, rows, start, size), count * whole(start + size)
+            batch = kernel(apart(lambda: net_rows(plan.capacity, seeds, starts)), size, starts)
+        elif plan.capacity:
+            own = seeds if len(rows) == count else seeds[rows]
+            batch = kernel(apart(lambda: uniform_rows(plan, dim, own, start)), size, starts)
         else:
-            batch = kernel(settle(plan.design.block(seeds[0], plan.length, dim, start, size)))
+            batch = kernel(settle(plan.design.block(seeds[rows[0]], plan.length, dim, start, size)))
         return _summed(
-            len(seeds), plan.capacity or plan.size, options.keep_samples, columns, batch,
-            controls and controls(batch.points), start, size, earlier,
+            len(rows), plan.capacity or plan.size, options.keep_samples, columns, batch,
+            controls and controls(batch.points), starts, size, net_length, earlier,
         )  # fmt: skip
 
     def one_by_one(run: _Run, size: Count) -> tuple[Sums, Samples | None]:
         @jax.jit
         def task(index: Array) -> tuple[Sums, Samples | None]:
             start = run.start + index // count * size
-            return take(chunk(seeds[index % count][None], start, size, None), 0)
+            return take(chunk((index % count)[None], start, size, None), 0)
 
         new, kept = map_tasks(recomputed(task), group * count, options.mesh)
-        if plan.steps == 1:
+        if plan.steps == 1 and earlier is None:
             return new, kept
         sums = run.sums
         for first in range(0, group * count, count):
@@ -153,7 +186,7 @@ def accumulate(
     def advance(run: _Run) -> _Advanced:
         size = plan.size_at(run.start)
         if plan.capacity and options.mesh is None:
-            sums, kept = chunk(seeds, run.start, size, run.sums)
+            sums, kept = chunk(np.arange(count, dtype=np.int32), run.start, size, run.sums)
         else:
             sums, kept = one_by_one(run, size)
         end, stopping = run.start + group * size, run.stopping
@@ -169,9 +202,8 @@ def accumulate(
             report(end * count, stopping.done | (end >= length))
         return _Run(sums, end, stopping), kept
 
-    empty = Sums.empty(count, columns.count, columns.tracked, dims[1], columns.self_normalized)
-    empty = empty._replace(unknown=empty.total[:, 0] if columns.event else None)
-    run = _Run(empty, 0, Stopping.at_start(columns.layout.width))
+    sums = empty_sums(columns, plan, dims[1]) if earlier is None else earlier
+    run = _Run(sums, start, Stopping.at_start(columns.layout.width))
     run, kept = (_scanned if is_staging() else _stepped)(advance, run, plan, group, stops, length)
     return run.sums, run.stopping, kept
 
@@ -185,7 +217,7 @@ def _stepped(
     length: Count,
 ) -> _Advanced:
     """The steps in Python, with only the samples that were in use."""
-    kept, length = [], int(length)
+    kept, length, run = [], int(length), run._replace(start=int(run.start))
     while run.start < length and not run.stopping.done:
         size = plan.size_at(run.start)
         run, new = advance(run)
@@ -204,7 +236,7 @@ def _scanned(
     length: Count,
 ) -> _Advanced:
     """The steps as a scan, which has a gradient. Those after the stop do nothing."""
-    run, advance = run._replace(start=np.int32(0)), jax.jit(advance)
+    run, advance = run._replace(start=whole(run.start)), jax.jit(advance)
 
     def skip(run: _Run) -> _Advanced:
         unused = zeros_like_output(advance, run)[1]

@@ -21,7 +21,8 @@ class Plan(NamedTuple):
     # If not 0, the kernel takes a chunk of every replicate at once, each in a row of this length.
     # Its compiled steps then serve any `size`.
     capacity: int = 0
-    first: int = 0  # if not 0, chunks double from this size, so that a run can stop early
+    # If not 0, chunks double from this size, so that a run can stop early or go on from anywhere.
+    first: int = 0
 
     @property
     def length(self) -> int:
@@ -43,8 +44,13 @@ class Plan(NamedTuple):
         if not self.first:
             return self.size
         if isinstance(start, int):
-            return min(max(start, self.first), self.size)
-        return jnp.clip(start, self.first, self.size)
+            return min(max(start & -start, self.first), self.size)
+        return jnp.clip(start & -start, self.first, self.size)
+
+    @property
+    def whole(self) -> bool:
+        """Whether the replicates are the rows of one net."""
+        return isinstance(self.design, designs.WholeNet)
 
     @property
     def independent(self) -> bool:

@@ -7,20 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.core.compiling import compiled, detached, step
+from jnis.core.compiling import compiled, step
 from jnis.core.inputs import real_dtype
 from jnis.core.pytree import Node, Static, freeze, stacked, thaw
 from jnis.core.types import (
-    Count,
     PyTree,
     UserFunction,
 )
 from jnis.distributions.base import Distribution
 from jnis.engine.diagnostics import flag
+from jnis.engine.errors import PARTS, Allowance
 from jnis.engine.estimate import Estimate, History, Samples
-from jnis.engine.loop import Kernel, accumulate
+from jnis.engine.loop import Kernel, Span, accumulate
 from jnis.engine.options import Options
 from jnis.engine.plan import Plan
+from jnis.engine.scatter import NET_DOF
 from jnis.engine.statistics import Columns, student_quantile
 from jnis.engine.status import Status
 from jnis.engine.sums import Sums
@@ -44,8 +45,9 @@ class Stage(NamedTuple):
     cost: int = 1  # points evaluated for each uniform
     offset: Array | None = None  # added to the result
     stratified: bool = False  # the kernel makes independent uniforms dependent
-    length: Count | None = None  # of a replicate, if the data may make it shorter than the plan's
-    event: bool = False  # see `Columns`
+    span: Span | None = None
+    event: bool = False  # this and the next are those of `Columns`
+    allowance: Allowance | None = None
 
 
 def known_means(control: Integrand, mean: PyTree) -> Array:
@@ -111,7 +113,7 @@ def run_stage(stage: Stage, plan: Plan, options: Options) -> Sampled:
         raise ValueError(f"At most {MAX_CONTROLS} control variates fit, got {count}.")
 
     independent, net = plan.independent and not stage.stratified, isinstance(plan.design, Sobol)
-    dof = (plan.total if independent else plan.replicates) - 1
+    dof = NET_DOF if plan.whole else (plan.total if independent else plan.replicates) - 1
     quantile = np.asarray(student_quantile(dof), real_dtype())
     columns = Columns(
         stage.layout,
@@ -123,8 +125,13 @@ def run_stage(stage: Stage, plan: Plan, options: Options) -> Sampled:
         expected,
         stage.offset,
         stage.event,
+        stage.allowance,
     )
-    found = accumulate(stage.kernel, control, dims, columns, plan, options, stage.length)
+    span = stage.span
+    if span is not None and span.earlier is not None:
+        extra = columns.count - span.earlier.total.shape[1]
+        span = span._replace(earlier=span.earlier.with_controls(extra)) if extra else span
+    found = accumulate(stage.kernel, control, dims, columns, plan, options, span)
     return Sampled(*found, columns, stage.proposal, stage.cost, dof)
 
 
@@ -144,7 +151,10 @@ def _conclude(cost: int, layout: Layout, verdict: Verdict, any_error: Array) -> 
         verdict.uniforms * cost,
         status | int(Status.NESTED) if layout.nested else status,
     )
-    value, stderr = layout.restore(result.value), layout.restore(result.stderr, is_error=True)
+    value, stderr = layout.restore(result.value), layout.restore(verdict.stderr, is_error=True)
+    parts = {
+        name: layout.restore(part, True) for name, part in zip(PARTS, result.parts, strict=True)
+    }
     return Estimate(
         value=value,
         stderr=stderr,
@@ -160,7 +170,6 @@ def _conclude(cost: int, layout: Layout, verdict: Verdict, any_error: Array) -> 
         faults=verdict.faults,
         dof=0,
         std=None if verdict.std is None else layout.restore(verdict.std, is_error=True),
-        _bounds=None
-        if verdict.unknown is None
-        else detached(jnp.stack([value, value + verdict.unknown])),
+        error_parts=parts,
+        _contrasts=layout.restore(result.contrasts),
     )

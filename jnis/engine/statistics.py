@@ -9,12 +9,12 @@ import scipy.special
 from jax import Array, lax
 
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import dot
+from jnis.core.numerics import dot, total
 from jnis.core.pytree import Node
+from jnis.engine import errors, scatter
+from jnis.engine.errors import Allowance
 from jnis.engine.sums import Sums, scale_by
 from jnis.functions.integrand import Layout
-
-_SPLITS = 4  # halvings of a net that its least variance looks at
 
 
 class Columns(
@@ -26,11 +26,12 @@ class Columns(
     self_normalized: bool
     controls: int
     independent: bool  # whether the terms are, so that their own variance gives the error
-    net: bool  # whether each replicate is a digital net
+    net: bool  # whether each replicate is a digital net of its own
     quantile: Array  # the half-width of a 95% interval, in standard errors
     control_means: Array | None  # (controls,); 0 by default
     offset: Array | None  # added to the outputs
     event: bool = False  # whether the batches have `unknown` weights
+    allowance: Allowance | None = None  # of an automatic estimator
 
     @property
     def count(self) -> int:
@@ -47,15 +48,22 @@ class Result(NamedTuple):
     """The estimate per output column."""
 
     value: Array
-    stderr: Array
+    parts: Array  # (P, k): of its error bar, in the order of `errors.PARTS`
+    contrasts: Array  # (m, k): see `scatter`
     log_evidence: Array | None
     log_evidence_stderr: Array | None
 
+    @property
+    def stderr(self) -> Array:
+        """The whole error bar."""
+        return errors.combined(self.parts)
+
 
 def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, Array, Array]:
-    """Remove the controls from the replicates' `means`, the pooled moments and the halves.
+    """Remove the controls from the replicates' `means`, the pooled moments and the blocks.
 
     Each replicate takes its coefficients from the others, which keeps the estimate unbiased. The
+    rows of one net share theirs, or the errors of the rows would no longer cancel. The
     pseudo-inverse is there because a mixture's components are collinear by construction.
     """
     j, size = columns.controls, sums.size[0]
@@ -66,10 +74,11 @@ def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, 
     )
     spread = (sums.spread + size * between**2).sum(0)
     if not j:
-        return means, spread, cross.sum(0), sums.halves
+        return means, spread, cross.sum(0), sums.blocks
     known = 0.0 if columns.control_means is None else columns.control_means
     deviations = means[:, -j:] - scale_by(known + jnp.zeros(j, means.dtype), -sums.exponent[0, -j:])
-    others = jnp.concatenate([cross.sum(0) - cross, cross.sum(0)[None]])[..., -j:]
+    others = cross.sum(0, keepdims=True)
+    others = (jnp.concatenate([others - cross, others]) if sums.grain is None else others)[..., -j:]
     eps = np.finfo(real_dtype()).eps
     # A control that is constant to rounding explains nothing.
     varies = spread[-j:] > (100 * eps) ** 2 * sums.sizes[:, 1, -j:].sum(0)
@@ -82,32 +91,19 @@ def _regress(sums: Sums, columns: Columns, means: Array) -> tuple[Array, Array, 
     slopes = ((others[:, :-j] * unit)[..., None] * inverse[:, None]).sum(2) * unit
     cross = cross.sum(0)
     return (
-        means[:, :-j] - (slopes[:-1] * deviations[:, None]).sum(-1),
+        means[:, :-j] - (slopes[: len(means)] * deviations[:, None]).sum(-1),
         spread[:-j] - (slopes[-1] * cross[:-j, -j:]).sum(-1),
         cross[:-j, :1] - (slopes[-1] * cross[-j:, 0]).sum(-1, keepdims=True),
-        sums.halves[:, :-j] - dot(slopes[-1], sums.halves[:, -j:]),
+        sums.blocks[:, :-j] - dot(slopes[-1], sums.blocks[:, -j:]),
     )
 
 
-def _least_variance(halves: Array, size: Array) -> Array:
-    """A floor for the variance of a net's mean, from how the halves of it and of its parts differ.
-
-    Replicates can agree by luck: at a jump on one axis each is off by one point or by none, and
-    often all are off alike. Their halves still differ. The median keeps the floor out of the way
-    of smooth integrands, for which a few scrambles account for nearly all of the variance.
-    """
-    bits = np.arange(halves.shape[-1], dtype=halves.dtype)
-    depth = jnp.round(jnp.log2((size & -size).astype(bits.dtype))) - 1 - bits
-    factors = jnp.where((depth >= 0) & (depth < _SPLITS), 0.3**depth / (5 * _SPLITS), 0)
-    return jnp.median((factors * (halves / size) ** 2).sum(-1), 0)
-
-
-def evaluate(sums: Sums, columns: Columns) -> Result:
-    """The mean over `aligned` replicates, with an error from their scatter or from the points'."""
-    length, sums = sums.size[0], sums._replace(size=sums.size.astype(sums.total.dtype))
+def evaluate(sums: Sums, columns: Columns, tail_index: Array) -> Result:
+    """The mean over `aligned` replicates, with its error budget. Each column has a `tail_index`."""
+    lengths, sums = sums.size, sums._replace(size=sums.size.astype(sums.total.dtype))
     count, k, exponent = len(sums.size), columns.layout.width, sums.exponent[0]
     n = sums.size.sum()
-    means, spread, cross, halves = _regress(
+    means, spread, cross, blocks = _regress(
         sums, columns, (sums.total + sums.lost) / sums.size[:, None]
     )
     mean = means.mean(0)
@@ -116,41 +112,59 @@ def evaluate(sums: Sums, columns: Columns) -> Result:
     rounding = (max(eps, columns.layout.eps) + 3 * eps) * size + blurred
     # A log weight's rounding grows with its size. In a ratio, the common part cancels.
     drift = eps * log_size
-    residuals = lax.stop_gradient(means - mean)
+    contrasts = lax.stop_gradient(means - mean) / math.sqrt(count * (count - 1))
     if columns.self_normalized:
         ratio = jnp.append(lax.stop_gradient(mean[:k] / mean[k]), 0)
-        residuals -= ratio * residuals[:, k:]
-        halves -= ratio[:, None] * halves[:, k:]
+        contrasts -= ratio * contrasts[:, k:]
+        blocks -= ratio[:, None] * blocks[:, k:]
         spread = spread - 2 * ratio * cross[:, 0] + ratio**2 * spread[k]
         drift *= jnp.where(np.arange(k + 1) < k, n**-0.5, 1)
-    variance = (residuals**2).sum(0) / (count * (count - 1))
+    if sums.grain is not None:
+        length = lengths.sum(dtype=np.int32)
+        contrasts = scatter.of_one_net(blocks.sum(0), sums.grain[0], length, spread / n)[0]
+    variance = total(contrasts**2, 0)
     if columns.net:
-        variance = jnp.maximum(variance, _least_variance(halves, length) / count)
+        variance = jnp.maximum(variance, scatter.least_variance(blocks, lengths[0]) / count)
     if columns.independent:
         # Where the pooled variance is lost to cancellation, the replicates' is still good.
         raw = sums.spread.sum(0)[: len(mean)]
-        variance = jnp.where(spread > 1e3 * eps * raw, spread / n / (n - 1), variance)
-    rounding += drift
-    errors = jnp.sqrt(variance + rounding**2)
+        pooled = jnp.where(spread > 1e3 * eps * raw, spread / n / (n - 1), variance)
+        contrasts, variance = contrasts * jnp.nan_to_num(jnp.sqrt(pooled / variance)), pooled
+    unseen = 0 * size
+    if (allowance := columns.allowance) is not None:
+        largest = sums.peaks.max((0, 2))[: len(mean)]
+        if columns.self_normalized:
+            # A mean moves by its deviation for each share of the mass that is missing.
+            deviations = jnp.sqrt(jnp.maximum(spread[:k], 0) / sums.sizes[:, 1, k].sum())
+            units = jnp.append(deviations, 1)
+            size, largest, tail_index = size[k] * units, largest[k] * units, tail_index[k]
+        unseen = errors.unseen(allowance, size, largest, tail_index, n)
+        rounding += allowance.unresolved * size
+    every = jnp.vstack([jnp.sqrt(variance), rounding + drift, unseen, 0 * unseen, contrasts])
     log_evidence = log_evidence_stderr = None
     if columns.self_normalized:
         log_evidence = jnp.log(mean[k]) + exponent[k] * jnp.asarray(math.log(2), mean.dtype)
-        errors /= lax.stop_gradient(mean[k])
-        log_evidence_stderr, mean, exponent = errors[k], mean / mean[k], exponent - exponent[k]
-    value, errors = scale_by(mean[:k], exponent[:k]), scale_by(errors[:k], exponent[:k])
+        every /= lax.stop_gradient(mean[k])
+        log_evidence_stderr = jnp.sqrt(total(every[: len(errors.PARTS), k] ** 2))
+        mean, exponent = mean / mean[k], exponent - exponent[k]
+    value, every = scale_by(mean[:k], exponent[:k]), scale_by(every[:, :k], exponent[:k])
     if columns.offset is not None:
         value += columns.offset
-        errors += eps * jnp.abs(lax.stop_gradient(columns.offset))
-    return Result(
-        value.astype(real_dtype()), errors.astype(real_dtype()), log_evidence, log_evidence_stderr
-    )
+        every = every.at[errors.PARTS.index("rounding")].add(eps * abs(columns.offset))
+    if sums.unknown is not None and allowance is not None:
+        unknown = jnp.maximum(sums.unknown.sum() / n, allowance.unknown)
+        every = every.at[errors.PARTS.index("faults")].set(unknown)
+    parts, contrasts = jnp.split(lax.stop_gradient(every).astype(real_dtype()), [len(errors.PARTS)])
+    return Result(value.astype(real_dtype()), parts, contrasts, log_evidence, log_evidence_stderr)
 
 
-def within_tolerance(result: Result, columns: Columns, tolerance: tuple[Array, Array]) -> Array:
+def within_tolerance(
+    value: Array, stderr: Array, columns: Columns, tolerance: tuple[Array, Array]
+) -> Array:
     """Whether every output's 95% half-width is within `atol + rtol * abs(value)`."""
     value, stderr = (
         jnp.hypot(*jnp.split(part, 2)) if columns.layout.is_complex else jnp.abs(part)
-        for part in result[:2]
+        for part in (value, stderr)
     )
     return jnp.all(columns.quantile * stderr <= tolerance[1] + tolerance[0] * value)
 

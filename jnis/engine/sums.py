@@ -18,7 +18,9 @@ from jnis.core.types import (
 )
 
 PEAKS = 64  # block maxima kept per replicate, from which the tail index is estimated
+SLOTS = 64  # the most consecutive parts of one net whose sums are kept
 _INDEX_BITS = 32
+_EIGHTHS = np.arange(8, dtype=np.int32)
 _NO_MOMENTS = np.array([[-np.inf], [0], [0]], np.float32)
 
 
@@ -69,14 +71,19 @@ class Sums(NamedTuple):
     spread: Array  # (K,): Σ (t - mean)²
     cross: Array  # (K, T): the same products with each of the last T columns
     peaks: Array  # (K, PEAKS)
-    halves: Array  # (K, bits): Σ ±t, the sign being one bit of the Gray-coded index
+    # Of a replicate, (K, bits): Σ ±t, the sign being one bit of the Gray-coded index.
+    # Of a row of one net, (K, SLOTS): Σ t over each consecutive part of that net.
+    blocks: Array
     faults: Faults
     moments: Array | None  # (3, k), if self-normalized: log Σw, the mean and the deviation
     unknown: Array | None = None  # the sum of `Batch.unknown`
+    grain: Array | None = None  # of one net: a part has `2**grain` points
 
     @classmethod
-    def empty(cls, count: int, columns: int, tracked: int, dim: int, normalized: bool) -> "Sums":
-        """A stack of `count` replicates with no terms."""
+    def empty(
+        cls, count: int, columns: int, tracked: int, dim: int, normalized: bool, one_net: bool
+    ) -> "Sums":
+        """A stack of `count` replicates, or rows of `one_net`, with no terms."""
 
         def zeros(*shape: int, dtype: DTypeLike | None = None) -> Any:
             return np.zeros((count, *shape), dtype or real_dtype())
@@ -85,9 +92,35 @@ class Sums(NamedTuple):
         moments = zeros(3, columns - tracked + 1) + _NO_MOMENTS if normalized else None
         return cls(
             whole, zeros(columns, dtype=np.int32), row, row, zeros(4, columns), row,
-            zeros(columns, tracked), zeros(columns, PEAKS), zeros(columns, _INDEX_BITS),
-            Faults(whole, zeros(dim)), moments,
+            zeros(columns, tracked), zeros(columns, PEAKS),
+            zeros(columns, SLOTS if one_net else _INDEX_BITS), Faults(whole, zeros(dim)), moments,
+            None, whole if one_net else None,
         )  # fmt: skip
+
+    def emptied(self) -> "Sums":
+        """A stack like this one, with no terms."""
+        (count, columns, tracked), dim = self.cross.shape, self.faults.point.shape[1]
+        kinds = self.moments is not None, self.grain is not None
+        empty = Sums.empty(count, columns, tracked, dim, *kinds)
+        return empty._replace(
+            moments=None
+            if self.moments is None
+            else np.zeros(self.moments.shape, real_dtype()) + _NO_MOMENTS,
+            unknown=None if self.unknown is None else empty.total[:, 0],
+        )
+
+    def with_controls(self, extra: int) -> "Sums":
+        """A stack with `extra` more controls, which have been 0."""
+
+        def padded(array: Array, *axes: int) -> Array:
+            return jnp.pad(array, [(0, extra * (axis in axes)) for axis in range(array.ndim)])
+
+        by_column = ("exponent", "total", "lost", "spread", "peaks", "blocks")
+        return self._replace(
+            sizes=padded(self.sizes, 2),
+            cross=padded(self.cross, 1, 2),
+            **{name: padded(getattr(self, name), 1) for name in by_column},
+        )
 
 
 def power_of_two(exponent: Array, dtype: np.dtype) -> Array:
@@ -113,9 +146,17 @@ def _exponent_of(size: Array) -> Array:
 
 
 def summarize(
-    batch: Batch, used: EitherArray, tracked: int, normalized: bool, start: Array
+    batch: Batch,
+    used: EitherArray,
+    tracked: int,
+    normalized: bool,
+    start: Array,
+    net_length: Array | None,
 ) -> Sums:
-    """The sums of a chunk that begins at `start`. Uniforms not `used` must have no weight."""
+    """The sums of a chunk that begins at `start`. Uniforms not `used` must have no weight.
+
+    If the chunk is a row of one net, that has reached `net_length` points.
+    """
     size, count = len(used), jnp.sum(used, dtype=np.int32)
     batch = batch._replace(log_weights=settle(batch.log_weights), values=settle(batch.values))
     log_weights, dtype = batch.log_weights, batch.log_weights.dtype
@@ -151,6 +192,9 @@ def summarize(
     terms = jnp.where(used, terms * unit, 0)
     total = terms.sum(-1)
     centred = lax.stop_gradient(jnp.where(used, terms - total[:, None] / count, 0))
+    still, grain = lax.stop_gradient(terms), None
+    if net_length is not None:
+        grain = 32 - lax.clz((net_length - 1) // SLOTS)
     return Sums(
         size=count,
         exponent=exponent + own,
@@ -160,12 +204,13 @@ def summarize(
         spread=(centred**2).sum(-1),
         cross=dot(centred, centred[len(terms) - tracked :].T),
         peaks=(peaks * unit)[:, (np.arange(PEAKS) + 37 * (start // count)) % PEAKS],
-        halves=_halves(lax.stop_gradient(terms), start),
+        blocks=_halves(still, start) if grain is None else _parts(still, start, count, grain),
         faults=find_faults(batch),
         moments=_moments(lax.stop_gradient(values[: len(terms) - tracked + 1]), known)
         if normalized
         else None,
         unknown=None if batch.unknown is None else batch.unknown.sum(),
+        grain=grain,
     )
 
 
@@ -190,7 +235,7 @@ def pooled_moments(parts: Array) -> Array:
 
 
 def _halves(terms: Array, start: Array) -> Array:
-    """`Sums.halves`, of an aligned chunk, whose indices are `start` XOR 0, 1, 2 and so on."""
+    """`Sums.blocks`, of an aligned chunk, whose indices are `start` XOR 0, 1, 2 and so on."""
 
     def signs(index: EitherArray, bits: int) -> Array:
         gray = (index ^ index >> 1)[..., None]
@@ -200,6 +245,17 @@ def _halves(terms: Array, start: Array) -> Array:
     own = dot(terms, signs(np.arange(size, dtype=np.int32), size.bit_length()))
     beyond = jnp.broadcast_to(own[:, -1:], (len(own), _INDEX_BITS - own.shape[1]))
     return jnp.concatenate([own, beyond], 1) * signs(start, _INDEX_BITS)
+
+
+def _gathered(terms: Array, slots: Array, count: int) -> Array:
+    """The sums `(K, count)` of terms `(K, m)` by their `slots`."""
+    return dot(terms, (slots[:, None] == np.arange(count, dtype=np.int32)).astype(terms.dtype))
+
+
+def _parts(terms: Array, start: Array, count: Array, grain: Array) -> Array:
+    """`Sums.blocks`, of a row of one net. A chunk has eight rows, so a row meets at most eight."""
+    eighths = _gathered(terms, lax.div(np.arange(terms.shape[1], dtype=np.int32) * 8, count), 8)
+    return _gathered(eighths, (start + (_EIGHTHS * count >> 3)) >> grain, SLOTS)
 
 
 def _rescaled(sums: Sums, exponent: Array) -> Sums:
@@ -214,7 +270,7 @@ def _rescaled(sums: Sums, exponent: Array) -> Sums:
         spread=sums.spread * factor**2,
         cross=sums.cross * column * row[..., row.shape[-1] - sums.cross.shape[-1] :],
         peaks=sums.peaks * column,
-        halves=sums.halves * column,
+        blocks=sums.blocks * column,
     )
 
 
@@ -224,7 +280,7 @@ def _claim(sums: Sums) -> Array:
 
 
 def merge(first: Sums, second: Sums) -> Sums:
-    """The sums over the terms of both, by Chan's update and compensated addition."""
+    """The sums over the `first` terms and the later, by Chan's update and compensated addition."""
     exponent = jnp.maximum(_claim(first), _claim(second))
     exponent = jnp.where(exponent == -(2**30), second.exponent, exponent)
     a, b = _rescaled(first, exponent), _rescaled(second, exponent)
@@ -233,6 +289,9 @@ def merge(first: Sums, second: Sums) -> Sums:
     lost = jnp.where(abs(x) >= abs(y), (x - rounded) + y, (y - rounded) + x)
     gap = y / jnp.maximum(b.size, 1) - x / jnp.maximum(a.size, 1)
     gap *= jnp.sqrt(a.size.astype(gap.dtype) * b.size / jnp.maximum(size, 1))
+    blocks = a.blocks
+    if a.grain is not None and b.grain is not None:
+        blocks = _gathered(blocks, np.arange(SLOTS, dtype=np.int32) >> b.grain - a.grain, SLOTS)
     return Sums(
         size=size,
         exponent=exponent,
@@ -242,12 +301,13 @@ def merge(first: Sums, second: Sums) -> Sums:
         spread=a.spread + b.spread + gap**2,
         cross=a.cross + b.cross + gap[:, None] * gap[len(gap) - a.cross.shape[1] :],
         peaks=jnp.maximum(a.peaks, b.peaks),
-        halves=a.halves + b.halves,
+        blocks=blocks + b.blocks,
         faults=a.faults.merge(b.faults),
         moments=None
         if a.moments is None or b.moments is None
         else pooled_moments(jnp.stack([a.moments, b.moments])),
         unknown=None if a.unknown is None or b.unknown is None else a.unknown + b.unknown,
+        grain=b.grain,
     )
 
 

@@ -24,7 +24,7 @@ from jnis.core.weights import joint_weights
 from jnis.distributions.base import Distribution
 from jnis.distributions.mixture import Mixture
 from jnis.engine.entry import entered
-from jnis.engine.estimate import Estimate, announce
+from jnis.engine.estimate import Estimate, Tolerance, announce
 from jnis.engine.options import Options, require_budget
 from jnis.engine.pilot import error_terms, review, usable, with_pilot
 from jnis.engine.plan import Plan, make_plan
@@ -98,7 +98,9 @@ def run_two_stages(
         if probes:
             estimate = _probed(estimate, f, target, trial, Static(probes), options)
         bare = estimate.replace(proposal=None, samples=None)
-        found = _account(algorithm.self_normalized, outputs, bare, pilot, fitted[0])
+        found = _account(
+            algorithm.self_normalized, outputs, bare, pilot, fitted[0], options.tolerance
+        )
         estimate = jax.block_until_ready(
             found.replace(proposal=estimate.proposal, samples=estimate.samples)
         )
@@ -207,7 +209,12 @@ def _probed(
 
 @step(0, once=True)
 def _account(
-    normalized: bool, outputs: Layout, estimate: Estimate, pilot: _Pilot, polygons: LBFP
+    normalized: bool,
+    outputs: Layout,
+    estimate: Estimate,
+    pilot: _Pilot,
+    polygons: LBFP,
+    tolerance: Tolerance | None,
 ) -> Estimate:
     """`estimate` with the pilot's cost and faults, and with what lies beyond the polygons' ends."""
     batch, (lows, highs) = pilot.batch, jax.vmap(LBFP._support)(polygons)
@@ -217,6 +224,6 @@ def _account(
     reach = pilot.supports[:, 0].min(0), pilot.supports[:, 1].max(0)
     missed = overhang(batch.points, terms, live, (lows.min(0), highs.max(0)), reach)
     missed = outputs.restore(missed * jnp.exp(log_unit), is_error=True)
-    estimate = estimate.replace(stderr=jax.tree.map(jnp.hypot, estimate.stderr, missed))
+    estimate = estimate.widened("unseen", missed, tolerance)
     estimate = estimate.flagged(live.any() & (live.sum() < _LEAST_HITS), Status.NEEDLE)
     return with_pilot(estimate, (stacked(review(batch, normalized)),), outputs)

@@ -46,7 +46,7 @@ class HostFunction(Opaque):
     def _output(self, args: PyTree, dim: int, signature: str) -> PyTree:
         """The shapes of one point's output."""
         calls, journal, shape = host_calls.current(), self.simulator.journal, self.shape
-        host_calls.note_host_use(host_calls.HostUse(called=True, probed=shape is None))
+        host_calls.note_host_use(host_calls.HostUse(True, shape is None, [self.simulator]))
         if journal is not None:
             journal.refresh(dim, shape)
         if shape is not None:

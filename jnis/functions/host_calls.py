@@ -7,6 +7,7 @@ import itertools
 import re
 import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -23,6 +24,7 @@ class HostUse:
 
     called: bool = False
     probed: bool = False  # whether one spends an evaluation to learn the shape of its output
+    simulators: list[Any] = dataclasses.field(default_factory=list)
 
 
 @dataclasses.dataclass(eq=False)
@@ -80,6 +82,7 @@ def note_host_use(use: HostUse) -> None:
     for watcher in (*_WATCHERS.get(), *([calls.use] if calls else [])):
         watcher.called |= use.called
         watcher.probed |= use.probed
+        watcher.simulators += [own for own in use.simulators if own not in watcher.simulators]
 
 
 def pass_on_failure() -> None:

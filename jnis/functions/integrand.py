@@ -20,6 +20,7 @@ from jnis.core.types import (
     PyTree,
     UserFunction,
 )
+from jnis.functions import digest
 from jnis.functions.host_calls import HostUse, note_host_use, watching_host
 from jnis.functions.labels import with_args
 from jnis.functions.nesting import shares_a_key
@@ -38,6 +39,18 @@ class Layout:
     complex_leaves: tuple[bool, ...]
     eps: float  # the relative rounding of the coarsest output
     nested: bool = False  # whether the function holds an estimator with one key for all points
+
+    @classmethod
+    def of(cls, outputs: PyTree) -> "Layout":
+        """Of arrays, or of their shapes and types."""
+        leaves, tree = jax.tree.flatten(outputs)
+        floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+        return cls(
+            tree,
+            tuple(leaf.shape for leaf in leaves),
+            tuple(bool(jnp.issubdtype(leaf.dtype, jnp.complexfloating)) for leaf in leaves),
+            max(float(jnp.finfo(dtype).eps) for dtype in [real_dtype(), *floats]),
+        )
 
     @property
     def is_complex(self) -> bool:
@@ -90,6 +103,12 @@ class Program:
     host: HostUse
     cache: Cache = dataclasses.field(default_factory=Cache)  # of what is compiled from it
 
+    @functools.cached_property
+    def digest(self) -> str:
+        """Stands for its operations, but not for the arrays that they read."""
+        hosts = [digest.of_code(own.function) for own in self.host.simulators]
+        return digest.of_program(self.jaxpr, hosts)
+
 
 def _trace(
     structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...], dim: int, name: str
@@ -112,20 +131,14 @@ def _trace(
         )
         raise
     _check_indices(jaxpr, dim, name)
-    leaves, tree = jax.tree.flatten(outputs)
-    floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)]
-    layout = Layout(
-        tree,
-        tuple(leaf.shape for leaf in leaves),
-        tuple(bool(jnp.issubdtype(leaf.dtype, jnp.complexfloating)) for leaf in leaves),
-        max(float(jnp.finfo(dtype).eps) for dtype in [real_dtype(), *floats]),
-        shares_a_key(jaxpr, [True]),
-    )
+    layout = dataclasses.replace(Layout.of(outputs), nested=shares_a_key(jaxpr, [True]))
     if not 0 < layout.size <= MAX_OUTPUTS:
         raise ValueError(
             f"`{name}` must return from 1 to {MAX_OUTPUTS:,} numbers, got {layout.size:,}."
         )
-    return Program(jaxpr, layout, any(leaf.dtype == bool for leaf in leaves), host)
+    return Program(
+        jaxpr, layout, any(leaf.dtype == bool for leaf in jax.tree.leaves(outputs)), host
+    )
 
 
 class Integrand(Node, static=("program",)):
@@ -169,6 +182,10 @@ class Integrand(Node, static=("program",)):
     def _closed(self) -> ClosedJaxpr:
         given, jaxpr = iter(self.captured), self.program.jaxpr
         return jaxpr.replace(consts=[next(given) if is_traced(c) else c for c in jaxpr.consts])
+
+    def numbers(self) -> PyTree:
+        """All the arrays that the function reads."""
+        return self.inputs, self._closed().consts
 
     def at_point(self, x: Array) -> PyTree:
         """The output at one point."""

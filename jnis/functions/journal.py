@@ -21,6 +21,7 @@ from jnis.functions.sheets import Sheet, could_show
 VERSION = 1
 _TITLE = re.compile(r"jnis journal v(\d+)(?: d=(\d+) shape=\(([\dx]*)\))?", re.IGNORECASE)
 _EXACT = re.compile(r"h((?:[0-9a-f]{16})+)-([0-9a-f]{8})")
+_STAGES = re.compile(r"(r[0-9a-f]{8})((?:n\d+)+)")  # the name of a run, and its budgets so far
 
 
 class Call(NamedTuple):
@@ -56,10 +57,12 @@ class Journal:
             raise IsADirectoryError(f"`journal` must name a file, but {self.path} is a folder.")
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"The folder of the journal {self.path} does not exist.")
+        self.label = ""  # for the column `run`: see `labelled`
         self._forget()
 
     def _forget(self) -> None:
         self._calls: dict[tuple[bytes, str], Call] = {}
+        self._labels: set[str] = set()
         self._stamp: tuple[int, int] | None = None
         self._sheet, self._titles = Sheet(), list[str]()
         self._whole = 0  # bytes before any last line that was cut short
@@ -130,6 +133,7 @@ class Journal:
         assert self.shape is not None
         call = Call(numbers[self.dim :].reshape(self.shape), cells.get("error", ""))
         self._calls[_key(numbers[: self.dim], cells.get("args", "").lower())] = call
+        self._labels.add(cells.get("run", "").lower())
         return True
 
     def _check(self, dim: int, shape: tuple[int, ...] | None) -> None:
@@ -152,6 +156,13 @@ class Journal:
         """The call at exactly this point, with arguments of this digest."""
         return self._calls.get(_key(point, args))
 
+    def budgets_before(self, name: str, n: int) -> list[int]:
+        """Those by which the run of this name has come to `n`, or else as near to it as it has."""
+        matches = filter(None, map(_STAGES.fullmatch, self._labels))
+        known = [list(map(int, own[2].split("n")[1:])) for own in matches if own[1] == name]
+        budgets = max((own for own in known if own[-1] <= n), key=lambda own: own[::-1], default=[])
+        return [own for own in budgets if own < n]
+
     def _rows(
         self, x: np.ndarray, args: str, values: np.ndarray, error: str
     ) -> Iterator[list[str]]:
@@ -159,7 +170,7 @@ class Journal:
             if (old := self.find(point, args)) is None or (old.error and not error):
                 numbers = np.append(point, own).astype(float)
                 cells = dict(zip(self._names(), map(repr, numbers.tolist()), strict=True))
-                cells |= {"args": args, "error": error, "exact": _exact(numbers)}
+                cells |= {"args": args, "error": error, "run": self.label, "exact": _exact(numbers)}
                 yield [cells.get(title, "") for title in self._titles]
 
     def record(self, x: np.ndarray, args: str, values: np.ndarray, error: str = "") -> None:
@@ -169,7 +180,7 @@ class Journal:
             rows = []
             if self.dim is None:
                 self.dim, self.shape = x.shape[1], values.shape[1:]
-                self._titles = [*self._names(), "args", "error", "exact"]
+                self._titles = [*self._names(), "args", "error", "run", "exact"]
                 form = f"d={self.dim} shape=({'x'.join(map(str, self.shape))})"
                 rows.append([*self._titles[:-1], f"jnis journal v{VERSION} {form}"])
             rows += self._rows(x, args, values, error)
@@ -179,4 +190,17 @@ class Journal:
                 self._whole = self._sheet.append(self.path, self._whole, rows)
                 for point, own in zip(x, values, strict=True):
                     self._calls[_key(point, args)] = Call(own, error)
+                self._labels.add(self.label * ("run" in self._titles))
                 self._stamp = self._stat()
+
+
+@contextlib.contextmanager
+def labelled(journals: list[Journal], name: str, budgets: list[int]) -> Iterator[None]:
+    """Mark the calls inside as those of the last stage of a run, which has had these `budgets`."""
+    for journal in journals:
+        journal.label = name and name + "".join(f"n{n}" for n in budgets)
+    try:
+        yield
+    finally:
+        for journal in journals:
+            journal.label = ""

@@ -24,7 +24,8 @@ def marked(key: Array) -> Array:
     return _key_of_a_jnis_estimator(key) if is_staging() else key
 
 
-def _inner(equation: JaxprEqn) -> Iterator[Any]:
+def inner_programs(equation: JaxprEqn) -> Iterator[Any]:
+    """Those of a call, a loop or a branch."""
     for value in equation.params.values():
         for own in value if isinstance(value, tuple) else (value,):
             if isinstance(own, jax.extend.core.ClosedJaxpr | jax.extend.core.Jaxpr):
@@ -39,7 +40,7 @@ def shares_a_key(jaxpr: ClosedJaxpr, varying: list[bool]) -> bool:
         if equation.params.get("name") == "_key_of_a_jnis_estimator" and not any(inputs):
             return True
         # The inputs of a call, a loop or a branch are the last of its equation's.
-        if any(shares_a_key(own, inputs[-len(own.invars) :]) for own in _inner(equation)):
+        if any(shares_a_key(own, inputs[-len(own.invars) :]) for own in inner_programs(equation)):
             return True
         if any(inputs):
             reached.update(map(id, equation.outvars))

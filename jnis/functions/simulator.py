@@ -44,7 +44,7 @@ def _digest(args: PyTree) -> str:
     return f"a{digest.hexdigest()[:15]}" if leaves else ""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Simulator:
     """The arguments of `from_numpy`."""
 

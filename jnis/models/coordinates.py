@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jnis.automatic.methods import Method
+from jnis.automatic.ledger import Ledger
 from jnis.automatic.objective import Objective
+from jnis.automatic.pilot import Pilot
 from jnis.core.inputs import as_real
 from jnis.core.types import (
     EitherArray,
@@ -23,7 +24,7 @@ from jnis.distributions.box import Flat
 class Prepared(NamedTuple):
     """A model, ready to be solved."""
 
-    method: Method
+    coordinates: Callable[[Pilot], tuple[Pilot, Ledger]] | None  # see `Method`
     base: Flat
     traced: Callable[[], Objective]
     sites: tuple[tuple[str, int], ...]  # the names of the axes, and how many each has

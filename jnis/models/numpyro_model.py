@@ -5,7 +5,6 @@ to a normal stand-in for its data. That is the non-centred form where the prior 
 the two, the centred form where the data are, and exact for normal data.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -18,20 +17,18 @@ from jax import Array
 
 from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluator
-from jnis.automatic.measure import Learned
-from jnis.automatic.methods import Method
+from jnis.automatic.learners.maps.framing import probes
+from jnis.automatic.learners.maps.phases import capacities
+from jnis.automatic.learners.maps.rounds import plain_look
+from jnis.automatic.learners.maps.search import most_maps, searcher
+from jnis.automatic.learners.maps.waves import FIRST, Known, Located
+from jnis.automatic.ledger import Ledger, spend
 from jnis.automatic.objective import Objective
-from jnis.automatic.pilot.framing import probes
-from jnis.automatic.pilot.ledger import Ledger, spend
-from jnis.automatic.pilot.phases import capacities
-from jnis.automatic.pilot.rounds import Pilot, plain_look
-from jnis.automatic.pilot.search import most_maps, searcher
-from jnis.automatic.pilot.waves import FIRST, Known, Located
+from jnis.automatic.pilot import Pilot
 from jnis.core.compiling import compiled, detached, step
 from jnis.core.inputs import as_real, require
 from jnis.core.pytree import Node, Snapshot, freeze, take, thaw
 from jnis.core.types import (
-    Boolean,
     PyTree,
     UserFunction,
 )
@@ -227,27 +224,23 @@ def _hints(
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class Hierarchical(Method):
-    """Locates twice: in the non-centred form, and then with the hints that this gives."""
-
-    def by_maps(self, pilot: Pilot, ledger: Ledger, wanted: Boolean) -> Learned:
-        evaluator, budget = pilot.evaluator, pilot.budget
-        objective, count = evaluator.objective, probes(evaluator.dim).shape[1]
-        if budget.pilot < 8 * (budget.round + count):
-            return super().by_maps(pilot, ledger, wanted)
-        assert isinstance(objective, ModelObjective)
-        look = plain_look(pilot, ledger, most_maps(objective))
-        search = searcher(pilot, budget.pilot // 4 - budget.round - count, budget.pilot)
-        known = Known.nothing(evaluator.dim, most_maps(objective))
-        located, spent, *_ = search.run(look, known, FIRST, look.ledger.spent)
-        z, size = _around(capacities(evaluator.dim)[1], located)
-        gradients = evaluator.slopes(z, size, settings.FINALISTS, look.review.log_units)[1]
-        hints = _hints(objective.model, objective.data, objective.base, located, gradients)
-        pilot = pilot._replace(
-            evaluator=Evaluator(objective.on(objective.base.replace(hints=hints)))
-        )
-        return super().by_maps(pilot, spend(spend(look.ledger, spent), size), wanted)
+def _with_hints(pilot: Pilot) -> tuple[Pilot, Ledger]:
+    """Locate the posterior in the non-centred form, and standardize the sites by what that shows."""
+    evaluator, budget = pilot.evaluator, pilot.budget
+    objective, count = evaluator.objective, probes(evaluator.dim).shape[1]
+    ledger = Ledger.empty(objective.dim, objective.layout.width)
+    if budget.pilot < 8 * (budget.round + count):
+        return pilot, ledger
+    assert isinstance(objective, ModelObjective)
+    look = plain_look(pilot, ledger, most_maps(objective))
+    search = searcher(pilot, budget.pilot // 4 - budget.round - count, budget.pilot)
+    known = Known.nothing(evaluator.dim, most_maps(objective))
+    located, spent, *_ = search.run(look, known, FIRST, look.ledger.spent)
+    z, size = _around(capacities(evaluator.dim)[1], located)
+    gradients = evaluator.slopes(z, size, settings.FINALISTS, look.review.log_units)[1]
+    hints = _hints(objective.model, objective.data, objective.base, located, gradients)
+    hinted = Evaluator(objective.on(objective.base.replace(hints=hints)))
+    return pilot._replace(evaluator=hinted), spend(spend(look.ledger, spent), size)
 
 
 def prepare(model: Any, given: PyTree, f: UserFunction | None, draws: PyTree) -> Prepared:
@@ -294,4 +287,4 @@ def prepare(model: Any, given: PyTree, f: UserFunction | None, draws: PyTree) ->
         return objective.replace(model=own, data=data, draws=draws)
 
     sizes = tuple(zip(sites.names, map(math.prod, sites.shapes), strict=True))
-    return Prepared(Hierarchical() if sites.scaled else Method(), base, traced, sizes)
+    return Prepared(_with_hints if sites.scaled else None, base, traced, sizes)

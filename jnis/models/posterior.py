@@ -1,5 +1,6 @@
 """The posterior of a NumPyro model, or of a log density on a pytree."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +11,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 
-from jnis.automatic.methods import Method, as_method
 from jnis.automatic.objective import Objective
-from jnis.automatic.outline import solve
 from jnis.core.compiling import step
 from jnis.core.inputs import as_real, is_traced, require
 from jnis.core.pytree import Node, freeze, thaw
@@ -29,6 +28,8 @@ from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import parse_options
 from jnis.engine.status import Status
 from jnis.functions.arguments import taken
+from jnis.interface.stages import in_stages, sampling
+from jnis.interface.table import method_for
 from jnis.models.coordinates import Prepared, unconstrained, unravel
 from jnis.models.draws import thinned
 
@@ -45,6 +46,7 @@ def posterior(
     draws: PyTree = None,
     proposal: DistributionLike | None = None,
     method: str = "auto",
+    resume: Estimate | None = None,
     **options: Any,
 ) -> Estimate:
     """Posterior means by name, and the log evidence.
@@ -62,6 +64,7 @@ def posterior(
         proposal: an earlier `Estimate.proposal` of this model, to skip the pilot.
         method: `"auto"`, or `"product"` for one polygon an axis and no search. That is the fastest,
             and suits only a posterior with weak correlations.
+        resume: an earlier result of this problem, whose run goes on. `n` counts its calls too.
 
     Returns:
         An `Estimate` of the mean of every latent and deterministic site, with `log_evidence` and
@@ -80,14 +83,17 @@ def posterior(
     if start is None:
         from jnis.models import numpyro_model
 
-        automatic, base, traced, sites = numpyro_model.prepare(model, data, f, draws)
+        coordinates, base, traced, sites = numpyro_model.prepare(model, data, f, draws)
     else:
-        automatic, base, traced, sites = _of_log_density(model, data, f, start, draws)
+        coordinates, base, traced, sites = _of_log_density(model, data, f, start, draws)
     with entered(base):
-        objective, chosen = traced(), automatic if method == "auto" else as_method(method)
+        objective = traced()
+        chosen = method_for(objective, method)
+        if coordinates is not None and method == "auto":
+            chosen = dataclasses.replace(chosen, coordinates=coordinates)
         sizes = np.array([size for _, size in sites])
         objective = objective.replace(scalars=np.repeat(sizes == 1, sizes))
-        estimate = solve(chosen, objective, proposal, settings)
+        estimate = in_stages(sampling(chosen, objective, proposal), objective, resume, settings)
     if not objective.f.program.is_boolean and any(objective.layout.shapes):
         estimate = estimate.replace(status=_without_fixed_zeros(estimate.status, estimate.value))
     estimate = estimate.replace(named=True, _sites=sites)
@@ -149,7 +155,7 @@ def _of_log_density(
         )
 
     sites = tuple((name, leaf.size) for name, leaf in zip(names, leaves, strict=True))
-    return Prepared(Method(), base, traced, sites)
+    return Prepared(None, base, traced, sites)
 
 
 def _name(path: jax.tree_util.KeyPath) -> str:

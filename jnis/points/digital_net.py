@@ -22,7 +22,8 @@ WORDS = 3  # random words per axis: the scramble's offset and factor, and the tr
 _TABLE = 1024  # points that are looked up; later ones differ from them by one word an axis
 
 
-def _reversed(words: Array) -> Array:
+def reversed_bits(words: Array) -> Array:
+    """Of 32-bit words."""
     for shift, mask in ((1, 0x55555555), (2, 0x33333333), (4, 0x0F0F0F0F), (8, 0x00FF00FF)):
         words = words >> shift & mask | (words & mask) << shift
     return words >> 16 | words << 16
@@ -49,7 +50,7 @@ def direction_numbers(dim: int) -> np.ndarray:
         numbers[axis] = row
     numbers <<= np.arange(BITS - 1, -1, -1, dtype=np.uint64)
     numbers[:, 1:] ^= numbers[:, :-1].copy()
-    return np.asarray(_reversed(numbers.astype(np.uint32)))  # type: ignore[arg-type]
+    return np.asarray(reversed_bits(numbers.astype(np.uint32)))  # type: ignore[arg-type]
 
 
 def _words(dim: int, start: Array, size: int) -> Array:
@@ -73,9 +74,9 @@ def block(seed: Array, start: Array, size: int) -> Array:
     words = ((words ^ words * np.uint32(0x3D20ADEA)) + offset) * (factor | 1)
     for constant in (0x05526C56, 0x53A22864):
         words ^= words * np.uint32(constant)
-    return to_uniform(_reversed(words), trailing).T
+    return to_uniform(reversed_bits(words), trailing).T
 
 
 def unscrambled(dim: int, size: int) -> Array:
     """The first `size` points, moved just inside the cube."""
-    return to_uniform(_reversed(_words(dim, jnp.int32(0), size)), jnp.uint32(0)).T
+    return to_uniform(reversed_bits(_words(dim, jnp.int32(0), size)), jnp.uint32(0)).T

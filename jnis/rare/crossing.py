@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.automatic.evaluator import Evaluator
-from jnis.automatic.proposals.base import Proposal
+from jnis.automatic.proposals.base import Proposal, chosen
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
-from jnis.core.pytree import put
+from jnis.core.pytree import either, put
 from jnis.core.types import (
+    Boolean,
     Count,
 )
 from jnis.engine.sums import Batch
@@ -30,6 +31,26 @@ class Crossing(Proposal):
     points: Proposal | None  # one that is known not to be used is left out
     lines: Lines | None
     uses_lines: Array
+
+    @classmethod
+    def of(cls, sampler: Proposal) -> "Crossing":
+        """With just one of the two."""
+        if isinstance(sampler, Lines):
+            return cls(None, sampler, np.True_)
+        return cls(sampler, None, np.False_)
+
+    def unless(self, taken: Boolean, other: Proposal) -> Proposal:
+        assert isinstance(other, Crossing)
+        points, lines = other.points or self.points, other.lines or self.lines
+        if self.points is not None and other.points is not None:
+            points = chosen(taken, other.points, self.points)
+        if self.lines is not None and other.lines is not None:
+            lines = either(taken, other.lines, self.lines)
+        return Crossing(points, lines, jnp.where(taken, other.uses_lines, self.uses_lines))
+
+    def edges(self) -> Count:
+        """A line's check can find a failure that nothing else has hinted at."""
+        return 1
 
     def _either(
         self, on_lines: Callable[[Lines], Result], on_points: Callable[[Proposal], Result]

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.automatic import settings
-from jnis.automatic.pilot.fit import normalized
+from jnis.automatic.learners.fit import normalized
 from jnis.automatic.proposals.base import Drawn, Proposal
 from jnis.core.numerics import LOG_ROOT_2PI, dot, log, normal_score, total, with_first_row
 from jnis.points.bits import mix, to_uniform

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jnis
-from jnis.automatic.pilot.allocation import shared
+from jnis.automatic.learners.cells.allocation import shared
 from jnis.automatic.proposals import interpolant
 from jnis.automatic.proposals.base import Wide
 from jnis.automatic.proposals.cells import Cells

@@ -84,9 +84,13 @@ class Proposal(Node):
         seen = evaluator.evaluate(near, size, *layout)
         return seen._replace(stuck=moved if seen.stuck is None else _larger(moved, seen.stuck))
 
-    def seams(self) -> Count:
-        """How many places it has where separate parts meet, and rare large weights lie."""
+    def edges(self) -> Count:
+        """How many places it has where the terms jump, as where separate parts meet."""
         return 0
+
+    def unless(self, taken: Boolean, other: "Proposal") -> "Proposal":
+        """This sampler, or if it is `taken` the `other`."""
+        return Either(other, self, taken)
 
     def unresolved(self) -> Real:
         """The share of the integral that it has seen to lie between neighbouring floats."""
@@ -175,8 +179,8 @@ class Either(Proposal):
         first, second = self.first.bounds(), self.second.bounds()
         return None if first is None or second is None else jnp.where(self.is_first, first, second)
 
-    def seams(self) -> Count:
-        return jnp.where(self.is_first, self.first.seams(), self.second.seams())
+    def edges(self) -> Count:
+        return jnp.where(self.is_first, self.first.edges(), self.second.edges())
 
     def unresolved(self) -> Real:
         return jnp.where(self.is_first, self.first.unresolved(), self.second.unresolved())
@@ -188,5 +192,5 @@ class Either(Proposal):
 def chosen(is_first: Boolean, first: Proposal, second: Proposal) -> Proposal:
     """`Either`, or if the choice is known just the one."""
     if isinstance(is_first, jax.core.Tracer):
-        return Either(first, second, is_first)
+        return second.unless(is_first, first)
     return first if is_first else second

@@ -282,7 +282,7 @@ class Maps(Proposal):
         plain = jnp.where(self.plain_share > 0, settings.PLAIN_REACH * self.plain.spread, -np.inf)
         return self.replace(box=sides * jnp.maximum(jnp.where(used, ends, -np.inf).max(1), plain))
 
-    def seams(self) -> Count:
+    def edges(self) -> Count:
         return jnp.maximum((self.weights > settings.WEIGHTY).sum() - 1, 0) * (self.count > 0)
 
 

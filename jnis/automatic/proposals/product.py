@@ -35,7 +35,7 @@ class Product(Proposal):
     slopes: Array  # (d, K + 1): of the map from uniforms, at the knots. Their mean is 1
     widening: Array | None  # for a flat prior, whose scores have no scale of their own
 
-    def edges(self) -> Array:
+    def knots(self) -> Array:
         """Where the knots lie in the cube, `(d, K + 1)`."""
         return trapezoid_sums(self.slopes) / (self.slopes.shape[1] - 1)
 
@@ -49,7 +49,7 @@ class Product(Proposal):
     def levels(self, u: Array) -> tuple[Array, Array, Array]:
         """Points in the cube, their log density there, and a control of zeros."""
         (cell, fraction), count = self.cells(u), self.slopes.shape[1]
-        tables = self.slopes.ravel(), self.slopes.ravel()[1:], self.edges().ravel()
+        tables = self.slopes.ravel(), self.slopes.ravel()[1:], self.knots().ravel()
         left, right, edge = (lookup(table, cell) for table in tables)
         slope = left + fraction * (right - left)
         levels = inside(edge + fraction * (left + slope) / (2 * count - 2))
@@ -78,12 +78,15 @@ class Product(Proposal):
 
     def log_prob(self, z: Array) -> Array:
         e = z if self.widening is None else jnp.arcsinh(self.widening * z) / self.widening
-        (dim, count), levels, edges = self.slopes.shape, normal_tails(e)[0], self.edges().ravel()
+        (dim, count), levels, edges = self.slopes.shape, normal_tails(e)[0], self.knots().ravel()
         rows = count * np.arange(dim, dtype=np.int32)[:, None]
         cell = rows + search(lambda cell: lookup(edges, rows + cell), levels, count - 1)
         left, right = (lookup(self.slopes.ravel()[side:], cell) for side in (0, 1))
         fraction = invert_cell(left, right, (levels - lookup(edges, cell)) * (count - 1))
         return self._log_link(e) - total(log(left + fraction * (right - left)), 0)
+
+    def samples_plainly(self) -> bool:
+        return True  # `sample` only spares a cube the detour through the scores
 
     def sample(self, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int) -> Batch:
         if not evaluator.objective.from_cube or self.widening is not None:

@@ -60,7 +60,7 @@ class Turned(Proposal):
     first: Product  # on one axis
 
     def controls(self, objective: Objective) -> int:
-        return 3 * _QUADRATIC + 1
+        return 3 * min(_QUADRATIC, len(self.rotation.signs)) + 1
 
     @step(2)
     def ask(self, u: Array, controls: int = 1) -> Drawn:

@@ -4,6 +4,7 @@ Each batch first tests the model, and its residuals scale the model's deviations
 poor, the remaining calls are drawn at random, and correct its probability without bias.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,10 @@ from jax import Array, lax
 
 from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluated, Evaluator
-from jnis.automatic.pilot.fit import normalized
-from jnis.automatic.pilot.ledger import Goal, Ledger
+from jnis.automatic.learner import Learner, train
+from jnis.automatic.learners.fit import normalized
+from jnis.automatic.ledger import Goal, Ledger
+from jnis.automatic.pilot import Pilot
 from jnis.automatic.settings import BATCH
 from jnis.core import control
 from jnis.core.compiling import step
@@ -42,6 +45,7 @@ class Correction(NamedTuple):
     """Sums over calls at random points, of the margin's indicator less the model's, weighted."""
 
     number: Array
+    place: Array  # in the queue, of which a short batch too takes a whole batch's room
     sums: Array  # of the terms, of their squares, of the squared weights, and of those at NaN
 
     def mean_and_error(self) -> tuple[Array, Array]:
@@ -59,7 +63,7 @@ class Queue(NamedTuple):
 
     def batch(self, correction: Correction) -> "Queue":
         """The one whose turn it is."""
-        start = correction.number % settings.QUEUED
+        start = correction.place % settings.QUEUED
         return jax.tree.map(lambda own: lax.dynamic_slice_in_dim(own, start, BATCH, -1), self)
 
 
@@ -80,6 +84,11 @@ class Learning(NamedTuple):
     queue: Queue  # if they correct, they are the next of these
     size: Array  # how many of them. It is 0 at the end
     failed: Array  # whether any call has
+
+    @property
+    def more(self) -> Any:
+        """Whether a batch is waiting."""
+        return control.read(self.size) > 0
 
 
 def capacity(spare: int) -> int:
@@ -121,7 +130,7 @@ def _begin(members: int, most: int, x: Array, key: Array, spare: Array) -> Learn
     none, no = jnp.int32(0), jnp.bool_(False)
     return Learning(
         process, OPTIMIZER.init(kernel), Calls(z, margins, none), planes, pool,
-        Ledger.empty(dim, 1), zero + 1, zero + np.inf, no, Correction(none, jnp.zeros(4, x.dtype)),
+        Ledger.empty(dim, 1), zero + 1, zero + np.inf, no, Correction(none, none, jnp.zeros(4, x.dtype)),
         z[:, :BATCH], queue, jnp.minimum(spare, BATCH), no,
     )  # fmt: skip
 
@@ -141,7 +150,7 @@ def _tested(state: Learning, margins: Array, sound: Array) -> Learning:
             [terms, terms**2, weights**2 * (abs(means / deviations).min(0) < 3), weights * ~sound]
         )
     )
-    sums = Correction(state.correction.number + state.size, state.correction.sums + new)
+    sums = jax.tree.map(jnp.add, state.correction, Correction(state.size, jnp.int32(BATCH), new))
     return state._replace(
         misfit=jnp.where(state.correcting, state.misfit, misfit),
         correction=either(state.correcting, sums, state.correction),
@@ -214,7 +223,7 @@ def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
     poor |= stepped & (late | full)
     correcting = state.correcting | poor & (left >= 2 * BATCH) & state.failed
     queue = lax.cond(
-        correcting & (state.correction.number % settings.QUEUED == 0),
+        correcting & (state.correction.place % settings.QUEUED == 0),
         lambda: _at_random(state, key),
         lambda: state.queue,
     )
@@ -237,7 +246,7 @@ def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
 
 
 @step()
-def _told(state: Learning, seen: Evaluated, key: Array, sizes: Array, goal: Goal) -> Learning:
+def _learned(state: Learning, seen: Evaluated, key: Array, sizes: Array, goal: Goal) -> Learning:
     """`sizes` are the calls in all, and those before the first fit."""
     margins, used = members_of(seen.values), jnp.arange(BATCH) < state.size
     faulty, old, ledger = used & jnp.isnan(margins).any(0), state.calls, state.ledger
@@ -270,16 +279,50 @@ def members_of(margins: Array) -> Array:
     return margins if len(margins) <= settings.MODELLED_MEMBERS else margins.min(0, keepdims=True)
 
 
-def learn(evaluator: Evaluator, spare: int, key: Array, goal: Goal) -> Learning:
-    """Spend up to `spare` calls."""
+@step(0, once=True)
+def _reopened(most: int, state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
+    """A finished state with room for the `most` calls, and a batch for the larger budget."""
+    extra, process, calls = most - state.calls.z.shape[1], state.process, state.calls
+    z, margins, duals = (
+        jnp.pad(a, ((0, 0), (0, extra))) for a in (calls.z, calls.margins, process.duals)
+    )
+    process = process.replace(z=z, duals=duals, unmix=jnp.pad(process.unmix, (0, extra)))
+    # A model that has room to learn more would outgrow its correction.
+    correcting = state.correcting & (calls.number + BATCH > most)
+    state = state._replace(
+        process=process,
+        calls=Calls(z, margins, calls.number),
+        correcting=correcting,
+        correction=jax.tree.map(lambda own: own * correcting, state.correction),
+    )
+    return _planned(state, jax.random.fold_in(key, spare), spare, goal)._replace(
+        ledger=state.ledger
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batches(Learner[Learning]):
+    key: Array
+    sizes: np.ndarray  # see `_learned`
+
+    def ask(self, pilot: Pilot, state: Learning) -> Evaluated:
+        return pilot.evaluator.evaluate(state.points, state.size, 1)
+
+    def tell(self, pilot: Pilot, state: Learning, answer: Evaluated) -> Learning:
+        return _learned(state, answer, self.key, self.sizes, pilot.goal)
+
+
+def learn(
+    evaluator: Evaluator, spare: int, key: Array, goal: Goal, earlier: Learning | None
+) -> Learning:
+    """Spend up to `spare` calls, counting those of an `earlier` state."""
     dim, width = evaluator.dim, evaluator.objective.f.layout.width
-    scores: Any = np.tile(SCORES, (dim, 1)).astype(goal.rtol.dtype)
-    x = evaluator.place(scores).x
     sizes = np.array([spare, min(_first_batches(dim, spare) * BATCH, spare)], np.int32)
-    members = width if width <= settings.MODELLED_MEMBERS else 1
-
-    def one_batch(state: Learning) -> Learning:
-        return _told(state, evaluator.evaluate(state.points, state.size, 1), key, sizes, goal)
-
-    state = _begin(members, capacity(spare), x, key, sizes[0])
-    return control.while_loop(lambda state: control.read(state.size) > 0, one_batch, state)
+    if earlier is None:
+        scores: Any = np.tile(SCORES, (dim, 1)).astype(goal.rtol.dtype)
+        members = width if width <= settings.MODELLED_MEMBERS else 1
+        state = _begin(members, capacity(spare), evaluator.place(scores).x, key, sizes[0])
+    else:
+        most, sizes[1] = max(capacity(spare), earlier.calls.z.shape[1]), 0
+        state = _reopened(most, earlier, key, sizes[0], goal)
+    return train(_Batches(key, sizes), Pilot(evaluator, goal), state)

@@ -10,17 +10,20 @@ from jax import Array, lax
 from jnis.automatic import settings
 from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.ledger import Goal
 from jnis.automatic.measure import with_account, without_unused_rounds
 from jnis.automatic.objective import Domain
-from jnis.automatic.pilot.ledger import Goal
 from jnis.automatic.proposal import AdaptedProposal
+from jnis.automatic.run import Run
 from jnis.core.compiling import apart, compiled, detached, is_concrete, step, tangent_only
 from jnis.core.inputs import is_traced
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import Static, stacked
 from jnis.engine.diagnostics import flag
-from jnis.engine.estimate import Estimate, History
+from jnis.engine.errors import combined
+from jnis.engine.estimate import Estimate, History, spelled
 from jnis.engine.options import Options, require_budget
+from jnis.engine.statistics import student_quantile
 from jnis.engine.status import Status
 from jnis.functions.host_calls import spent_on_probes
 from jnis.functions.integrand import SCALAR
@@ -30,21 +33,25 @@ from jnis.rare.event import Event, boundary_shift
 from jnis.rare.surrogate import pool as pools
 from jnis.rare.surrogate.learning import Learning, learn, members_of
 
+_NAME = spelled("surrogate")
 _DOF = 5  # of the error bar, which rests on few residuals
 _NO_GRADIENT = "A NumPy or SciPy function has no gradient. Write it with jax.numpy."
 
 
-def suits(event: Event, options: Options) -> bool:
-    """Whether `method="auto"` takes the surrogate."""
+def suits(event: Event, first: Estimate | None, options: Options) -> bool:
+    """Whether `method="auto"` takes the surrogate, after any `first` stage."""
+    if first is not None and first._run.model is None:
+        return False
     few = settings.LEAST_MODEL_CALLS <= options.n <= settings.MODEL_CALLS[-1]
     plain = not (options.keep_samples or options.control or event.base._has("jumps"))
     return few and plain and event.dim <= settings.MODELLED_AXES
 
 
-def _learned(event: Event, spare: int, key: Array, goal: Goal) -> Learning:
-    return learn(
-        Evaluator(event.replace(domain=event.domain.replace(scored=False))), spare, key, goal
-    )
+def _learned(
+    event: Event, spare: int, key: Array, goal: Goal, earlier: Learning | None
+) -> Learning:
+    evaluator = Evaluator(event.replace(domain=event.domain.replace(scored=False)))
+    return learn(evaluator, spare, key, goal, earlier)
 
 
 @compiled
@@ -97,7 +104,7 @@ def _integrated(state: Learning, changes: Array | None, domain: Domain | None, k
         )
 
     starts = np.arange(0, length, settings.POOL, dtype=np.int32)
-    seeds = Sobol().seeds(key, settings.REPLICATES, dim)
+    seeds = Sobol().seeds(key, settings.ROWS, dim)
     return lax.map(
         lambda seed: lax.map(jax.checkpoint(lambda start: chunk(seed, start)), starts).mean(0),
         seeds,
@@ -112,18 +119,21 @@ def _concluded(
     (value, square, unknown), count = replicates.mean(0), len(replicates)
     shift, corrected = state.correction.mean_and_error()
     chunks = count * settings.MODEL_POINTS // settings.POOL
-    still, sampling = lax.stop_gradient((value + shift, replicates[:, 0].var(ddof=1) / count))
-    stderr = jnp.sqrt(
-        sampling + jnp.where(state.correcting, corrected, settings.MODEL_SAFETY * state.error) ** 2
-    )
+    still, own = lax.stop_gradient((value + shift, replicates[:, 0]))
+    unknown += state.correction.sums[3] / jnp.maximum(state.correction.number, 1)
+    parts = {
+        "sampling": own.std(ddof=1) / count**0.5,
+        "model": jnp.where(state.correcting, corrected, settings.MODEL_SAFETY * state.error),
+        "faults": lax.stop_gradient(unknown),
+    }
+    stderr = combined(jnp.stack(list(parts.values())))
     ess = jnp.where(square > 0, chunks * lax.stop_gradient(value) ** 2 / square, 0)
     status = flag(~state.failed, Status.LEVEL_NOT_REACHED)
-    poor = ~(stderr < settings.USELESS_MODEL * still)
+    poor = ~(parts["model"] < settings.USELESS_MODEL * still)
     poor |= state.process.cannot_follow(state.calls)
     status |= flag(state.failed & poor, Status.POOR_MODEL)
-    wide = settings.QUANTILE * stderr > goal.atol + goal.rtol * still
+    wide = student_quantile(_DOF) * stderr > goal.atol + goal.rtol * still
     status |= flag(wide & (goal.rtol >= 0), Status.TOLERANCE_NOT_MET)
-    unknown += state.correction.sums[3] / jnp.maximum(state.correction.number, 1)
     none, value = jnp.int32(0), value + shift
     bare = Estimate(
         value=value,
@@ -139,13 +149,15 @@ def _concluded(
         samples=None,
         faults=state.ledger.faults._replace(number=none),
         dof=_DOF,
-        _bounds=lax.stop_gradient(jnp.stack([still, still + unknown])),
+        error_parts=parts,
+        _contrasts=(own - own.mean()) / (count * (count - 1)) ** 0.5,
+        _method=_NAME,
     )
     design = pools.design_point(state.process, state.planes, state.pool)
-    return with_account(bare, state.ledger, SCALAR), design
+    return with_account(bare, state.ledger, SCALAR, True), design
 
 
-def solve(event: Event, options: Options) -> Estimate:
+def solve(event: Event, first: Estimate | None, options: Options) -> Estimate:
     """The probability, with an error bar that counts the model's error."""
     if options.keep_samples or options.control:
         raise ValueError(
@@ -153,15 +165,35 @@ def solve(event: Event, options: Options) -> Estimate:
         )
     require_budget(options.n, settings.LEAST_MODEL_CALLS, " for a surrogate")
     spare, goal = options.n - spent_on_probes(), Goal.of(detached(options))
-    still, key = detached((event, options.key))
-    if is_concrete((still, key, goal)):
-        state = _learned(still, spare, key, goal)
+    still, key, earlier, stage = *detached((event, options.key)), None, 0
+    if first is not None:
+        if first._run.model is None:
+            raise ValueError("The run that is resumed has no surrogate, so leave out `method`.")
+        (earlier, key), stage = detached(first._run.model), first._run.stage + 1
+        key = jax.random.wrap_key_data(key)
+    if is_concrete((still, key, goal, earlier)):
+        state = _learned(still, spare, key, goal, earlier)
     else:
-        state = _traced_learned(still, Static(spare), key, goal)
+        state = _traced_learned(still, Static(spare), key, goal, earlier)
     changes = _changes(event, state) if is_traced(event) else None
     domain = event.domain if event.domain.scored else None
     estimate, design = _concluded(state, _integrated(state, changes, domain, key), goal)
     point, factors = detached(in_user_units(Evaluator(still), *design))
     proposal = AdaptedProposal(event.base, state.planes)
     estimate = estimate.replace(proposal=proposal, design_point=point, importance_factors=factors)
-    return event.with_nesting_flagged(without_unused_rounds(jax.block_until_ready(estimate)))
+    run = Run(options.n, stage, model=(state, jax.random.key_data(key)))
+    estimate = estimate.replace(_run=run, _key=first and first._key)
+    return without_unused_rounds(jax.block_until_ready(estimate))
+
+
+def unless_worse(found: Estimate, first: Estimate | None) -> Estimate:
+    """What a sampler has `found` after a surrogate's `first` result, or that if it is the surer."""
+    if first is None or is_traced((first, found)) or first.method != "surrogate" or not first.ok:
+        return found
+    if np.isnan(found.value) or (found.ok and found.stderr <= first.stderr):
+        return found
+    # The model cannot have seen a way to fail that only the sampler has met.
+    if found.value - first.value > 4 * (found.stderr + first.stderr):
+        return found
+    account = {name: getattr(found, name) for name in ("n_evals", "history", "faults", "_run")}
+    return first.replace(**account)

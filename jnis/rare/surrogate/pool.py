@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.automatic import settings
-from jnis.automatic.pilot.fit import normalized
+from jnis.automatic.learners.fit import normalized
 from jnis.automatic.proposals.maps import log_add
 from jnis.core.numerics import dot, largest, log_standard_normal, normal_score, total
 from jnis.core.pytree import either

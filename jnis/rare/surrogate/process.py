@@ -14,7 +14,7 @@ import optax
 from jax import Array, lax
 
 from jnis.automatic import settings
-from jnis.automatic.pilot.fit import inverse_root
+from jnis.automatic.learners.fit import inverse_root
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import Node, either
 from jnis.core.tables import lookup

@@ -1,0 +1,1 @@
+"""The learner of cells, for up to three dimensions."""

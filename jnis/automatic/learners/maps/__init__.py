@@ -1,0 +1,1 @@
+"""The learner of maps: a search for the modes, and rounds that fit a map to each."""

@@ -1,0 +1,118 @@
+"""The learner of the product: rounds that even out the tempered weights' mass between its knots."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnis.automatic import settings
+from jnis.automatic.evaluator import in_use
+from jnis.automatic.learner import Candidate, Findings, Learner, Standing
+from jnis.automatic.learners import fit
+from jnis.automatic.ledger import Ledger, Review, review
+from jnis.automatic.pilot import Pilot
+from jnis.automatic.proposals.product import Product
+from jnis.automatic.settings import ROWS
+from jnis.core import control
+from jnis.core.compiling import step
+from jnis.core.inputs import real_dtype
+from jnis.core.numerics import dot, total
+from jnis.core.tables import IN_RANGE
+
+# It leaves the budget to others if, after this many rounds, one has gained fewer bits than this, and
+# the weights' relative variance is still above this.
+_LEAST_ROUNDS, _LEAST_GAIN, _EVEN = 2, 0.3, 0.05
+_WIDENING = 2.0  # with it, a first round reaches some hundreds from the start
+
+
+class Annealing(NamedTuple):
+    """The state of the rounds."""
+
+    product: Product
+    ledger: Ledger
+    more: Array
+    limit: Array  # of the spending
+    rounds: Array
+    needle: Array  # whether `f` is 0 but for a region that plain points seldom meet
+
+
+def evened(product: Product, mass: Array, floor: Array) -> Array:
+    """Slopes under which each cell would hold more nearly the same part of the `mass` `(d, K)`."""
+    count = mass.shape[1]
+    beside = np.eye(count, k=1) + np.eye(count, k=-1) + np.diag([1, *[0] * (count - 2), 1])
+    mass = dot(mass + floor, ((beside + 2 * np.eye(count)) / 4).astype(mass.dtype))
+    mass = fit.normalized(mass**settings.PRODUCT_DAMPING)[0]
+    before = dot(mass, np.triu(np.ones((count, count), mass.dtype), 1))
+    levels = np.linspace(0, 1, count + 1, dtype=mass.dtype)[:, None]
+    passed = jnp.diff(jnp.clip((levels - before[:, None]) / mass[:, None], 0, 1), axis=1)
+    old = product.slopes[:, 1:] + product.slopes[:, :-1]
+    widths = dot(passed, old[..., None])[..., 0]
+    inner = jnp.sqrt(widths[:, 1:] * widths[:, :-1])
+    ends, halves = widths[:, [0, -1]], np.eye(2, dtype=mass.dtype).repeat(count // 2, 0)
+    outer = jnp.maximum(2 * ends - inner[:, [0, -1]], ends / 50)
+    slopes = jnp.hstack([outer[:, :1], inner, outer[:, 1:]])
+    # A wide outer cell takes up what its half lacks, so that a peak stays where it was found.
+    wanted, made = dot(jnp.stack([widths, (slopes[:, 1:] + slopes[:, :-1]) / 2]), halves)
+    outer = jnp.maximum(outer + 2 * (wanted - made) * jnp.minimum(2 * ends / wanted, 1), ends / 50)
+    slopes = jnp.hstack([outer[:, :1], inner, outer[:, 1:]])
+    return slopes / product.replace(slopes=slopes).knots()[:, -1:]
+
+
+@step(0)
+def _annealed(
+    alone: bool, state: Annealing, u: Array, ledger: Ledger, found: Review, size: Array
+) -> Annealing:
+    """After a round with rows of this `size`."""
+    product, count = state.product, ROWS * size
+    (dim, knots), used = product.slopes.shape, in_use(size, u.shape[1], ROWS)
+    weights = fit.tempered(found.log_weights, jnp.where(used, 0, -np.inf).astype(u.dtype), count)[
+        0
+    ][0]
+    mass = jnp.zeros(dim * knots, u.dtype).at[product.cells(u)[0]].add(weights, **IN_RANGE)
+    # The fewer the effective points, the less an empty cell says.
+    floor = (0.002 + 2 * total(weights**2)) / knots
+    slopes = evened(product, mass.reshape(dim, knots)[:, :-1], floor)
+    slopes = jnp.where(found.share > 0, slopes, product.slopes)
+    gained = state.ledger.forecast.log_variance - ledger.forecast.log_variance
+    gaining = alone | (state.rounds < _LEAST_ROUNDS) | (gained > _LEAST_GAIN)
+    gaining |= ledger.forecast.headroom < _EVEN
+    more = (ledger.spent + count <= state.limit) & ~found.met & gaining
+    hit = found.log_weights > -np.inf
+    volume, hits = total(jnp.where(hit, jnp.stack([jnp.exp(-product.levels(u)[1]), 1.0 * hit]), 0))
+    needle = (volume * settings.NEEDLE_ROUNDS < 1) & (hits < 0.8 * count)
+    return Annealing(
+        product.replace(slopes=slopes), ledger, more, state.limit, state.rounds + 1, needle
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class ProductLearner(Learner[Annealing]):
+    """One polygon an axis, and no search."""
+
+    name = "product"
+    alone: bool = False  # whether no other learner could use what it leaves of the pilot
+
+    def init(self, pilot: Pilot, standing: Standing) -> Annealing:
+        objective, ledger = pilot.evaluator.objective, standing.ledger
+        slopes = np.ones((objective.dim, settings.PRODUCT_CELLS + 1), real_dtype())
+        product = Product(slopes, None if objective.proper else np.asarray(_WIDENING, real_dtype()))
+        limit = control.whole(pilot.budget.limit(control.read(ledger.spent)))
+        return Annealing._make([product, ledger, np.True_, limit, np.int32(0), np.False_])
+
+    def ask(self, pilot: Pilot, state: Annealing) -> tuple[Array, Ledger, Review]:
+        evaluator, size, u = pilot.evaluator, pilot.budget.size, pilot.uniforms(state.ledger.rounds)
+        batch = state.product.sample(evaluator, u, size, ROWS, 1)
+        normalized = evaluator.objective.self_normalized
+        return u, *review(
+            normalized, state.ledger, batch, batch.controls, np.int32(size), pilot.goal
+        )
+
+    def tell(
+        self, pilot: Pilot, state: Annealing, answer: tuple[Array, Ledger, Review]
+    ) -> Annealing:
+        return _annealed(self.alone, state, *answer, np.int32(pilot.budget.size))
+
+    def result(self, pilot: Pilot, state: Annealing) -> Candidate:
+        return Candidate(state.product, state.ledger.forecast, Findings(needle=state.needle))

@@ -1,1 +1,0 @@
-"""The steps that learn a proposal. Each is compiled once for a dimension, whatever the function."""

@@ -1,0 +1,69 @@
+"""The sampling error, from how the parts of a sample differ.
+
+Each rule gives *contrasts* `(m, K)`: deviations whose squares add up to the variance of each
+column's mean, and whose products add up to the covariances.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+from jnis.core.numerics import dot, total
+from jnis.engine.sums import SLOTS
+
+NET_DOF = 7  # of one net's error bar. It has more contrasts, but the few coarsest count most
+_SPLITS = 4  # halvings of a net that its least variance looks at
+_LEVELS = SLOTS.bit_length() - 1
+# Doubling a net makes its variance 2 times smaller for noise, 4 for a jump and 8 for a smooth
+# integrand. A doubling gains more at the end than on average, which is what can be measured.
+_STEEPENING = 1.6
+_MOST_GAIN = 1.7  # in bits for each doubling, beyond the one that independent points gain
+
+
+def _haar() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each block of 2, 4, ... parts: the signs of its halves, its last part, and its level."""
+    levels = np.arange(1, _LEVELS + 1)
+    signs = [
+        scipy.linalg.block_diag(*[np.repeat([1, -1], 2**level // 2)] * (SLOTS >> level))
+        for level in levels
+    ]
+    ends = [np.arange(1, len(own) + 1) * SLOTS // len(own) for own in signs]
+    return np.vstack(signs), np.hstack(ends), np.repeat(levels, SLOTS >> levels)
+
+
+def of_one_net(parts: Array, grain: Array, length: Array, variance: Array) -> tuple[Array, Array]:
+    """From the sums `(K, SLOTS)` over parts of `2**grain` points, and one term's `variance`.
+
+    The halves of a block differ by about the error of a net as long as that block. Each size of
+    block gives an estimate for the whole net, at the rate at which blocks have gained on
+    independent points. Also returns that rate, in bits for each doubling.
+    """
+    dtype, (signs, ends, levels) = parts.dtype, _haar()
+    n, whole = length.astype(dtype), (ends.astype(np.int32) << grain <= length).astype(dtype)
+    differences = dot(parts, signs.T.astype(dtype)) * whole
+    bits = (grain + levels.astype(np.int32)).astype(dtype)
+    # Each block's share of its level, over its size.
+    weights = whole / jnp.maximum(dot(whole, (levels[:, None] == levels).astype(dtype)), 1)
+    count, weights = total(weights), weights * 2**-bits
+    third = (levels == 3).astype(dtype)
+    gain = jnp.log2(variance / dot(differences**2, weights * third)) / (grain + 2).astype(dtype)
+    gain = jnp.clip(jnp.nan_to_num(_STEEPENING * gain), 0, _MOST_GAIN)[:, None]
+    # A net whose length is no power of two is several nets.
+    powers = np.arange(31, dtype=np.int32)
+    nets = total((length >> powers & 1) * 2 ** ((1 - gain) * powers.astype(dtype)))[:, None]
+    scales = jnp.sqrt(weights * 2 ** (gain * bits) * nets / count) / n
+    return (differences * scales).T, gain[:, 0]
+
+
+def least_variance(halves: Array, size: Array) -> Array:
+    """A floor for the variance of a replicate's mean, from how the halves of its net differ.
+
+    Replicates can agree by luck: at a jump on one axis each is off by one point or by none, and
+    often all are off alike. Their halves still differ. The median keeps the floor out of the way
+    of smooth integrands, for which a few scrambles account for nearly all of the variance.
+    """
+    bits = np.arange(halves.shape[-1], dtype=halves.dtype)
+    depth = jnp.round(jnp.log2((size & -size).astype(bits.dtype))) - 1 - bits
+    factors = jnp.where((depth >= 0) & (depth < _SPLITS), 0.3**depth / (5 * _SPLITS), 0)
+    return jnp.median((factors * (halves / size) ** 2).sum(-1), 0)

@@ -1,0 +1,134 @@
+"""The automatic estimators' public functions."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+from jnis.automatic.objective import Objective
+from jnis.core.inputs import is_traced
+from jnis.core.types import DistributionLike, Key, Numbers, Real, UserFunction
+from jnis.distributions.adapters import as_distribution
+from jnis.distributions.base import Distribution
+from jnis.distributions.prior import as_prior
+from jnis.distributions.region import Region, as_domain
+from jnis.engine.entry import entered, estimator
+from jnis.engine.estimate import Estimate, announce
+from jnis.engine.options import Options, SharedOptions, parse_options
+from jnis.engine.status import Status
+from jnis.interface.stages import in_stages, sampling
+from jnis.interface.table import method_for
+
+# One pair of limits, or a pair for each axis. A limit may be a function of the earlier axes.
+Limits = Numbers | Sequence[Sequence[Real | UserFunction]]
+
+
+def estimate_of(
+    method: str,
+    f: UserFunction,
+    log_likelihood: UserFunction | None,
+    base: Distribution,
+    proposal: DistributionLike | None,
+    resume: Estimate | None,
+    options: Options,
+) -> Estimate:
+    """Trace the user's functions, and solve."""
+    with entered(base):
+        objective = Objective.of(f, log_likelihood, base, options.args)
+        stage = sampling(method_for(objective, method), objective, proposal)
+        return in_stages(stage, objective, resume, options)
+
+
+@estimator()
+def integrate(
+    f: UserFunction,
+    bounds: Limits,
+    *,
+    key: Key,
+    proposal: DistributionLike | None = None,
+    method: str = "auto",
+    resume: Estimate | None = None,
+    **options: Unpack[SharedOptions],
+) -> Estimate:
+    """Integrate `f` over a box, or over a region whose limits depend on earlier axes.
+
+    Args:
+        f: `f(x, *args)` for one point of shape `(d,)`. It may return a scalar, an array or a
+            pytree, real, complex or boolean. It is never called on a bound.
+        bounds: `d` pairs `(lo, hi)`, or one bare pair. An end may be infinite, or a function
+            `limit(x, *args)` of the axes before its own. Reversed limits flip the sign.
+        key: a JAX key or an int.
+        proposal: an earlier `Estimate.proposal`, to skip the pilot, or any distribution.
+        method: `"auto"`, or `"product"` for one polygon an axis and no search: the fastest.
+        resume: an earlier result of this problem, whose run goes on. `n` counts its calls too.
+
+    Examples:
+        >>> triangle = [(0, 1), (0, lambda x: x[0])]
+        >>> round(float(integrate(lambda x: x[0] * x[1], triangle, key=0, n=2**12).value), 4)
+        0.125
+    """
+    settings = parse_options(key, options)
+    domain = as_domain(bounds, settings.args)
+    estimate = estimate_of(method, f, None, domain, proposal, resume, settings)
+    if (
+        isinstance(domain, Region)
+        and not is_traced(estimate.status)
+        and estimate.status & Status.NONFINITE
+    ):
+        domain.report_nan(estimate.faults.point)
+    return announce(estimate)
+
+
+@estimator()
+def expectation(
+    f: UserFunction,
+    distribution: DistributionLike,
+    *,
+    key: Key,
+    proposal: DistributionLike | None = None,
+    method: str = "auto",
+    resume: Estimate | None = None,
+    **options: Unpack[SharedOptions],
+) -> Estimate:
+    """The mean of `f(X)` for X from `distribution`.
+
+    Args:
+        f: `f(x, *args)` for one point of shape `(d,)`, giving a scalar, an array or a pytree.
+        distribution: one of jnis, SciPy or NumPyro, or a list of independent ones and constants.
+        key: a JAX key or an int.
+        proposal: an earlier `Estimate.proposal`, to skip the pilot, or any distribution.
+        method: `"auto"`, or `"product"` for one polygon an axis and no search: the fastest.
+        resume: an earlier result of this problem, whose run goes on. `n` counts its calls too.
+    """
+    base = as_distribution(distribution, "distribution", atoms=True)
+    settings = parse_options(key, options)
+    return announce(estimate_of(method, f, None, base, proposal, resume, settings))
+
+
+@estimator()
+def posterior_expectation(
+    f: UserFunction,
+    log_likelihood: UserFunction,
+    prior: DistributionLike | Numbers,
+    *,
+    key: Key,
+    proposal: DistributionLike | None = None,
+    method: str = "auto",
+    resume: Estimate | None = None,
+    **options: Unpack[SharedOptions],
+) -> Estimate:
+    """The posterior mean of `f`, and the log evidence.
+
+    Args:
+        f: `f(x, *args)` for one point of shape `(d,)`, giving a scalar, an array or a pytree.
+        log_likelihood: `log_likelihood(x, *args)`, which may be -inf.
+        prior: a distribution, or pairs `(lo, hi)` on which the prior density is 1, or a list that
+            has one or the other for each parameter.
+        key: a JAX key or an int.
+        proposal: an earlier `Estimate.proposal`, to skip the pilot, or any distribution.
+        method: `"auto"`, or `"product"` for one polygon an axis and no search: the fastest.
+        resume: an earlier result of this problem, whose run goes on. `n` counts its calls too.
+    """
+    if not callable(log_likelihood):
+        raise TypeError("`log_likelihood` must be a function of one point.")
+    base, log_likelihood = as_prior(prior, log_likelihood)
+    settings = parse_options(key, options)
+    return announce(estimate_of(method, f, log_likelihood, base, proposal, resume, settings))

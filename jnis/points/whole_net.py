@@ -1,0 +1,37 @@
+"""One Sobol net with a linear scramble (Matoušek, 1998), drawn in consecutive rows.
+
+A linear scramble has the variance of a nested one. On a smooth integrand a few of its draws hold
+most of that, so its usual error is far smaller.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jnis.points.bits import mix, random_words, to_uniform
+from jnis.points.digital_net import BITS, direction_numbers, reversed_bits
+
+
+def _combined(index: Array | np.ndarray, words: Array) -> Array:
+    """On each axis, the XOR of its `words` `(d, b)` at the set bits of each `index` `(d, m)`."""
+    bits = index[..., None] >> np.arange(words.shape[1], dtype=np.uint32) & 1
+    return lax.reduce(bits * words[:, None], np.uint32(0), lax.bitwise_xor, (2,))
+
+
+def scramble(key: Array, dim: int) -> Array:
+    """The direction numbers of a random net and then its shift, `(d, BITS + 1)`."""
+    words = random_words(key, (dim, BITS + 1))
+    # Each digit is added to a random choice of the later ones.
+    columns = (words[:, :BITS] | 1) << np.arange(BITS, dtype=np.uint32)
+    return reversed_bits(jnp.hstack([_combined(direction_numbers(dim), columns), words[:, BITS:]]))
+
+
+def rows(net: Array, firsts: Array, capacity: int) -> Array:
+    """The points from each of the indices `firsts` on, as `(d, rows, capacity)`.
+
+    Only the first 2^k points of a row are right, where 2^k divides its first index.
+    """
+    starts = _combined(firsts.astype(np.uint32)[None], net[:, :BITS]) ^ net[:, BITS:]
+    steps = _combined(np.arange(capacity, dtype=np.uint32)[None], net[:, : capacity.bit_length()])
+    words = starts[..., None] ^ steps[:, None]
+    return to_uniform(words, mix(words))
