@@ -1,5 +1,6 @@
 """The protocol of a learner, and the loop that trains any of them."""
 
+import jax.numpy as jnp
 import dataclasses
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -16,9 +17,12 @@ from jnis.core.types import Boolean, Count, PyTree, Real
 
 State = TypeVar("State")  # a named tuple, with `more` to say whether another step is to come
 
-# A trial cuts short the net that stands, which costs the more, the faster that net is gaining. It
-# is made if the relative variance that a proposal could remove is over this, times that cost.
-_HEADROOM = 0.05
+# A trial cuts short the net that stands. It is made only if a proposal could remove this much
+# relative variance, and this share of all there is.
+_HEADROOM, _REMOVABLE = 0.05, 0.5
+# A learned sampler is a little rough itself. Its relative MSE from n points in d dimensions is
+# seldom below this times d² / n³, so a net that is heading below that is left alone.
+_ROUGHNESS = 120.0
 
 
 class Findings(NamedTuple):
@@ -59,9 +63,13 @@ class Standing(NamedTuple):
 
 
 @step(once=True)
-def has_headroom(forecast: Forecast, spent: Array, room: Array) -> Array:
-    """Whether a better proposal could gain on this, and the pilot has `room` to look for one."""
-    return ~(forecast.headroom < _HEADROOM) & ~forecast.met & (spent <= room)
+def _has_headroom(forecast: Forecast, spent: Array, sizes: Array) -> Array:
+    room, n, dim = sizes
+    least = jnp.maximum(_HEADROOM, _REMOVABLE * 2**forecast.log_variance)
+    uneven = ~(forecast.headroom < least) | (forecast.unevenness > 1)
+    uneven &= ~(forecast.headroom < _HEADROOM)
+    reachable = _ROUGHNESS * (dim / n.astype(least.dtype)) ** 2 / n
+    return uneven & ~(forecast.error(n, forecast) < reachable) & ~forecast.met & (spent <= room)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,9 +83,10 @@ class Learner(Generic[State]):
     remembers: ClassVar[bool] = False  # whether a resumed run hands its last state to `init`
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
-        """Whether it is worth a turn."""
-        room = np.int32(pilot.budget.reserve - 2 * pilot.budget.round)
-        return has_headroom(standing.forecast, standing.ledger.spent, room)
+        """Whether it is worth a turn: by default, if a better proposal could gain much."""
+        budget = pilot.budget
+        sizes = budget.reserve - 2 * budget.round, budget.spare, pilot.evaluator.dim
+        return _has_headroom(standing.forecast, standing.ledger.spent, np.array(sizes, np.int32))
 
     def init(self, pilot: Pilot, standing: Standing) -> State:
         """The state before its first step."""

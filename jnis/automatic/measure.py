@@ -27,7 +27,7 @@ from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
 from jnis.engine import stage
 from jnis.engine.diagnostics import flag
-from jnis.engine.errors import Allowance
+from jnis.engine.errors import BOUNDED_TAIL, Allowance
 from jnis.engine.estimate import Estimate, History
 from jnis.engine.loop import Span
 from jnis.engine.options import Options
@@ -165,7 +165,7 @@ def _finished(
     status = estimate.status & ~flag(excused, Status.HEAVY_TAIL) | findings.status
     status |= flag(findings.missing > settings.WEIGHTY, Status.MORE_MODES)
     status |= flag(
-        findings.neck & ~excused & (estimate.tail_index > settings.BOUNDED_TAIL), Status.FUNNEL
+        findings.neck & ~excused & (estimate.tail_index > BOUNDED_TAIL), Status.FUNNEL
     )
     if findings.draws is not None:
         estimate = checked(estimate.replace(status=status), findings.draws, sampler, layout)

@@ -363,8 +363,6 @@ COARSE = 0.1
 AMPLE = (1 / 8, 1 / 32)
 # Student's 95% quantile for the error bar of one net.
 QUANTILE = 2.365
-# A Pareto index that bounded weights stay below.
-BOUNDED_TAIL = 0.3
 # A cell with less volume than this, whose polynomial is still wrong by `WEIGHTY` of the whole,
 # holds a pole that is not integrable, or barely so.
 POLE = 1e-6

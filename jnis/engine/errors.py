@@ -19,6 +19,7 @@ from jnis.core.inputs import real_dtype
 from jnis.core.types import Real
 
 PARTS = ("sampling", "rounding", "unseen", "faults")
+BOUNDED_TAIL = 0.3  # a Pareto index that bounded terms stay below
 
 
 class Allowance(NamedTuple):
@@ -40,7 +41,7 @@ def unseen(allowance: Allowance, size: Array, largest: Array, tail_index: Array,
 
     That is a usual term at each edge, and the excess of a Pareto tail over the `largest` term.
     """
-    excess = largest * jnp.clip(tail_index, 0, 1) ** 2
+    excess = 2 * largest * jnp.clip(tail_index - BOUNDED_TAIL, 0, 1)
     return (allowance.edges * size + excess) / n + allowance.missing * size
 
 

@@ -17,8 +17,8 @@ _SPLITS = 4  # halvings of a net that its least variance looks at
 _LEVELS = SLOTS.bit_length() - 1
 # Doubling a net makes its variance 2 times smaller for noise, 4 for a jump and 8 for a smooth
 # integrand. A doubling gains more at the end than on average, which is what can be measured.
-_STEEPENING = 1.6
-_MOST_GAIN = 1.7  # in bits for each doubling, beyond the one that independent points gain
+_STEEPENING = 2.0
+_MOST_GAIN = 2.0  # in bits for each doubling, beyond the one that independent points gain
 
 
 def _haar() -> tuple[np.ndarray, np.ndarray, np.ndarray]:

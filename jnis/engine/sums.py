@@ -176,6 +176,13 @@ def summarize(
         exponent = jnp.pad(exponent, (0, len(controls)))
 
     magnitudes = jnp.abs(lax.stop_gradient(terms))
+    if batch.baseline is not None:
+        baseline = batch.baseline[0] * jnp.exp(batch.baseline[1] - shift * math.log(2))
+        terms -= jnp.pad(baseline, ((0, len(terms) - len(baseline)), (0, 0)))
+        # A term stands out only by what the baseline leaves of it.
+        usual = magnitudes.sum(-1, keepdims=True) / count
+        left = jnp.where(used, jnp.maximum(jnp.abs(lax.stop_gradient(terms)), usual), 0)
+        magnitudes = jnp.where((batch.baseline[1] > -np.inf) & (usual > 0), left, magnitudes)
     slots = jnp.pad(magnitudes, ((0, 0), (0, -len(live) % PEAKS))).reshape(len(terms), PEAKS, -1)
     peaks = slots.max(-1)
     own = _exponent_of(peaks.max(-1))
@@ -186,9 +193,6 @@ def summarize(
     linear = dot(magnitudes, factors.astype(dtype)).T
 
     terms = terms.reshape(len(terms), -1, size).sum(1)
-    if batch.baseline is not None:
-        baseline = batch.baseline[0] * jnp.exp(batch.baseline[1] - shift * math.log(2))
-        terms -= jnp.pad(baseline, ((0, len(terms) - len(baseline)), (0, 0)))
     terms = jnp.where(used, terms * unit, 0)
     total = terms.sum(-1)
     centred = lax.stop_gradient(jnp.where(used, terms - total[:, None] / count, 0))

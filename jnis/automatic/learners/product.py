@@ -1,5 +1,6 @@
 """The learner of the product: rounds that even out the tempered weights' mass between its knots."""
 
+from jnis.core.types import Boolean
 import dataclasses
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from jnis.core.tables import IN_RANGE
 # It leaves the budget to others if, after this many rounds, one has gained fewer bits than this, and
 # the weights' relative variance is still above this.
 _LEAST_ROUNDS, _LEAST_GAIN, _EVEN = 2, 0.3, 0.05
+_SEEN = 2.5  # effective points in the first look. With fewer, a search finds the mass sooner
 _WIDENING = 2.0  # with it, a first round reaches some hundreds from the start
 
 
@@ -72,7 +74,7 @@ def _annealed(
     ][0]
     mass = jnp.zeros(dim * knots, u.dtype).at[product.cells(u)[0]].add(weights, **IN_RANGE)
     # The fewer the effective points, the less an empty cell says.
-    floor = (0.002 + 2 * total(weights**2)) / knots
+    floor = (0.002 + 6 * total(weights**2)) / knots
     slopes = evened(product, mass.reshape(dim, knots)[:, :-1], floor)
     slopes = jnp.where(found.share > 0, slopes, product.slopes)
     gained = state.ledger.forecast.log_variance - ledger.forecast.log_variance
@@ -87,12 +89,23 @@ def _annealed(
     )
 
 
+@step(once=True)
+def _if_seen(wanted: Array, share: Array, looked: Array) -> Array:
+    return wanted & (share * looked > _SEEN)
+
+
 @dataclasses.dataclass(frozen=True)
 class ProductLearner(Learner[Annealing]):
     """One polygon an axis, and no search."""
 
     name = "product"
     alone: bool = False  # whether no other learner could use what it leaves of the pilot
+
+    def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
+        wanted = super().promising(pilot, standing)
+        if standing.look is None or pilot.evaluator.dim > settings.MOST_DENSE:
+            return wanted
+        return _if_seen(wanted, standing.look.review.share, np.int32(ROWS * pilot.budget.look))
 
     def init(self, pilot: Pilot, standing: Standing) -> Annealing:
         objective, ledger = pilot.evaluator.objective, standing.ledger

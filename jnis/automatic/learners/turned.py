@@ -76,16 +76,19 @@ def _oblique(wanted: Array, look: Round, size: Array, room: Array) -> Array:
     pairs = 1 - np.eye(changes.shape[1], dtype=changes.dtype)
     whole, on_axes = (pairs * dot(changes.T, changes) ** 2), pairs * dot(changes.T**2, changes**2)
     oblique = total(total(whole)) > _OBLIQUE * total(total(on_axes))
-    return wanted | oblique & ~look.review.met & (look.ledger.spent <= room)
+    return (wanted | oblique & ~look.review.met & (look.ledger.spent <= room)) & (look.review.share > 0)
 
 
 @step(once=True)
-def _begin(look: Round, ledger: Ledger, rival: Forecast, limit: Array) -> Turning:
-    """With a random walk's principal components."""
+def _begin(look: Round, ledger: Ledger, rival: Forecast, limit: Array, size: Array) -> Turning:
+    """Along the look's gradients, and where they say nothing a random walk's components."""
     z = look.drawn.z
     zero, slopes = jnp.zeros((), z.dtype), jnp.ones((1, settings.TURNED_CELLS + 1), z.dtype)
     polygon = Product(slopes, zero + settings.TURNED_WIDENING)
-    turned = Turned(Rotation.along(shrinkage.cosines(len(z), 0.5)), polygon)
+    terms, used = _terms(look), in_use(size, z.shape[1], ROWS)
+    gradients = 0 * z if look.slopes is None else _gradients(look, terms, used)
+    rough = 1e-7 * total(total(gradients**2)) + 1e-12
+    turned = Turned(_leading(shrinkage.cosines(len(z), 0.5), gradients, rough, 0 * z[:, 0]), polygon)
     known = look.review.log_units, 0 * z[:, 0], zero
     return Turning(turned, ledger, *known, rival, limit, jnp.int32(0), jnp.bool_(True))
 
@@ -204,7 +207,7 @@ class TurnedLearner(Learner[Turning]):
 
     def init(self, pilot: Pilot, standing: Standing) -> Turning:
         limit = control.whole(pilot.budget.limit(control.read(standing.ledger.spent)))
-        return _begin(standing.look, standing.ledger, standing.forecast, limit)
+        return _begin(standing.look, standing.ledger, standing.forecast, limit, np.int32(pilot.budget.look))
 
     def ask(self, pilot: Pilot, state: Turning) -> tuple[Array, Round]:
         u = pilot.uniforms(state.ledger.rounds)

@@ -41,7 +41,7 @@ class Newton(NamedTuple):
         axes, lengths, _ = lax.linalg.svd(root)
         one = jnp.ones((), z.dtype)
         return cls(
-            Frame.standard(len(z)), -np.inf * one, z, axes, jnp.log(lengths / 8), one, jnp.int32(0)
+            Frame.standard(len(z)), -np.inf * one, z, axes, jnp.log(lengths / 4), one, jnp.int32(0)
         )
 
     def trial(self) -> Frame:

@@ -1,5 +1,9 @@
 """The maps of an integral or a posterior: look with plain points, search, and fit."""
 
+from jnis.automatic.pilot import Round
+import jax
+from jnis.automatic.evaluator import in_use
+from jnis.automatic.settings import ROWS
 import functools
 
 import jax.numpy as jnp
@@ -25,6 +29,7 @@ from jnis.engine.diagnostics import flag
 from jnis.engine.plan import floor_power
 from jnis.engine.status import Status
 
+_FULL_WAVE = 1024  # evaluations
 _TELLING = 20  # effective points in the first look, with fewer of which it may have missed a peak
 
 
@@ -42,7 +47,9 @@ class MapsLearner(Rounds):
 
     def searcher(self, pilot: Pilot) -> Searcher:
         budget, objective = pilot.budget, pilot.evaluator.objective
-        own = search.searcher(pilot, budget.pilot // 2 - budget.round, budget.reserve)
+        # The search gets half of the pilot, or all but a round of one that is short of that.
+        wave = max(budget.pilot // 2, min(budget.pilot - budget.round, _FULL_WAVE)) - budget.round
+        own = search.searcher(pilot, wave, budget.reserve)
         if not objective.self_normalized:
             return own
         large = objective.dim >= settings.LARGE
@@ -63,7 +70,17 @@ class MapsLearner(Rounds):
             large = dim >= settings.LARGE
             other = gradients.blank(dim) if large else lattice.blank(dim, objective.proper)
             state = state._replace(notes=other, draws=checks)
+        elif standing.look is not None:
+            sizes = np.int32(pilot.budget.size), pilot.budget.capacity
+            state = state._replace(look=_as_round(standing.look._replace(slopes=None), *sizes))
         return rounds.bounded(pilot, state)
+
+    def ask(self, pilot: Pilot, state: Learning) -> Round:
+        drawn = functools.partial(super().ask, pilot, state)
+        if (look := state.look) is None:
+            return drawn()
+        first = control.read(state.waves.due) == FIRST
+        return control.cond(first, lambda: look._replace(ledger=state.ledger), drawn)
 
     def result(self, pilot: Pilot, state: Learning) -> Candidate:
         objective, waves = pilot.evaluator.objective, state.waves
@@ -82,6 +99,21 @@ class MapsLearner(Rounds):
             axis_misfits=waves.axis_misfits,
         )
         return Candidate(chosen(taken, other, maps), state.ledger.forecast, findings)
+
+
+@step(2, once=True)
+def _as_round(look: Round, size: Array, capacity: int) -> Round:
+    """The first `size` points of each row, as the maps would have drawn them."""
+
+    def cut(leaf: Array) -> Array:
+        if not leaf.ndim:
+            return leaf
+        return leaf.reshape(*leaf.shape[:-1], ROWS, -1)[..., :capacity].reshape(*leaf.shape[:-1], -1)
+
+    drawn, seen, values, *logs = jax.tree.map(cut, (*look[1:5], look.review.log_weights))
+    own, aim = (jnp.where(in_use(size, ROWS * capacity, ROWS), own, -np.inf) for own in logs)
+    drawn = drawn._replace(log_maps=jnp.stack([drawn.log_proposal] * 2))
+    return Round(look.ledger, drawn, seen, values, own, look.review._replace(log_weights=aim))
 
 
 @step(once=True)

@@ -31,7 +31,8 @@ class Limits(NamedTuple):
 
     evaluations: Array
     scouts: Array  # (2,)
-    finalists: Array  # (2,)
+    finalists: Array  # (2,): the climbers that are kept after scouting
+    runners: Array  # (2,): those of them that climb on
     steps: Array  # of the climb
     modes: Array
     climbing: Array  # the evaluations after which the rest are kept for the frames
@@ -175,9 +176,8 @@ def ascend(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
         (state.number % settings.SCOUT_STEPS == 0) & ~again
     )
     finalists = limits.finalists[1 * state.no_gradient]
-    size = jnp.where(
-        state.number < settings.SCOUT_STEPS, limits.scouts[1 * state.no_gradient], finalists
-    )
+    size = jnp.where(state.number < settings.SCOUT_STEPS, limits.scouts, limits.runners)
+    size = size[1 * state.no_gradient]
     room = (state.number < limits.steps) & (state.spent + size * _cost(state) <= limits.climbing)
     going = again | room & ~new.arrived.all()
 

@@ -58,6 +58,7 @@ class Learning(NamedTuple):
     waves: Waves
     reach: Array  # (d,): of the maps' bounds, in deviations
     notes: PyTree = None  # of the aim
+    look: Round | None = None  # plain points that stand for the first round
     draws: PyTree = None  # a `DrawsCheck`, if the user gave draws
 
 
@@ -106,7 +107,7 @@ def start(dim: int, most: int, ledger: Ledger, limit: Count, due: np.int32 = NON
         Waves.start(dim, due),
         np.full(dim, settings.REACH_DEVIATIONS, zero.dtype),
     )
-    return Learning._make([maps, fresh, ledger, np.True_, *rest, None, None])
+    return Learning._make([maps, fresh, ledger, np.True_, *rest, None, None, None])
 
 
 def plain_look(pilot: Pilot, ledger: Ledger, most: int) -> Round:

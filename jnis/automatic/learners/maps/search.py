@@ -62,21 +62,25 @@ def _limits(evaluator: Evaluator, budget: int, points: int) -> Limits:
         min(floor_power(budget // (3 * settings.SCOUT_STEPS * cost)), capacity) for cost in costs
     ]
     steps = settings.CLIMB_STEPS * (10 if evaluator.objective.self_normalized else 1)
-    finalists = [
-        min(floor_power(budget // (2 * settings.CLIMB_STEPS * cost)), settings.FINALISTS, own)
-        for cost, own in zip(costs, scouts, strict=True)
+    finalists = [min(settings.FINALISTS, own) for own in scouts]
+    # BFGS takes some steps for each axis to learn a badly scaled likelihood.
+    needed = max(settings.CLIMB_STEPS, 10 * dim * evaluator.objective.self_normalized)
+    runners = [
+        min(floor_power(budget // (2 * needed * cost)), own)
+        for cost, own in zip(costs, finalists, strict=True)
     ]
-    # A map needs several points of each round for each axis.
-    modes = np.clip(points // (6 * dim), 1, most)
+    # A map needs several points of each round for each axis, unless it is to stay as it was found.
+    modes = np.clip(points // (6 * dim), min(finalists[0], most), most)
     # The frames keep a third of the budget, or more if that is too little for one to settle.
-    framed = np.clip(
-        settings.FRAME_STEPS * framing.probes(dim).shape[1], budget / 3, 3 * budget / 4
-    )
+    probes = framing.probes(dim).shape[1]
+    framed = np.clip(settings.FRAME_STEPS * probes, budget / 3, 3 * budget / 4)
+    # The climb may cut into that, down to the few steps in which a frame finds a normal's shape.
+    framed = min(framed, max(budget - (settings.SCOUT_STEPS * scouts[0] + needed), 2 * probes))
     if evaluator.objective.draws is not None and dim >= settings.LARGE:
         steps = 1  # the draws are in the bulk already, and a large model's mode is far from it
     return Limits._make(
         np.asarray(part, np.int32)
-        for part in (budget, scouts, finalists, steps, modes, budget - framed)
+        for part in (budget, scouts, finalists, runners, steps, modes, budget - framed)
     )
 
 
@@ -123,8 +127,12 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
     )
     visible = look.review.share * points > settings.VISIBLE
     highest = neck, climbers.z[0], climbers.heights[0]
+    # Tops that the budget left without a frame count by their heights.
+    waiting = (np.arange(len(climbers.heights)) >= state.number) & (np.arange(len(climbers.heights)) < state.tops)
+    shares = jnp.exp(climbers.heights - climbers.heights[0])
+    unframed = jnp.where(waiting & (wave.kind != TILE) & first & (heaviest > -np.inf), shares, 0).max()
     return Found(
-        located, state.spent, state.tops, state.rugged, visible, state.no_gradient, *highest
+        located, state.spent, state.tops, unframed, state.rugged, visible, state.no_gradient, *highest
     )
 
 
@@ -141,7 +149,7 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
     evaluator, points = pilot.evaluator, pilot.budget.round
     objective, dim = evaluator.objective, evaluator.dim
     limits = _limits(evaluator, budget, points)
-    group, probes = int(limits.finalists[0]), framing.probes(dim).shape[1]
+    group, probes = int(limits.runners[0]), framing.probes(dim).shape[1]
     each = settings.SCOUTS * (settings.SCREENED + 2 * settings.SCOUT_STEPS)
     each += settings.FINALISTS * settings.TILE_STEPS * probes
     cost = min(budget, each * (2 * dim + 1 if objective.on_host else 1))
