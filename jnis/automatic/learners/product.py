@@ -22,9 +22,9 @@ from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, total
 from jnis.core.tables import IN_RANGE
 
-# It leaves the budget to others if, after this many rounds, one has gained fewer bits than this, and
-# the weights' relative variance is still above this.
-_LEAST_ROUNDS, _LEAST_GAIN, _EVEN = 2, 0.3, 0.05
+# It leaves the budget to others once a round has this share of the misfit of those before, unless
+# the weights' relative variance is below this already.
+_STALLED, _EVEN = 0.85, 0.05
 _SEEN = 2.5  # effective points in the first look. With fewer, a search finds the mass sooner
 _WIDENING = 2.0  # with it, a first round reaches some hundreds from the start
 
@@ -35,8 +35,8 @@ class Annealing(NamedTuple):
     product: Product
     ledger: Ledger
     more: Array
-    limit: Array  # of the spending
-    rounds: Array
+    limits: tuple[Array, Array]  # of the spending: until it has met the mass, and in all
+    misfit: Array  # of the last round: its divergence from the target, in nats
     needle: Array  # whether `f` is 0 but for a region that plain points seldom meet
 
 
@@ -77,15 +77,18 @@ def _annealed(
     floor = (0.002 + 6 * total(weights**2)) / knots
     slopes = evened(product, mass.reshape(dim, knots)[:, :-1], floor)
     slopes = jnp.where(found.share > 0, slopes, product.slopes)
-    gained = state.ledger.forecast.log_variance - ledger.forecast.log_variance
-    gaining = alone | (state.rounds < _LEAST_ROUNDS) | (gained > _LEAST_GAIN)
-    gaining |= ledger.forecast.headroom < _EVEN
-    more = (ledger.spent + count <= state.limit) & ~found.met & gaining
-    hit = found.log_weights > -np.inf
-    volume, hits = total(jnp.where(hit, jnp.stack([jnp.exp(-product.levels(u)[1]), 1.0 * hit]), 0))
+    hit, logs = found.log_weights > -np.inf, found.log_weights - found.log_weights.max()
+    mass, depth, hits = total(jnp.where(hit, jnp.stack([jnp.exp(logs), logs, 1.0 * hit]), 0))
+    # Unlike the weights' variance, this shows progress while a few weights carry a round.
+    misfit = jnp.log(mass * count / hits**2) - depth / hits
+    gaining = alone | ~(misfit > _STALLED * state.misfit) | (ledger.forecast.headroom < _EVEN)
+    limit = jnp.where(alone | (found.share > settings.ELITE), state.limits[1], state.limits[0])
+    more = (ledger.spent + count <= limit) & ~found.met & gaining
+    volume = total(jnp.where(hit, jnp.exp(-product.levels(u)[1]), 0))
+    misfit = jnp.where(state.misfit < np.inf, jnp.sqrt(misfit * state.misfit), 2 * misfit)
     needle = (volume * settings.NEEDLE_ROUNDS < 1) & (hits < 0.8 * count)
     return Annealing(
-        product.replace(slopes=slopes), ledger, more, state.limit, state.rounds + 1, needle
+        product.replace(slopes=slopes), ledger, more, state.limits, misfit, needle
     )
 
 
@@ -111,8 +114,9 @@ class ProductLearner(Learner[Annealing]):
         objective, ledger = pilot.evaluator.objective, standing.ledger
         slopes = np.ones((objective.dim, settings.PRODUCT_CELLS + 1), real_dtype())
         product = Product(slopes, None if objective.proper else np.asarray(_WIDENING, real_dtype()))
-        limit = control.whole(pilot.budget.limit(control.read(ledger.spent)))
-        return Annealing._make([product, ledger, np.True_, limit, np.int32(0), np.False_])
+        limit = pilot.budget.limit(spent := control.read(ledger.spent))
+        limits = control.whole((spent + limit) // 2), control.whole(limit)
+        return Annealing._make([product, ledger, np.True_, limits, np.asarray(np.inf, real_dtype()), np.False_])
 
     def ask(self, pilot: Pilot, state: Annealing) -> tuple[Array, Ledger, Review]:
         evaluator, size, u = pilot.evaluator, pilot.budget.size, pilot.uniforms(state.ledger.rounds)

@@ -47,6 +47,7 @@ class Turning(NamedTuple):
 _COMPARED = 32  # points of each row whose gradients are compared in pairs
 # Turning may gain if the gradients' changes lie along this many times fewer directions than axes.
 _OBLIQUE = 2.0
+_FEW = 4.0  # and if the gradients themselves lie along this many times fewer
 
 
 def _terms(new: Round) -> Array:
@@ -72,11 +73,19 @@ def _oblique(wanted: Array, look: Round, size: Array, room: Array) -> Array:
     used = in_use(size, len(look.log_weights), ROWS)
     gradients = _gradients(look, _terms(look), used)
     changes = used * (gradients - total(gradients)[:, None] / (ROWS * size))
-    changes = changes.reshape(len(changes), ROWS, -1)[..., :_COMPARED].reshape(len(changes), -1)
+    changes, gradients = (
+        own.reshape(len(own), ROWS, -1)[..., :_COMPARED].reshape(len(own), -1) for own in (changes, gradients)
+    )
     pairs = 1 - np.eye(changes.shape[1], dtype=changes.dtype)
-    whole, on_axes = (pairs * dot(changes.T, changes) ** 2), pairs * dot(changes.T**2, changes**2)
+    whole, on_axes = pairs * dot(changes.T, changes) ** 2, pairs * dot(changes.T**2, changes**2)
     oblique = total(total(whole)) > _OBLIQUE * total(total(on_axes))
-    return (wanted | oblique & ~look.review.met & (look.ledger.spent <= room)) & (look.review.share > 0)
+    # About a peak, the gradients point every way.
+    ways = jnp.nan_to_num(gradients / abs(gradients).max(0))
+    ways, sloped = jnp.nan_to_num(ways / jnp.sqrt(total(ways**2, 0))), (ways != 0).any(0).sum()
+    alike = total(total(pairs * dot(ways.T, ways) ** 2))
+    few = alike >= min(_FEW / len(ways), 0.6) * sloped * (sloped - 1.0)
+    oblique &= ~look.review.met & (look.ledger.spent <= room)
+    return (wanted | oblique) & few & (look.review.share > 0)
 
 
 @step(once=True)

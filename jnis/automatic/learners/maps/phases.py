@@ -36,6 +36,7 @@ class Limits(NamedTuple):
     steps: Array  # of the climb
     modes: Array
     climbing: Array  # the evaluations after which the rest are kept for the frames
+    newton: Array  # the most steps towards each
 
 
 class Wave(NamedTuple):
@@ -276,7 +277,7 @@ def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wav
         return framing.Newton.at(z, root), _filed(state, done, wave), number
 
     newton, (located, smooth), number = lax.cond(
-        newton.settled() | broke | (wave.kind == TILE) & (newton.steps >= settings.TILE_STEPS),
+        newton.settled() | broke | (newton.steps >= jnp.where(wave.kind == TILE, settings.TILE_STEPS, limits.newton)),
         move_on,
         lambda: (newton, (state.located, state.smooth), state.number),
     )
@@ -291,5 +292,6 @@ def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wav
     state = state._replace(
         newton=newton, trial=trial, located=located, smooth=smooth, number=number
     )
-    phase = jnp.where(number < state.tops + (from_start & (wave.kind == FIRST)), FRAME, DONE)
+    extra = from_start & (wave.kind == FIRST) & ((limits.newton > 8) | (len(y) >= settings.LARGE) | (located.modes == 0))
+    phase = jnp.where(number < state.tops + extra, FRAME, DONE)
     return _asking(state, state.trial.place(jnp.asarray(y)), count, phase, limits)

@@ -58,13 +58,13 @@ def _limits(evaluator: Evaluator, budget: int, points: int) -> Limits:
     dim = evaluator.dim
     capacity, _, most = capacities(dim)
     costs = 1, 2 * dim + 1
-    scouts = [
-        min(floor_power(budget // (3 * settings.SCOUT_STEPS * cost)), capacity) for cost in costs
-    ]
+    # A posterior has one mode more often than an integrand, and a longer way to it.
+    scouting = budget // (settings.SCOUT_STEPS * (3 + 3 * evaluator.objective.self_normalized))
+    scouts = [min(floor_power(scouting // cost), capacity) for cost in costs]
     steps = settings.CLIMB_STEPS * (10 if evaluator.objective.self_normalized else 1)
     finalists = [min(settings.FINALISTS, own) for own in scouts]
     # BFGS takes some steps for each axis to learn a badly scaled likelihood.
-    needed = max(settings.CLIMB_STEPS, 10 * dim * evaluator.objective.self_normalized)
+    needed = max(settings.CLIMB_STEPS, 25 * dim * evaluator.objective.self_normalized)
     runners = [
         min(floor_power(budget // (2 * needed * cost)), own)
         for cost, own in zip(costs, finalists, strict=True)
@@ -76,12 +76,25 @@ def _limits(evaluator: Evaluator, budget: int, points: int) -> Limits:
     framed = np.clip(settings.FRAME_STEPS * probes, budget / 3, 3 * budget / 4)
     # The climb may cut into that, down to the few steps in which a frame finds a normal's shape.
     framed = min(framed, max(budget - (settings.SCOUT_STEPS * scouts[0] + needed), 2 * probes))
+    newton = np.clip(budget // (8 * probes), 4, settings.FRAME_STEPS)
     if evaluator.objective.draws is not None and dim >= settings.LARGE:
         steps = 1  # the draws are in the bulk already, and a large model's mode is far from it
     return Limits._make(
         np.asarray(part, np.int32)
-        for part in (budget, scouts, finalists, runners, steps, modes, budget - framed)
+        for part in (budget, scouts, finalists, runners, steps, modes, budget - framed, newton)
     )
+
+
+def _with_unframed(state: Search, wave: Wave) -> Search:
+    """Tops that the budget has left without a frame get the shape of the highest one's."""
+    (frames, elbos, modes), climbers = state.located, state.climbers
+    slots = np.arange(len(elbos), dtype=np.int32)
+    top = state.number + slots - modes
+    waiting = (slots >= modes) & (top < state.tops) & (modes > 0) & (wave.kind != TILE)
+    z, heights = take((climbers.z, climbers.heights), jnp.clip(top, 0, len(climbers.z) - 1))
+    like = jax.tree.map(lambda own: jnp.broadcast_to(own[0], own.shape), frames).replace(mean=z)
+    frames, elbos = either(waiting, (like, elbos[0] + heights - climbers.heights[0]), (frames, elbos))
+    return state._replace(located=Located(frames, elbos, modes), smooth=state.smooth | waiting)
 
 
 @step(once=True)
@@ -92,6 +105,7 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
     standard frame stands for the rest, and the rounds find its shape. Many tops may be places on
     one curved ridge, and so get a frame around them all.
     """
+    state = _with_unframed(state, wave)
     (frames, elbos, _), (most, dim) = state.located, state.located.frames.mean.shape
     first, known, climbers = wave.kind == FIRST, wave.known, state.climbers
     heaviest, peaks = elbos.max(), elbos - frames.log_det + dim / 2
@@ -127,12 +141,8 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
     )
     visible = look.review.share * points > settings.VISIBLE
     highest = neck, climbers.z[0], climbers.heights[0]
-    # Tops that the budget left without a frame count by their heights.
-    waiting = (np.arange(len(climbers.heights)) >= state.number) & (np.arange(len(climbers.heights)) < state.tops)
-    shares = jnp.exp(climbers.heights - climbers.heights[0])
-    unframed = jnp.where(waiting & (wave.kind != TILE) & first & (heaviest > -np.inf), shares, 0).max()
     return Found(
-        located, state.spent, state.tops, unframed, state.rugged, visible, state.no_gradient, *highest
+        located, state.spent, state.tops, state.rugged, visible, state.no_gradient, *highest
     )
 
 

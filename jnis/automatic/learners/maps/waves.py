@@ -152,7 +152,6 @@ class Found(NamedTuple):
     located: Located
     spent: Array
     tops: Array  # how many separate ones the climbs reached, if not far too low
-    unframed: Array  # the height of the highest that got no frame, over that of the highest of all
     rugged: Array  # whether they reached many, however low
     visible: Array  # whether the round before it had many effective points
     no_gradient: Array  # whether differences stood in for gradients
@@ -267,8 +266,7 @@ def after(form: Form, waves: Waves, kind: Array, found: Found, left: Array, roun
     # About half of a wave's climbs reach a mode, and so it meets a given one with this chance.
     chance = -jnp.expm1(-settings.SCOUTS / 2 / jnp.maximum(modes, 1).astype(mass.dtype))
     several = (found.tops > 1) & (new > 0) if thorough else (new > 1) & ~found.visible
-    several |= found.unframed > settings.WEIGHTY
-    share = jnp.where(first, jnp.maximum(new >= settings.MANY_MODES, found.unframed), mass / (1 + mass))
+    share = jnp.where(first, new >= settings.MANY_MODES, mass / (1 + mass))
     missing = jnp.maximum(waves.missing * (1 - chance * explored), share * (kind != TILE))
     fruitless = jnp.where(explored & (share > settings.FRUITFUL), 0, waves.fruitless + explored)
     faint = explored & thorough & (2 * found.tops >= settings.MANY_MODES)
