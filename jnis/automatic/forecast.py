@@ -63,7 +63,9 @@ class Forecast(NamedTuple):
 
     def times(self, factor: Real) -> "Forecast":
         """With a variance that is larger by this factor."""
-        return self._replace(log_variance=self.log_variance + jnp.log2(factor))
+        return self._replace(
+            log_variance=self.log_variance + jnp.log2(factor), unevenness=self.unevenness * factor
+        )
 
     @property
     def headroom(self) -> Array:

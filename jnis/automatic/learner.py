@@ -1,9 +1,9 @@
 """The protocol of a learner, and the loop that trains any of them."""
 
-import jax.numpy as jnp
 import dataclasses
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,13 +13,14 @@ from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import Proposal
 from jnis.core import control
 from jnis.core.compiling import step
+from jnis.core.inputs import real_dtype
 from jnis.core.types import Boolean, Count, PyTree, Real
 
 State = TypeVar("State")  # a named tuple, with `more` to say whether another step is to come
 
-# A trial cuts short the net that stands. It is made only if a proposal could remove this much
-# relative variance, and this share of all there is.
-_HEADROOM, _REMOVABLE = 0.05, 0.5
+# A trial cuts short the net that stands. It is made only if a proposal could remove this share of
+# the variance.
+_REMOVABLE = 0.5
 # A learned sampler is a little rough itself. Its relative MSE from n points in d dimensions is
 # seldom below this times d² / n³, so a net that is heading below that is left alone.
 _ROUGHNESS = 120.0
@@ -63,12 +64,11 @@ class Standing(NamedTuple):
 
 
 @step(once=True)
-def _has_headroom(forecast: Forecast, spent: Array, sizes: Array) -> Array:
+def _has_headroom(forecast: Forecast, spent: Array, sizes: Array, hope: Array) -> Array:
     room, n, dim = sizes
-    least = jnp.maximum(_HEADROOM, _REMOVABLE * 2**forecast.log_variance)
-    uneven = ~(forecast.headroom < least) | (forecast.unevenness > 1)
-    uneven &= ~(forecast.headroom < _HEADROOM)
-    reachable = _ROUGHNESS * (dim / n.astype(least.dtype)) ** 2 / n
+    uneven = ~(forecast.unevenness < jnp.minimum(_REMOVABLE * 2**forecast.log_variance, 1))
+    uneven &= ~(forecast.headroom < hope)
+    reachable = _ROUGHNESS * (dim / n.astype(hope.dtype)) ** 2 / n
     return uneven & ~(forecast.error(n, forecast) < reachable) & ~forecast.met & (spent <= room)
 
 
@@ -80,13 +80,19 @@ class Learner(Generic[State]):
     """
 
     name: ClassVar[str]
+    hope: ClassVar[float] = 0.05  # the relative variance that it leaves when it does well
     remembers: ClassVar[bool] = False  # whether a resumed run hands its last state to `init`
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
         """Whether it is worth a turn: by default, if a better proposal could gain much."""
         budget = pilot.budget
         sizes = budget.reserve - 2 * budget.round, budget.spare, pilot.evaluator.dim
-        return _has_headroom(standing.forecast, standing.ledger.spent, np.array(sizes, np.int32))
+        return _has_headroom(
+            standing.forecast,
+            standing.ledger.spent,
+            np.array(sizes, np.int32),
+            np.asarray(self.hope, real_dtype()),
+        )
 
     def init(self, pilot: Pilot, standing: Standing) -> State:
         """The state before its first step."""

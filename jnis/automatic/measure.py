@@ -164,9 +164,7 @@ def _finished(
     excused = findings.uneven & (estimate.ess > ample)
     status = estimate.status & ~flag(excused, Status.HEAVY_TAIL) | findings.status
     status |= flag(findings.missing > settings.WEIGHTY, Status.MORE_MODES)
-    status |= flag(
-        findings.neck & ~excused & (estimate.tail_index > BOUNDED_TAIL), Status.FUNNEL
-    )
+    status |= flag(findings.neck & ~excused & (estimate.tail_index > BOUNDED_TAIL), Status.FUNNEL)
     if findings.draws is not None:
         estimate = checked(estimate.replace(status=status), findings.draws, sampler, layout)
         status = estimate.status

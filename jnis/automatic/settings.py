@@ -268,6 +268,8 @@ ELSEWHERE = 0.7
 PATIENCE = 4
 # The share of the look that the half-spaces must call rightly, to be built on.
 AGREEMENT = 0.6
+# The relative variance that points leave at a flat boundary, however well they are placed.
+POINTS_VARIANCE = 2.0
 # Lines are given up if their checks have to correct this share of the probability.
 UNSAFE = 0.2
 # A line's relative variance, with this many times the share that checks correct: their finds are

@@ -2,15 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jnis.automatic import settings
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log_upper_tail
 from jnis.core.pytree import either
 
+PLANES = 4  # that a descent keeps besides its own. With them it finds a corner of five boundaries
 FURTHEST = 37.0  # the score at which floats run out of normal tail
 
 
@@ -76,7 +78,7 @@ class Descent(NamedTuple):
     """The state of one descent."""
 
     here: Plane
-    other: Plane  # one that the last moves ran into, or `here` again
+    others: Plane  # a stack of the last ones that the moves ran into, and `here` for those let go
     nearest: Plane  # the nearest failing point so far, or the start
     move: Array  # the full move from here
     share: Array  # of it, to try next
@@ -84,27 +86,35 @@ class Descent(NamedTuple):
     steps: Array
 
 
-def _move(here: Plane, other: Plane) -> Array:
-    """To the nearest point that fails on both planes.
+def _move(here: Plane, others: Plane) -> Array:
+    """To the nearest point that fails on all the planes, by Hildreth's ascent of the dual.
 
     With one plane that is Hasofer, Lind, Rackwitz and Fiessler's step, which alone would zigzag
     across a corner or a sharp bend.
     """
-    first, second, cosine = here.distance, other.distance, dot(here.downhill, other.downhill)
-    own, others = (
-        (first - cosine * second) / (1 - cosine**2),
-        (second - cosine * first) / (1 - cosine**2),
-    )
-    both = (abs(cosine) < 0.999) & (own > 0) & (others > 0)
-    past = (abs(cosine) < 0.999) & (own <= 0) & (second > 0)
-    move = jnp.where(past, second * other.downhill, first * here.downhill)
-    move = jnp.where(both, own * here.downhill + others * other.downhill, move) - here.z
+    ways = jnp.vstack([here.downhill, others.downhill])
+    distances = jnp.append(here.distance, jax.vmap(lambda own: own.distance)(others))
+    cosines = dot(ways, ways.T)
+
+    def raised(_: Array, duals: Array) -> Array:
+        steps = jnp.maximum(distances - dot(cosines, duals), -duals)
+        return duals + jnp.where(np.arange(len(steps)) == jnp.argmax(abs(steps)), steps, 0)
+
+    duals = lax.fori_loop(0, 16 * PLANES, raised, 0 * distances)
+    move = jnp.where(here.distance > 0, dot(duals, ways), here.distance * here.downhill) - here.z
     return move * jnp.minimum(settings.LONGEST_MOVE / length(move), 1)
+
+
+def _below(planes: Plane, at: Plane) -> Array:
+    """Which of a stack of planes promise no more than the margin is `at` a point. Those of a convex
+    margin all do, and then bound the event."""
+    promised = planes.margin - planes.steepness * ((at.z - planes.z) * planes.downhill).sum(1)
+    return promised <= at.margin + 1e-3 * at.steepness
 
 
 def stepped(old: Descent, new: Plane, known: DesignPoints) -> Descent:
     """After evaluating the `new` point, which is taken, or else shortens the move."""
-    here, first, move = old.here, old.steps == 0, new.z - old.here.z
+    here, first = old.here, old.steps == 0
     # Zhang and Der Kiureghian's merit: the distance, and a penalty for missing the boundary.
     squares = dot(here.z, here.z), dot(new.z, new.z)
     penalty = (2 * jnp.sqrt(jnp.maximum(*squares)) + 1) / here.steepness
@@ -118,16 +128,22 @@ def stepped(old: Descent, new: Plane, known: DesignPoints) -> Descent:
     astray = elsewhere & (new.margin > 0) & known.towards(new.downhill)
     sound = jnp.isfinite(new.distance) & ~astray
     taken = first | sound & (after < before)
-    # A plane is worth keeping if it shows the other's promise to be false.
-    flatter = new.steepness * dot(new.downhill, move) < here.steepness * dot(here.downhill, move)
-    bent = ~first & sound & (new.margin > 0) & (here.distance > 0) & flatter
     nearer = (new.margin <= 0) & (
         (old.nearest.margin > 0) | (squares[1] < dot(old.nearest.z, old.nearest.z))
     )
-    here, other = either(taken, new, here), either(taken != bent, new, here)
-    share = jnp.where(taken, jnp.minimum(2 * old.share, 1), old.share * jnp.where(bent, 0.7, 0.4))
+    here, other = either(taken, (new, here), (here, new))
+    others = jax.tree.map(
+        lambda own, rest: jnp.concatenate([own[None], rest[:-1]]), other, old.others
+    )
+    kept = ~first & jnp.isfinite(jax.vmap(lambda own: own.distance)(others))
+    kept &= _below(others, here) & (_below(others, new) | ~sound)
+    others = either(kept & (sound | (np.arange(PLANES) > 0)), others, here)
+    # A plane that has turned the move shows why it failed, so the next need not be much shorter.
+    move = _move(here, others)
+    turned = length(move - old.move) > 0.1 * length(old.move)
+    share = jnp.where(taken, jnp.minimum(2 * old.share, 1), old.share * jnp.where(turned, 0.9, 0.4))
     nearest = either(first | nearer, new, old.nearest)
-    return Descent(here, other, nearest, _move(here, other), share, penalty, old.steps + 1)
+    return Descent(here, others, nearest, move, share, penalty, old.steps + 1)
 
 
 def added(

@@ -29,7 +29,7 @@ from jnis.core.numerics import (
     normal_tails,
     total,
 )
-from jnis.core.pytree import put, take
+from jnis.core.pytree import either, put, take
 from jnis.core.tables import lookup
 from jnis.core.types import Count
 from jnis.engine.sums import Batch
@@ -121,6 +121,7 @@ class Crossed(NamedTuple):
     t: Array  # the boundary. Its gradient is that of the true one
     slope: Array
     log_check: Array  # the third point's weight on its line
+    gradients: Array | None = None  # (d, m): of the margin, at the second points
 
 
 def _boundary(log_tail: Array) -> Array:
@@ -140,17 +141,24 @@ class Lines(Proposal):
     slopes: Array  # (R,)
     log_masses: Array  # (R,)
     frames: Frame  # a stack, on d - 1 axes
+    # (R, d - 1, d - 1): rotations that put Sobol's best axes where the boundary bends the most.
+    turns: Array | None = None
 
     @classmethod
     def through(cls, found: DesignPoints) -> "Lines":
         """As if every boundary were flat."""
         most, dim = found.directions.shape
-        return cls(*found, found.log_masses(), Frame.standard(dim - 1, most))
+        frames = Frame.standard(dim - 1, most)
+        return cls(*found, found.log_masses(), frames, frames.root)
 
     @property
     def count(self) -> Array:
         """Of the modes in use, which come first."""
         return (self.distances < np.inf).sum(dtype=np.int32)
+
+    def edges(self) -> Count:
+        """However flat the boundaries, a line may pass where two of them cross."""
+        return jnp.minimum(self.count - 1, 1)
 
     def _shares(self) -> Array:
         """Of the lines. Light modes get more than their share."""
@@ -180,8 +188,9 @@ class Lines(Proposal):
 
         def add(r: Array, both: Array) -> Array:
             frame = take(self.frames, r)
-            own = dot(jnp.stack([main * frame.root, pad * frame.inverse]), e)
-            own = jnp.where(part & 1, jnp.stack([pad * e, own[1]]), jnp.stack([own[0], main * e]))
+            y = e if self.turns is None else dot(take(self.turns, r), e)
+            own = dot(jnp.stack([main * frame.root, pad * frame.inverse]), y)
+            own = jnp.where(part & 1, jnp.stack([pad * y, own[1]]), jnp.stack([own[0], main * y]))
             return jnp.where(mode == r, own, both)
 
         centred, whitened = lax.fori_loop(0, self.count, add, jnp.zeros((2, *e.shape), u.dtype))
@@ -240,7 +249,9 @@ class Lines(Proposal):
         )
 
     @step()
-    def _told(self, feet: Feet, old: Crossed, seen: Evaluated, number: Array) -> Crossed:
+    def _advanced(
+        self, feet: Feet, old: Crossed, seen: Evaluated, gradients: Array | None, number: Array
+    ) -> Crossed:
         """With one more point of each line evaluated, and the place of the next."""
         own = seen.placed.x, seen.values.min(0), seen.placed.blurred
         x, margins, blurred = put((old.x, old.margins, old.blurred), number, own)
@@ -263,9 +274,12 @@ class Lines(Proposal):
             lookup(self.distances, feet.mode) - 0.25 * jnp.minimum(12 * last_step, 1), still
         )
         along = Along(still, 0.3 * last_step + 100 * np.finfo(t.dtype).eps, edge, feet.start)
+        gradients = None if gradients is None else either(number == 1, gradients, old.gradients)
         places = jnp.stack([first, first + move, along.draw(feet.spare)])
         z = feet.z + feet.direction * jnp.where(number == 0, places[1], places[2])
-        return Crossed(z, places, x, margins, blurred, t, slope, along.log_ratio(places[2]))
+        return Crossed(
+            z, places, x, margins, blurred, t, slope, along.log_ratio(places[2]), gradients
+        )
 
     @step(1)
     def _terms(self, rows: int, feet: Feet, crossed: Crossed, size: Array) -> Batch:
@@ -296,14 +310,28 @@ class Lines(Proposal):
         return batch._replace(excused=faulty.ravel(), unknown=unknown.ravel())
 
     def run(
-        self, evaluator: Evaluator, u: Array, size: Count, rows: int, group: int
+        self,
+        evaluator: Evaluator,
+        u: Array,
+        size: Count,
+        rows: int,
+        group: int,
+        sloped: bool = False,
     ) -> tuple[Batch, Feet, Crossed]:
-        """The terms of lines from the uniforms, with what a refit needs."""
+        """The terms of lines from the uniforms, with what a refit needs.
+
+        If they are `sloped`, that includes the margin's gradients.
+        """
         feet, crossed = self._begin(u)
+        crossed = crossed._replace(gradients=crossed.z if sloped else None)
+        members = np.ones(evaluator.objective.f.layout.width, u.dtype)
 
         def one_point(number: Count, crossed: Crossed) -> Crossed:
-            seen = evaluator.evaluate(crossed.z, size, rows, group)
-            return self._told(feet, crossed, seen, control.whole(number))
+            if sloped:
+                seen, gradients = evaluator.with_slopes(crossed.z, size, rows, members)
+            else:
+                seen, gradients = evaluator.evaluate(crossed.z, size, rows, group), None
+            return self._advanced(feet, crossed, seen, gradients, control.whole(number))
 
         crossed = control.repeat(COST, one_point, crossed)
         return self._terms(rows, feet, crossed, control.whole(size)), feet, crossed

@@ -2,18 +2,19 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jnis.automatic import settings
 from jnis.automatic.budget import Terms
 from jnis.automatic.contest import Method
+from jnis.automatic.forecast import Forecast
 from jnis.automatic.learner import Standing
 from jnis.automatic.pilot import Pilot
 from jnis.automatic.proposals.base import Proposal
 from jnis.core.compiling import step
-from jnis.engine.diagnostics import flag
-from jnis.engine.status import Status
+from jnis.core.numerics import log_standard_normal, total
 from jnis.rare.crossing import Crossing
 from jnis.rare.learners.search import Found, found_by
 from jnis.rare.lines import COST
@@ -39,10 +40,20 @@ class EventMethod(Method):
         found, best = found_by(standing), standing.best
         if found is None or best is None:
             return standing
-        status = _with_lost(best.findings.status, found)
-        return standing._replace(best=best._replace(findings=best.findings._replace(status=status)))
+        missing = _unreached(best.sampler, best.forecast, found, np.int32(pilot.budget.spare))
+        return standing._replace(
+            best=best._replace(findings=best.findings._replace(missing=missing))
+        )
 
 
 @step(once=True)
-def _with_lost(status: Array, found: Found) -> Array:
-    return status | flag(found.incomplete, Status.MORE_MODES)
+def _unreached(sampler: Proposal, forecast: Forecast, found: Found, n: Array) -> Array:
+    """The share of the probability that the first look has met where `n` draws would not.
+
+    One such failure alone may be luck, and is left out. The search itself lets go of faint modes.
+    """
+    z, log_n = found.failures, jnp.log(n.astype(found.failures.dtype))
+    log_weights = log_standard_normal(z) - sampler.log_prob(z) - forecast.log_mass
+    shares = jnp.where(log_weights > log_n, jnp.exp(found.log_masses - forecast.log_mass), 0)
+    shares = jnp.where(forecast.log_variance < np.inf, shares, 0)
+    return (total(shares) - shares.max()).astype(np.float32) + np.exp(-settings.FAINT_FAILURE) / 2

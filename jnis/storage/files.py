@@ -31,7 +31,7 @@ from jnis.storage.retired.format1 import MIGRATIONS
 from jnis.storage.schema import ADDED, NAMES, TYPES
 from jnis.storage.soundness import TooFine, in_working_precision
 
-FORMAT = 3
+FORMAT = 4
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, TypeError, ValueError,
     RuntimeError, AttributeError, MemoryError,
@@ -83,7 +83,8 @@ def _decode(tree: PyTree, arrays: Any, version: int) -> Any:
     fields = {name: _decode(field, arrays, version) for name, field in tree["fields"].items()}
     if version == 1 and tree["type"] in MIGRATIONS:
         return MIGRATIONS[tree["type"]](**fields)
-    fields |= ADDED.get(tree["type"], {}) if version < 3 else {}
+    for later in range(version + 1, FORMAT + 1):
+        fields |= ADDED.get(later, {}).get(tree["type"], {})
     kind, stored = TYPES[tree["type"]]
     return kind.from_fields(
         {own: fields[name] for own, name in zip(kind.field_names, stored.split(), strict=True)}

@@ -77,7 +77,7 @@ TYPES = {
     "Turned": Stored(turned.Turned, "rotation first"),
     "Planes": Stored(planes.Planes, "directions distances weights"),
     "SharedPolygon": Stored(shared.Shared, "heights apart means log_scales usual uniforms"),
-    "NormalLines": Stored(lines.Lines, "directions distances slopes log_masses frames"),
+    "NormalLines": Stored(lines.Lines, "directions distances slopes log_masses frames turns"),
     "LogisticRadial": Stored(radial.Radial, "centre scale"),
     "LinesOrPoints": Stored(crossing.Crossing, "points lines lined"),
 }
@@ -104,5 +104,5 @@ RETIRED = {
 }
 TYPES |= RETIRED
 NAMES = {stored.kind: name for name, stored in TYPES.items()}
-# The fields that format 3 added to types of format 2, and what they stand for there.
-ADDED = {"Box": {"bend": None}, "Flat": {"bend": None}}
+# The fields that each format added to earlier types, and what they stand for in older files.
+ADDED = {3: {"Box": {"bend": None}, "Flat": {"bend": None}}, 4: {"NormalLines": {"turns": None}}}

@@ -1,6 +1,5 @@
 """The learner of the product: rounds that even out the tempered weights' mass between its knots."""
 
-from jnis.core.types import Boolean
 import dataclasses
 from typing import NamedTuple
 
@@ -21,6 +20,7 @@ from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, total
 from jnis.core.tables import IN_RANGE
+from jnis.core.types import Boolean
 
 # It leaves the budget to others once a round has this share of the misfit of those before, unless
 # the weights' relative variance is below this already.
@@ -87,9 +87,7 @@ def _annealed(
     volume = total(jnp.where(hit, jnp.exp(-product.levels(u)[1]), 0))
     misfit = jnp.where(state.misfit < np.inf, jnp.sqrt(misfit * state.misfit), 2 * misfit)
     needle = (volume * settings.NEEDLE_ROUNDS < 1) & (hits < 0.8 * count)
-    return Annealing(
-        product.replace(slopes=slopes), ledger, more, state.limits, misfit, needle
-    )
+    return Annealing(product.replace(slopes=slopes), ledger, more, state.limits, misfit, needle)
 
 
 @step(once=True)
@@ -116,7 +114,9 @@ class ProductLearner(Learner[Annealing]):
         product = Product(slopes, None if objective.proper else np.asarray(_WIDENING, real_dtype()))
         limit = pilot.budget.limit(spent := control.read(ledger.spent))
         limits = control.whole((spent + limit) // 2), control.whole(limit)
-        return Annealing._make([product, ledger, np.True_, limits, np.asarray(np.inf, real_dtype()), np.False_])
+        return Annealing._make(
+            [product, ledger, np.True_, limits, np.asarray(np.inf, real_dtype()), np.False_]
+        )
 
     def ask(self, pilot: Pilot, state: Annealing) -> tuple[Array, Ledger, Review]:
         evaluator, size, u = pilot.evaluator, pilot.budget.size, pilot.uniforms(state.ledger.rounds)

@@ -74,7 +74,8 @@ def _oblique(wanted: Array, look: Round, size: Array, room: Array) -> Array:
     gradients = _gradients(look, _terms(look), used)
     changes = used * (gradients - total(gradients)[:, None] / (ROWS * size))
     changes, gradients = (
-        own.reshape(len(own), ROWS, -1)[..., :_COMPARED].reshape(len(own), -1) for own in (changes, gradients)
+        own.reshape(len(own), ROWS, -1)[..., :_COMPARED].reshape(len(own), -1)
+        for own in (changes, gradients)
     )
     pairs = 1 - np.eye(changes.shape[1], dtype=changes.dtype)
     whole, on_axes = pairs * dot(changes.T, changes) ** 2, pairs * dot(changes.T**2, changes**2)
@@ -97,7 +98,9 @@ def _begin(look: Round, ledger: Ledger, rival: Forecast, limit: Array, size: Arr
     terms, used = _terms(look), in_use(size, z.shape[1], ROWS)
     gradients = 0 * z if look.slopes is None else _gradients(look, terms, used)
     rough = 1e-7 * total(total(gradients**2)) + 1e-12
-    turned = Turned(_leading(shrinkage.cosines(len(z), 0.5), gradients, rough, 0 * z[:, 0]), polygon)
+    turned = Turned(
+        _leading(shrinkage.cosines(len(z), 0.5), gradients, rough, 0 * z[:, 0]), polygon
+    )
     known = look.review.log_units, 0 * z[:, 0], zero
     return Turning(turned, ledger, *known, rival, limit, jnp.int32(0), jnp.bool_(True))
 
@@ -216,7 +219,9 @@ class TurnedLearner(Learner[Turning]):
 
     def init(self, pilot: Pilot, standing: Standing) -> Turning:
         limit = control.whole(pilot.budget.limit(control.read(standing.ledger.spent)))
-        return _begin(standing.look, standing.ledger, standing.forecast, limit, np.int32(pilot.budget.look))
+        return _begin(
+            standing.look, standing.ledger, standing.forecast, limit, np.int32(pilot.budget.look)
+        )
 
     def ask(self, pilot: Pilot, state: Turning) -> tuple[Array, Round]:
         u = pilot.uniforms(state.ledger.rounds)

@@ -39,6 +39,7 @@ class _Notes(NamedTuple):
     nearest: Array  # of the failing points, or NaN
     sloped: Array  # whether the nearest design point has a slope, and so is the better one
     design: tuple[Array, Array]  # that point, and the direction to it
+    incomplete: Array  # `Found.incomplete`
 
 
 @step(once=True)
@@ -55,7 +56,14 @@ def _first_maps(state: Learning, found: Found, design: tuple[Array, Array]) -> L
     state = rounds.at_modes(state, Located(frames, log_masses - log_masses.max(), count), most)
     share = jnp.where(count > 0, settings.ROUND_PLAIN, state.maps.plain_share)
     sloped = points.used[0] & (points.slopes[jnp.argmin(points.distances)] > 0)
-    notes = _Notes(Radial(share, share), jnp.bool_(False), centres[0] + np.nan, sloped, design)
+    notes = _Notes(
+        Radial(share, share),
+        jnp.bool_(False),
+        centres[0] + np.nan,
+        sloped,
+        design,
+        found.incomplete,
+    )
     return state._replace(maps=state.maps.replace(plain_share=share), notes=notes)
 
 
@@ -86,7 +94,9 @@ def _findings(level: Array, notes: _Notes) -> Findings:
     """With no slope to follow, the nearest failure has to stand for the design point."""
     sampled = ~notes.sloped & ~jnp.isnan(notes.nearest[0])
     design = either(sampled, (notes.nearest, notes.nearest / length(notes.nearest)), notes.design)
-    return Findings(status=flag(level > 0, Status.LEVEL_NOT_REACHED), design=design)
+    # A proposal that looks in every direction misses no mode.
+    status = flag(notes.incomplete & ~notes.radial_wins, Status.MORE_MODES)
+    return Findings(status=status | flag(level > 0, Status.LEVEL_NOT_REACHED), design=design)
 
 
 @step(once=True)
@@ -98,6 +108,7 @@ class LevelsLearner(Rounds):
     """An event that lies in every direction gets a density on its radius in place of the maps."""
 
     name = "maps"
+    hope = settings.POINTS_VARIANCE
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
         wanted = super().promising(pilot, standing)

@@ -10,21 +10,26 @@ from jax import Array, lax
 from jnis.automatic import settings
 from jnis.automatic.evaluator import in_use
 from jnis.automatic.forecast import Forecast
-from jnis.automatic.learner import Candidate, Learner, Standing
+from jnis.automatic.learner import Candidate, Findings, Learner, Standing
 from jnis.automatic.learners import fit
 from jnis.automatic.ledger import Goal, Ledger, Review, review
 from jnis.automatic.pilot import Pilot
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.settings import ROWS
 from jnis.core.compiling import step
-from jnis.core.numerics import dot, log_upper_tail, total
-from jnis.core.pytree import put, take
+from jnis.core.numerics import LOG_ROOT_2PI, dot, log_upper_tail, mirror, total
+from jnis.core.pytree import either, put, take
 from jnis.core.types import Boolean
+from jnis.engine.diagnostics import flag
 from jnis.engine.plan import floor_power
+from jnis.engine.status import Status
 from jnis.engine.sums import Batch
 from jnis.rare.crossing import Crossing
 from jnis.rare.learners.search import Found, found_by
 from jnis.rare.lines import COST, Crossed, Feet, Lines
+
+_FLAT = 1e-4  # a direction in which the squared slopes are this share of the largest hardly counts
+_RIDGE = 0.05  # on the variance of the lines along an axis: it holds back an axis that they miss
 
 
 class LineFit(NamedTuple):
@@ -34,6 +39,7 @@ class LineFit(NamedTuple):
     ledger: Ledger
     scatter: Array  # the relative variance of a line's term, or 0 before any round
     wrong: Array  # the share of the terms that comes from the checks
+    incomplete: Array  # `Found.incomplete`
     rounds: Array
     more: Array
 
@@ -63,28 +69,66 @@ def _by_line(ledger: Ledger, batch: Batch, size: Array) -> tuple[Ledger, Batch]:
     return ledger, Batch(batch.points[: len(top)], top, values[None])
 
 
-def _regressed(frame: Frame, v: Array, gaps: Array, weights: Array) -> Frame:
+def _bent(frame: Frame, pull: Array, curvature: Array, most: float) -> Frame:
+    """`frame` with this slope and curvature added to its log density, in its own coordinates. No
+    precision grows more than the `most` times."""
+    axes, precisions = lax.linalg.eigh(np.eye(len(pull), dtype=pull.dtype) - curvature)
+    precisions = jnp.clip(precisions, 1 / 2, most)
+    return frame.moved(dot(axes, dot(pull, axes) / precisions), axes, -jnp.log(precisions) / 2)
+
+
+def _slopes(feet: Feet, crossed: Crossed) -> Array:
+    """Of the log of each line's probability, in its mode's axes. It is 0 where it is not known."""
+    assert crossed.gradients is not None
+    steepness = -total(crossed.gradients * feet.direction, 0)
+    hazard = jnp.exp(-(crossed.t**2) / 2 - LOG_ROOT_2PI - log_upper_tail(crossed.t))
+    steepness = jnp.maximum(steepness, 0.1 * jnp.sqrt(total(crossed.gradients**2, 0)))
+    slopes = -mirror(feet.direction, crossed.gradients)[1:] * hazard / steepness
+    return jnp.where(jnp.isfinite(total(slopes, 0)) & (crossed.t > feet.start), slopes, 0)
+
+
+def _matched(frame: Frame, v: Array, slopes: Array, weights: Array) -> tuple[Frame, Array, Array]:
+    """`frame` with the slopes of its log density fitted to those of the lines at points `v`.
+
+    A gradient speaks of every axis, so as many lines as axes show a paraboloid. Also returns the
+    directions in which the slopes lie, the strongest first, and how far each counts, up to 1.
+    """
+    axes, sizes = lax.linalg.eigh(dot(slopes * weights, slopes.T))
+    axes, sizes = axes[:, ::-1], jnp.maximum(sizes[::-1], 0)
+    active = jnp.where(sizes[0] > 0, sizes / (sizes + _FLAT * sizes[0]), 0)
+    within, y = dot(axes * active, axes.T), frame.whiten(v)
+    gaps = dot(within, dot(frame.root.T, slopes - v) + y)
+    y = dot(within, y)
+    centre, pull = dot(y, weights), dot(gaps, weights)
+    y = y - centre[:, None]
+    # The symmetric matrix of least squares solves Lyapunov's equation.
+    own, variances = lax.linalg.eigh(dot(y * weights, y.T))
+    moments = dot(dot(own.T, gaps * weights), dot(y.T, own))
+    curvature = (moments + moments.T) / (variances + variances[:, None] + _RIDGE)
+    curvature = dot(dot(own, curvature), own.T)
+    return _bent(frame, pull - dot(curvature, centre), curvature, 16), axes, active
+
+
+def _regressed(frame: Frame, v: Array, gaps: Array, weights: Array, within: Array) -> Frame:
     """`frame` with a quadratic added to its log density, fitted to its `gaps` at points `v`.
 
     A line's probability has no noise, so a few lines tell much. The regression is in its kernel
     form, whose cost does not grow with the square of the dimension. Its prior expects as much of a
-    shift, of a change in every scale alike, and of any other quadratic.
+    shift, of a change in every scale alike, and of any other quadratic, `within` the span
+    of this projection.
     """
-    y, dim = frame.whiten(v), len(v)
+    y, dim = dot(within, frame.whiten(v)), jnp.maximum(total(total(within**2)), 1)
     inner, excess = dot(y.T, y), total(y * y, 0) - dim
     kernel = 1 + inner / dim + excess[:, None] * excess / (2 * dim)
     kernel += (inner**2 - excess[:, None] - excess - dim) / (dim * (dim + 1))
     root = jnp.sqrt(weights)
     system = root[:, None] * kernel * root + settings.NUGGET * np.eye(len(root), dtype=root.dtype)
     duals = root * jax.scipy.linalg.solve(system, root * gaps, assume_a="pos")
-    eye = np.eye(dim, dtype=root.dtype)
+    eye = dot(within, within)
     square = (dot(y * duals, y.T) - total(duals) * eye) / (dim * (dim + 1)) + dot(duals, excess) / (
         2 * dim
     ) * eye
-    axes, precisions = lax.linalg.eigh(eye - 2 * square)
-    precisions = jnp.clip(precisions, 1 / 2, 8)
-    mean = dot(axes, dot(dot(y, duals) / dim, axes) / precisions)
-    return frame.moved(mean, axes, -jnp.log(precisions) / 2)
+    return _bent(frame, dot(y, duals) / dim, 2 * square, 8)
 
 
 def _refitted(lines: Lines, feet: Feet, crossed: Crossed, used: Array, keep: Array) -> Lines:
@@ -96,6 +140,20 @@ def _refitted(lines: Lines, feet: Feet, crossed: Crossed, used: Array, keep: Arr
             *a.shape[:-1], min(len(used), ROWS * settings.REGRESSED)
         )
 
+    slopes = None if crossed.gradients is None or not len(feet.v) else first(_slopes(feet, crossed))
+
+    def reshaped(frame: Frame, turn: Array, gaps: Array, weights: Array) -> tuple[Frame, Array]:
+        v, within = first(feet.v), np.eye(len(turn), dtype=turn.dtype)
+        if slopes is not None:
+            shares = fit.normalized(weights)[0]
+            new, axes, active = _matched(frame, v, slopes, shares)
+            change = jnp.where(weights > 0, new.log_prob(v) - frame.log_prob(v), 0)
+            own = new, axes, dot(axes * active, axes.T), gaps - change + dot(change, shares)
+            frame, turn, within, gaps = either(active[0] > 0, own, (frame, turn, within, gaps))
+        # Bounded like this, the gaps vanish on average just when the moments match.
+        gaps = jnp.where(weights > 0, 2 * jnp.tanh(gaps / 2), 0)
+        return _regressed(frame, v, gaps, weights, within), turn
+
     def refit(r: Array, lines: Lines) -> Lines:
         mine = used & (feet.mode == r)
         both, masses = fit.normalized(
@@ -106,19 +164,22 @@ def _refitted(lines: Lines, feet: Feet, crossed: Crossed, used: Array, keep: Arr
             take(lines.frames, r),
             jnp.log(masses[0] / masses[1]),
         )
+        turn = take(lines.turns, r)
         if len(feet.v):
-            # Bounded like this, the gaps vanish on average just when the moments match.
-            gaps = jnp.where(mine, 2 * jnp.tanh((logs[0] - logs[1] - change) / 2), 0)
-            frame = _regressed(frame, *map(first, (feet.v, gaps, count * (both[0] + both[1]) / 2)))
+            gaps, weights = logs[0] - logs[1] - change, count * (both[0] + both[1]) / 2
+            frame, turn = reshaped(frame, turn, first(gaps), first(weights))
         new = (
             dot(both[0], jnp.where(mine, crossed.slope, 0)),
             lines.log_masses[r] + (1 - keep) * count / (count + 8) * jnp.clip(change, -3, 10),
             frame,
+            turn,
         )
-        old = lines.slopes, lines.log_masses, lines.frames
+        old = lines.slopes, lines.log_masses, lines.frames, lines.turns
         sound = (count >= 4) & jnp.isfinite(change + frame.log_det)
-        slopes, log_masses, frames = lax.cond(sound, lambda: put(old, r, new), lambda: old)
-        return lines.replace(slopes=slopes, log_masses=log_masses, frames=frames)
+        steepness, log_masses, frames, turns = lax.cond(
+            sound, lambda: put(old, r, new), lambda: old
+        )
+        return lines.replace(slopes=steepness, log_masses=log_masses, frames=frames, turns=turns)
 
     return lax.fori_loop(0, lines.count, refit, lines)
 
@@ -140,7 +201,7 @@ def _fitted(
     wrong = jnp.maximum((corrected - abs(checks).max() * (count < 64)) / mass, state.wrong / 2)
     keep = jnp.where(state.rounds > 0, 0.3, 0).astype(mass.dtype)
     lines = _refitted(state.lines, feet, crossed, used, keep)
-    state = LineFit(lines, ledger, scatter, wrong, state.rounds + 1, state.more)
+    state = LineFit(lines, ledger, scatter, wrong, state.incomplete, state.rounds + 1, state.more)
     # Good lines gain less from another round than the final stage does.
     done = found.met | state.good & (state.rounds >= settings.LINE_ROUNDS)
     return state._replace(more=state.safe & ~done & (ledger.spent + COST * count <= sizes[1]))
@@ -154,15 +215,17 @@ def _begin(found: Found, goal: Goal, sizes: Array) -> LineFit:
     more = ~loose & (found.ledger.spent + COST * ROWS * sizes[0] <= sizes[1])
     zero = jnp.zeros_like(goal.rtol)
     ledger = found.ledger._replace(forecast=Forecast.assumed(1.0)._replace(met=loose))
-    return LineFit(Lines.through(found.points), ledger, zero, zero, jnp.int32(0), more)
+    return LineFit(
+        Lines.through(found.points), ledger, zero, zero, found.incomplete, jnp.int32(0), more
+    )
 
 
 @step(once=True)
-def _forecast(state: LineFit) -> Forecast:
-    """For each evaluation. What the checks find is rare and heavy, so a few rounds understate it."""
+def _judged(state: LineFit) -> tuple[Forecast, Findings]:
+    """For each evaluation. What checks find is rare and heavy, so a few rounds understate it."""
     forecast = state.ledger.forecast
     finds = settings.CHECK_PENALTY * state.wrong**2 * 2**-forecast.log_variance
-    return forecast.times(COST * (1 + finds))
+    return forecast.times(COST * (1 + finds)), Findings(flag(state.incomplete, Status.MORE_MODES))
 
 
 _Answer = tuple[tuple[Batch, Feet, Crossed], Ledger, Review]
@@ -190,7 +253,9 @@ class LinesLearner(Learner[LineFit]):
     def ask(self, pilot: Pilot, state: LineFit) -> _Answer:
         size = self._sizes(pilot)[0]
         u = pilot.uniforms(state.ledger.rounds, int(size))
-        ran = state.lines.run(pilot.evaluator, u, int(size), ROWS, 1)
+        ran = state.lines.run(
+            pilot.evaluator, u, int(size), ROWS, 1, not pilot.evaluator.objective.on_host
+        )
         ledger, terms = _by_line(state.ledger, ran[0], size)
         return ran, *review(False, ledger, terms, ran[0].controls, size, pilot.goal)
 
@@ -198,4 +263,4 @@ class LinesLearner(Learner[LineFit]):
         return _fitted(state, *answer, self._sizes(pilot))
 
     def result(self, pilot: Pilot, state: LineFit) -> Candidate:
-        return Candidate(Crossing.of(state.lines), _forecast(state))
+        return Candidate(Crossing.of(state.lines), *_judged(state))

@@ -170,6 +170,7 @@ class PlanesLearner(Learner[PlaneFit]):
     """It goes on until no new half-spaces turn up, or the planes do badly."""
 
     name = "planes"
+    hope = settings.POINTS_VARIANCE
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
         wanted, found = super().promising(pilot, standing), found_by(standing)

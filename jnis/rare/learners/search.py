@@ -6,6 +6,7 @@ first look that no known design point explains.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -81,7 +82,8 @@ class Found(NamedTuple):
     incomplete: Array  # whether there may be modes that were not found
     failed: Array  # whether any point has
     no_gradient: Array  # whether the margin has no gradient
-    look: Look
+    failures: Array  # (d, m): the look's points
+    log_masses: Array  # the probability that each stands for, or -inf if it does not fail
 
 
 @step()
@@ -184,27 +186,14 @@ def _conclude(state: Search) -> Found:
     sound = (count > 0) & ~state.crowded & (agreeing > settings.AGREEMENT * number)
     has_slope = (count > 0) & ~state.crowded & (~points.used | (points.slopes > 0)).all()
     finding = state.leads & (state.fruitless < 2) & (count > 1) | (state.number < members)
-    # A weighty failure region of the look that lies towards no design point.
-    along = jnp.where(
-        points.used[:, None], depths / jnp.clip(points.distances, 0.1, 40)[:, None] + 1, 0
-    )
-    apart = failing & (along.max(0) < settings.ELSEWHERE)
     log_look = jnp.logaddexp(
         *(log_standard_normal(z / float(s)) - len(z) * float(np.log(s)) for s in _SPREADS)
-    )
-    strays, mass = total(
-        jnp.where(
-            apart, jnp.stack([1 + 0 * least, 2 * jnp.exp(log_standard_normal(z) - log_look)]), 0
-        )
-    )
-    unexplained = (strays > 1) & (
-        mass > 2 * settings.WEIGHTY * number * jnp.exp(points.log_masses()).sum()
     )
     used = in_use(look.size, len(least), ROWS)
     log_weights = jnp.where(used, log_standard_normal(z) - log_look + float(np.log(2)), -np.inf)
     batch = with_unknown(Batch(look.x.T, log_weights, fails(look.margins)))
     ledger = state.ledger.with_faults(batch, ROWS * look.size)
-    incomplete = state.crowded | sound & (finding | unexplained & (least[0] > 0))
+    incomplete = state.crowded | sound & finding
     return Found(
         points,
         ledger._replace(spent=ledger.spent + state.spent + ROWS * look.size),
@@ -213,7 +202,8 @@ def _conclude(state: Search) -> Found:
         incomplete,
         failing.any() | (count > 0),
         state.no_gradient,
-        look,
+        z,
+        jnp.where(failing, log_weights - jnp.log(number), -np.inf),
     )
 
 
@@ -241,7 +231,8 @@ def _outcome(x: Array, margins: Array, gradient: Array | None) -> tuple[Array, .
 def _begin(most: int, look: Look, no_gradient: Array, budget: Array, ledger: Ledger) -> Search:
     z, zero, never = look.z[:, 0], jnp.int32(0), jnp.bool_(False)
     plane = Plane(z, z[0], z[0], z)
-    first = Descent(plane, plane, plane, z, jnp.ones_like(z[0]), z[0], zero)
+    others = jax.tree.map(lambda own: jnp.stack([own] * descent.PLANES), plane)
+    first = Descent(plane, others, plane, z, jnp.ones_like(z[0]), z[0], zero)
     members = (np.arange(len(look.margins)) == 0).astype(z.dtype)
     more, none = budget > jnp.where(no_gradient, len(z), 0), jnp.zeros(look.z.shape[1], bool)
     return Search(

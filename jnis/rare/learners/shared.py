@@ -156,6 +156,7 @@ class SharedLearner(Learner[SharedFit]):
     """It goes on until the pilot is spent, or has seen enough failures."""
 
     name = "shared"
+    hope = settings.POINTS_VARIANCE
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
         wanted, found = super().promising(pilot, standing), found_by(standing)

@@ -1,25 +1,24 @@
 """The maps of an integral or a posterior: look with plain points, search, and fit."""
 
-from jnis.automatic.pilot import Round
-import jax
-from jnis.automatic.evaluator import in_use
-from jnis.automatic.settings import ROWS
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jnis.automatic import settings
+from jnis.automatic.evaluator import in_use
 from jnis.automatic.learner import Candidate, Findings, Standing
 from jnis.automatic.learners.maps import draws, gradients, lattice, rounds, search
 from jnis.automatic.learners.maps.rounds import Learning, Rounds, Searcher
 from jnis.automatic.learners.maps.waves import FIRST, Waves
 from jnis.automatic.ledger import spend
-from jnis.automatic.pilot import Pilot
+from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import chosen
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
+from jnis.automatic.settings import ROWS
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -108,7 +107,9 @@ def _as_round(look: Round, size: Array, capacity: int) -> Round:
     def cut(leaf: Array) -> Array:
         if not leaf.ndim:
             return leaf
-        return leaf.reshape(*leaf.shape[:-1], ROWS, -1)[..., :capacity].reshape(*leaf.shape[:-1], -1)
+        return leaf.reshape(*leaf.shape[:-1], ROWS, -1)[..., :capacity].reshape(
+            *leaf.shape[:-1], -1
+        )
 
     drawn, seen, values, *logs = jax.tree.map(cut, (*look[1:5], look.review.log_weights))
     own, aim = (jnp.where(in_use(size, ROWS * capacity, ROWS), own, -np.inf) for own in logs)

@@ -277,7 +277,9 @@ def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wav
         return framing.Newton.at(z, root), _filed(state, done, wave), number
 
     newton, (located, smooth), number = lax.cond(
-        newton.settled() | broke | (newton.steps >= jnp.where(wave.kind == TILE, settings.TILE_STEPS, limits.newton)),
+        newton.settled()
+        | broke
+        | (newton.steps >= jnp.where(wave.kind == TILE, settings.TILE_STEPS, limits.newton)),
         move_on,
         lambda: (newton, (state.located, state.smooth), state.number),
     )
@@ -292,6 +294,10 @@ def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wav
     state = state._replace(
         newton=newton, trial=trial, located=located, smooth=smooth, number=number
     )
-    extra = from_start & (wave.kind == FIRST) & ((limits.newton > 8) | (len(y) >= settings.LARGE) | (located.modes == 0))
+    extra = (
+        from_start
+        & (wave.kind == FIRST)
+        & ((limits.newton > 8) | (len(y) >= settings.LARGE) | (located.modes == 0))
+    )
     phase = jnp.where(number < state.tops + extra, FRAME, DONE)
     return _asking(state, state.trial.place(jnp.asarray(y)), count, phase, limits)

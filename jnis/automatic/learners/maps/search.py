@@ -93,7 +93,9 @@ def _with_unframed(state: Search, wave: Wave) -> Search:
     waiting = (slots >= modes) & (top < state.tops) & (modes > 0) & (wave.kind != TILE)
     z, heights = take((climbers.z, climbers.heights), jnp.clip(top, 0, len(climbers.z) - 1))
     like = jax.tree.map(lambda own: jnp.broadcast_to(own[0], own.shape), frames).replace(mean=z)
-    frames, elbos = either(waiting, (like, elbos[0] + heights - climbers.heights[0]), (frames, elbos))
+    frames, elbos = either(
+        waiting, (like, elbos[0] + heights - climbers.heights[0]), (frames, elbos)
+    )
     return state._replace(located=Located(frames, elbos, modes), smooth=state.smooth | waiting)
 
 
