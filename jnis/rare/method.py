@@ -22,6 +22,7 @@ from jnis.rare.lines import COST
 # The pilot gets a third of the budget, in few and long rounds, which suit the small budgets that
 # events often have.
 _TERMS = Terms(1 / 3, first=2, cost=COST, rounds=settings.EVENT_ROUNDS, least=32)
+_HITS = 20  # a region that the final stage meets less often than this is not measured
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,12 +49,12 @@ class EventMethod(Method):
 
 @step(once=True)
 def _unreached(sampler: Proposal, forecast: Forecast, found: Found, n: Array) -> Array:
-    """The share of the probability that the first look has met where `n` draws would not.
+    """The share of the probability that the first look has met where `n` draws seldom would.
 
     One such failure alone may be luck, and is left out. The search itself lets go of faint modes.
     """
     z, log_n = found.failures, jnp.log(n.astype(found.failures.dtype))
     log_weights = log_standard_normal(z) - sampler.log_prob(z) - forecast.log_mass
-    shares = jnp.where(log_weights > log_n, jnp.exp(found.log_masses - forecast.log_mass), 0)
+    shares = jnp.where(log_weights > log_n - np.log(_HITS), jnp.exp(found.log_masses - forecast.log_mass), 0)
     shares = jnp.where(forecast.log_variance < np.inf, shares, 0)
     return (total(shares) - shares.max()).astype(np.float32) + np.exp(-settings.FAINT_FAILURE) / 2

@@ -29,6 +29,7 @@ from jnis.rare.learners.search import Found, found_by
 from jnis.rare.lines import COST, Crossed, Feet, Lines
 
 _FLAT = 1e-4  # a direction in which the squared slopes are this share of the largest hardly counts
+_LONGEST_SHIFT = 1.0  # of a refit, in deviations: the lines have seen no further
 _RIDGE = 0.05  # on the variance of the lines along an axis: it holds back an axis that they miss
 
 
@@ -74,7 +75,9 @@ def _bent(frame: Frame, pull: Array, curvature: Array, most: float) -> Frame:
     precision grows more than the `most` times."""
     axes, precisions = lax.linalg.eigh(np.eye(len(pull), dtype=pull.dtype) - curvature)
     precisions = jnp.clip(precisions, 1 / 2, most)
-    return frame.moved(dot(axes, dot(pull, axes) / precisions), axes, -jnp.log(precisions) / 2)
+    mean = dot(axes, dot(pull, axes) / precisions)
+    mean *= jnp.minimum(_LONGEST_SHIFT * lax.rsqrt(dot(mean, mean)), 1)
+    return frame.moved(mean, axes, -jnp.log(precisions) / 2)
 
 
 def _slopes(feet: Feet, crossed: Crossed) -> Array:
@@ -106,7 +109,7 @@ def _matched(frame: Frame, v: Array, slopes: Array, weights: Array) -> tuple[Fra
     moments = dot(dot(own.T, gaps * weights), dot(y.T, own))
     curvature = (moments + moments.T) / (variances + variances[:, None] + _RIDGE)
     curvature = dot(dot(own, curvature), own.T)
-    return _bent(frame, pull - dot(curvature, centre), curvature, 16), axes, active
+    return _bent(frame, pull - dot(curvature, centre), curvature, 8), axes, active
 
 
 def _regressed(frame: Frame, v: Array, gaps: Array, weights: Array, within: Array) -> Frame:
@@ -198,13 +201,13 @@ def _fitted(
     mass, corrected, expected = total(jnp.stack([tails, abs(checks), fitted]))
     scatter = count * total(((tails + checks) / mass - fitted / expected) ** 2)
     # One check alone may be chance, and one round's luck is not forgotten at once.
-    wrong = jnp.maximum((corrected - abs(checks).max() * (count < 64)) / mass, state.wrong / 2)
+    wrong = jnp.maximum((corrected - abs(checks).max() * (count < 64)) / mass, state.wrong / 4)
     keep = jnp.where(state.rounds > 0, 0.3, 0).astype(mass.dtype)
     lines = _refitted(state.lines, feet, crossed, used, keep)
     state = LineFit(lines, ledger, scatter, wrong, state.incomplete, state.rounds + 1, state.more)
     # Good lines gain less from another round than the final stage does.
     done = found.met | state.good & (state.rounds >= settings.LINE_ROUNDS)
-    return state._replace(more=state.safe & ~done & (ledger.spent + COST * count <= sizes[1]))
+    return state._replace(more=(state.safe | (state.rounds < settings.LINE_ROUNDS)) & ~done & (ledger.spent + COST * count <= sizes[1]))
 
 
 @step(once=True)

@@ -140,12 +140,15 @@ def _restart(state: Search, budget: Array) -> Search:
     elsewhere = (least <= 0) & (along.max(0) < settings.ELSEWHERE) & (found.slopes[0] > 0)
     waiting = ~state.tried | elsewhere & ~state.visited
     missed = waiting & (reach < np.inf) & (ratio < settings.UNEXPLAINED) & (origin > 0)
-    lead = jnp.argmin(jnp.where(missed, reach * radii * jnp.maximum(ratio, 0.4) ** 2, np.inf))
+    # After a descent in vain, the failures that nothing explains come first.
+    sure = missed & elsewhere & (fruitless > 0)
+    ranks = jnp.where(missed, reach * radii * jnp.maximum(ratio, 0.4) ** 2, np.inf)
+    lead = jnp.argmin(jnp.where(sure.any(), jnp.where(sure, radii, np.inf), ranks))
     by_member = number < members
     # A failing point is drawn back towards the boundary. That may take it out of its region, so one
     # that still lies towards no design point gets a second turn, from where it is, if there is
     # a slope to follow.
-    drawn_back = (least[lead] <= 0) & ~state.tried[lead]
+    drawn_back = (least[lead] <= 0) & ~state.tried[lead] & ~sure[lead]
     back = jnp.where(drawn_back, jnp.fmax(reach[lead], 0.3), 1)
     point = jnp.where(by_member, z[:, 0], z[:, lead] * back)
     chosen = jnp.where(
@@ -167,7 +170,7 @@ def _restart(state: Search, budget: Array) -> Search:
         limit=(state.spent + budget) // 2 + cost,
         found=found,
         tried=state.tried | alike,
-        visited=state.visited | alike & state.tried[lead],
+        visited=state.visited | alike & (state.tried | sure)[lead],
         number=number,
         fruitless=fruitless,
         crowded=crowded,
