@@ -42,7 +42,7 @@ def test_bad_files_get_a_clear_error(tmp_path):
     np.savez(path, other=np.ones(3))
     with pytest.raises(ValueError, match="not written by"):
         jnis.load(path)
-    np.savez(path, jnis=json.dumps({"format": 4}))
+    np.savez(path, jnis=json.dumps({"format": 5}))
     with pytest.raises(ValueError, match="newer"):
         jnis.load(path)
 

@@ -1,4 +1,4 @@
-"""The automatic method. `outline.py` is its outline, and `settings.py` holds its constants.
+"""The automatic method. `outline.py` is its outline, and `learner.py` the protocol of its learners.
 
 It works in the scores `z` of the user's distribution or domain, where that is N(0, I). Points are
 columns: `z` has shape `(d, m)`.

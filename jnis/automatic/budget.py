@@ -6,15 +6,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jnis.automatic import settings
 from jnis.automatic.objective import Objective
-from jnis.automatic.settings import ROWS
+from jnis.automatic.settings import LEAST_ROUNDS, ROWS
 from jnis.core.compiling import on_cpu
 from jnis.core.types import Count
 from jnis.engine.options import Options
 from jnis.engine.plan import Plan, default_chunk, floor_power, stoppable
 from jnis.points.designs import Sobol, WholeNet
 
+# The longest row. A round then fits in a CPU's cache, and still shows the shape of a dozen axes.
+ROW = 256
+# Beyond this many the maps have learned what they can, and the final stage gains more.
+MOST_ROUNDS = 64
+# With shorter rows a round shows no shape, and the whole budget goes to plain points.
+LEAST_ROW = 4
+# The row with which a run starts under a tolerance: the least whose error bar can be believed.
+FIRST_ROW = 32
+# While modes or heavy weights keep turning up, the pilot may take up to this share of the final
+# stage's points, and this many times `MOST_ROUNDS`.
+RESERVE = 1 / 2
+LONGER = 8
 _NUMBERS = 2**22  # in a round's points and values together, which bounds memory
 # A pilot in trouble may take all but this share of the budget. So may any pilot, until it has the
 # evaluations that a search and a few rounds need.
@@ -22,18 +33,18 @@ _LEAST_FINAL, _FULL_PILOT = 3 / 8, 2048
 # A learner has at least this share of a pilot, however much those before it have spent.
 _OWN_SHARE = 5 / 8
 _LOOK_SHARE = 1 / 16  # of the budget: the plain points that show whether learning could gain
-_LEAST_NET = 2 * ROWS  # uniforms. With fewer, each is a replicate of its own
+LEAST_NET = 2 * ROWS  # uniforms. With fewer, each is a replicate of its own
 
 
 class Terms(NamedTuple):
     """What a method asks of its budget."""
 
     share: float = 1 / 4  # the pilot's usual one
-    row: int = settings.ROW
-    first: int = settings.FIRST_ROW
+    row: int = ROW
+    first: int = FIRST_ROW
     cost: int = 1  # evaluations for each uniform of the final stage
-    rounds: int = settings.LEAST_ROUNDS
-    least: int = 4 * ROWS * settings.LEAST_ROW  # evaluations that a pilot can do anything with
+    rounds: int = LEAST_ROUNDS
+    least: int = 4 * ROWS * LEAST_ROW  # evaluations that a pilot can do anything with
 
 
 def net_length(count: Any, parts: int, least: int = 1) -> Any:
@@ -42,10 +53,8 @@ def net_length(count: Any, parts: int, least: int = 1) -> Any:
     A short remainder would add more error than it removes.
     """
     if isinstance(count, int):
-        unit = max(floor_power(count) // parts, least)
-    else:
-        unit = jnp.maximum((1 << 31 - lax.clz(jnp.maximum(count, 1))) // parts, least)
-    return count // unit * unit
+        return max(count, 0) & -max(floor_power(count) // parts, least)
+    return count & -jnp.maximum(1 << 32 - parts.bit_length() - lax.clz(count | parts), least)
 
 
 class Budget(NamedTuple):
@@ -68,7 +77,10 @@ class Budget(NamedTuple):
 
     def length_after(self, spent: Count, start: Count = 0) -> Any:
         """Of the final net's rows, if they have reached `start` and the pilot has `spent` this."""
-        left = (self.spare - spent) // (ROWS * self.cost)
+        left, each = self.spare - spent, ROWS * self.cost
+        left = (
+            left // each if isinstance(left, int) else lax.div(jnp.maximum(left, 0), np.int32(each))
+        )
         return net_length(start + left, _parts(self.cost), self.final.first or self.final.size)
 
     def limit(self, spent: Count) -> Count:
@@ -77,7 +89,7 @@ class Budget(NamedTuple):
             return self.pilot
         length = self.length_after(spent + int(_OWN_SHARE * self.pilot))
         clip = np.clip if isinstance(length, int) else jnp.clip
-        most = spent + settings.MOST_ROUNDS * self.round
+        most = spent + MOST_ROUNDS * self.round
         limit = clip(self.spare - ROWS * self.cost * length, self.pilot, self.reserve)
         return clip(limit, 0, most).astype(np.int32)
 
@@ -108,7 +120,7 @@ def _final_plan(
     if options.chunk_size or not on_cpu():
         width = objective.dim + objective.f.layout.width
         capacity = floor_power((options.chunk_size or default_chunk(8 * width)) // replicates)
-    if isinstance(design, Sobol) and uniforms >= _LEAST_NET:
+    if isinstance(design, Sobol) and uniforms >= LEAST_NET:
         size = min(floor_power(int(_LOOK_SHARE * length)), capacity)
         size = min(size, look) if unit else size
         first = min(look, terms.first if options.tolerance else size, unit or size)
@@ -128,11 +140,11 @@ def divide(
     capacity, most = longest_row(objective, terms.row), int(spare * (1 - _LEAST_FINAL))
     pilot = max(int(terms.share * spare), min(most, _FULL_PILOT) * (terms.cost == 1))
     size = floor_power((pilot + 1) // (ROWS * terms.rounds))
-    size = int(np.clip(size, min(settings.LEAST_ROW, capacity), capacity))
+    size = int(np.clip(size, min(LEAST_ROW, capacity), capacity))
     longest = min(8 * terms.first if options.tolerance else capacity, size * min(terms.cost, 2))
     look = int(np.clip(floor_power(int(_LOOK_SHARE * spare) // ROWS), size, capacity))
-    look = min(look, max(terms.first, settings.LEAST_ROW)) if options.tolerance else look
-    usual = settings.MOST_ROUNDS * ROWS * size
+    look = min(look, max(terms.first, LEAST_ROW)) if options.tolerance else look
+    usual = MOST_ROUNDS * ROWS * size
     pilot = min(pilot, usual) if learning and pilot >= terms.least else 0
     final = _final_plan(objective, options, spare // terms.cost, look, terms, unit)
     if not final.whole:
@@ -147,5 +159,5 @@ def divide(
         """All that the final net does not take, if the pilot spends at `least` this much."""
         return spare - ROWS * terms.cost * max(budget.length_after(least), final.size)
 
-    reserve = min(leaving(most), settings.LONGER * usual)
+    reserve = min(leaving(most), LONGER * usual)
     return budget._replace(pilot=pilot and min(leaving(pilot), usual, reserve), reserve=reserve)

@@ -69,13 +69,11 @@ def better(wins: Boolean, new: Candidate, old: Candidate) -> Candidate:
 
 
 def _turn(learner: Learner[Any], pilot: Pilot, standing: Standing, wanted: Boolean) -> Standing:
-    """A learner that is not `wanted` takes no step, and cannot win."""
+    """Under a trace, a learner that is not `wanted` takes no step, and cannot win."""
     fresh = standing._replace(ledger=standing.ledger._replace(forecast=Forecast.assumed()))
     state = learner.init(pilot, fresh)
     if is_traced(wanted):
         state = state._replace(more=state.more & wanted)
-    elif not wanted:
-        state = state._replace(more=np.False_)
     state = learner.finished(pilot, train(learner, pilot, state))
     standing = standing._replace(
         ledger=state.ledger, states=standing.states | {learner.name: state}
@@ -99,8 +97,8 @@ def _turn(learner: Learner[Any], pilot: Pilot, standing: Standing, wanted: Boole
 def contest(method: Method, pilot: Pilot, standing: Standing) -> Standing:
     """The standing after every learner that is promising has had its turn."""
     for learner in method.learners:
-        wanted = learner.promising(pilot, standing)
-        # There must be a sampler, so the first that has one gets its turn in any case.
-        if is_traced(wanted) or wanted or standing.best is None:
+        # There must be a sampler, so the first learner gets its turn in any case.
+        wanted = np.True_ if standing.best is None else learner.promising(pilot, standing)
+        if is_traced(wanted) or wanted:
             standing = _turn(learner, pilot, standing, wanted)
     return method.concluded(pilot, standing)

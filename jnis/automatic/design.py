@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluator
+from jnis.automatic.settings import MOST_DENSE
 from jnis.core.compiling import step
 
 _STEP = 0.05  # in scores: long enough for float32
@@ -13,7 +13,7 @@ _STEP = 0.05  # in scores: long enough for float32
 
 def in_user_units(evaluator: Evaluator, z: Array, direction: Array) -> tuple[Array, Array]:
     """The point at scores `z`, and each input's share of the unit vector `direction`."""
-    if len(z) > settings.MOST_DENSE:
+    if len(z) > MOST_DENSE:
         return _of_independent(direction, evaluator.place(_column(z)).x)
     return _shares(z, direction, evaluator.place(_around(z)).x)
 

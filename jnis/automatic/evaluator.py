@@ -16,8 +16,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jnis.automatic import settings
 from jnis.automatic.objective import Domain, Objective
+from jnis.automatic.settings import FINALISTS, NEGLIGIBLE
 from jnis.core.compiling import bound, is_staging, on_cpu, step
 from jnis.core.control import whole
 from jnis.core.numerics import dot, total
@@ -32,6 +32,12 @@ from jnis.distributions.ends import stuck_shares
 from jnis.engine.sums import Batch
 from jnis.functions.host_calls import pass_on_failure
 
+# Points of each row that the user's function gets at once, so that its own arrays stay in cache.
+GROUP = 32
+# Random points that tie below this log likelihood lie on a wall, which stands for -inf.
+PENALTY = -1e9
+# Under a flat prior it is excused where the proposal's log density is this far below its usual.
+REMOTE = 8.0
 _NO_GRADIENT = (ValueError, TypeError, NotImplementedError)
 
 
@@ -206,7 +212,7 @@ class Evaluator:
         loop = _Loop.GUARDED if kernel is _values and is_staging() else _Loop.TO_SIZE
         if not isinstance(size, jax.core.Tracer):
             size = int(size)
-            usual = math.gcd(settings.GROUP if rows > 1 else settings.FINALISTS, capacity)
+            usual = math.gcd(GROUP if rows > 1 else FINALISTS, capacity)
             group = 1 if size % usual else usual
             # A simulator gets its points at once, so that it can spread them over its workers.
             if self.objective.on_host or is_staging() or (size == capacity and not on_cpu()):
@@ -278,7 +284,7 @@ def _weighed(
     placed, values, own, stuck = seen
     used, values = in_use(size, len(own), rows), kind.terms(values)
     if normalized:
-        lowest = (own < settings.PENALTY) & (own == jnp.where(own > -np.inf, own, 0).min())
+        lowest = (own < PENALTY) & (own == jnp.where(own > -np.inf, own, 0).min())
         own = jnp.where(lowest & (total(1.0 * lowest) > 1), -np.inf, own)
     else:
         values = placed.sign * jnp.where((placed.sign == 0) & ~jnp.isfinite(values), 0, values)
@@ -291,7 +297,7 @@ def _weighed(
     if flat:
         # A flat prior has no density to tell that a point is far out, so the proposal's stands in.
         usual = total(jnp.where(used, log_proposal, 0)) / (rows * size)
-        known |= log_proposal < usual - settings.REMOTE - len(placed.x) ** 0.5
+        known |= log_proposal < usual - REMOTE - len(placed.x) ** 0.5
     return excused(batch, known)
 
 
@@ -314,7 +320,7 @@ def excused(batch: Batch, known: ArrayLike) -> Batch:
     largest = jnp.vstack([sizes, jnp.where(log_weights < np.inf, log_weights, -np.inf)]).max(1)
     weights = jnp.where(known & bad, 0, jnp.exp(log_weights - largest[-1]))
     sums = dot(jnp.vstack([sizes, ~bad, bad]), weights)
-    small = sums[-1] * largest.at[-1].set(1) <= settings.NEGLIGIBLE * sums[:-1]
-    pardoned = bad & (known | small.all() | (sums[-1] <= settings.NEGLIGIBLE**5 * sums[-2]))
+    small = sums[-1] * largest.at[-1].set(1) <= NEGLIGIBLE * sums[:-1]
+    pardoned = bad & (known | small.all() | (sums[-1] <= NEGLIGIBLE**5 * sums[-2]))
     log_weights = jnp.where(pardoned, -np.inf, batch.log_weights)
     return batch._replace(log_weights=log_weights, excused=pardoned)

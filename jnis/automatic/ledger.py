@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import in_use
 from jnis.automatic.forecast import Forecast
-from jnis.automatic.settings import ROWS
+from jnis.automatic.settings import ELITE, HISTORY, QUANTILE, ROWS
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log, total
@@ -36,14 +35,14 @@ class Ledger(NamedTuple):
     @classmethod
     def empty(cls, dim: int, width: int) -> "Ledger":
         """Before any evaluation."""
-        zero, table = np.int32(0), np.zeros((settings.HISTORY, 2 + 2 * width), real_dtype())
+        zero, table = np.int32(0), np.zeros((HISTORY, 2 + 2 * width), real_dtype())
         faults = Faults._make([zero, np.zeros(dim, real_dtype())])
         return cls._make([zero, zero, table, faults, np.False_, table[0, 0], Forecast.assumed()])
 
     def with_round(self, ess: Array, value: Array, stderr: Array) -> "Ledger":
         """With a row for the round that has brought the evaluations to `spent`."""
         row = jnp.hstack([self.spent.astype(ess.dtype), ess, value, stderr])
-        table = self.table.at[jnp.minimum(self.rounds, settings.HISTORY - 1)].set(row)
+        table = self.table.at[jnp.minimum(self.rounds, HISTORY - 1)].set(row)
         return self._replace(table=table, rounds=self.rounds + 1)
 
     def with_faults(self, batch: Batch, count: Count) -> "Ledger":
@@ -119,7 +118,7 @@ def review(
         else jnp.where(shares.max() > 0, jnp.where(shares > 0, shares, 1).min(), 0)
     )
     spent, allowed = ledger.spent + count, jnp.maximum(goal.atol + goal.rtol * abs(value), 0)
-    met = (count * (settings.QUANTILE * stderr / allowed) ** 2 <= 2 * spent).all() & (
+    met = (count * (QUANTILE * stderr / allowed) ** 2 <= 2 * spent).all() & (
         share * count > _TRUSTED
     )
 
@@ -141,7 +140,7 @@ def review(
 
     # Until the proposal is near a posterior's mass, no fault can be told to matter.
     spoiled = find_faults(batch._replace(excused=None)).number > 0
-    spoiled &= (share > settings.ELITE) & (ledger.rounds > 0) if normalized else True
+    spoiled &= (share > ELITE) & (ledger.rounds > 0) if normalized else True
     ledger = ledger.with_faults(batch, count)._replace(
         spent=spent, spoiled=ledger.spoiled | spoiled
     )

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.learner import Candidate, Findings
@@ -18,6 +17,7 @@ from jnis.automatic.objective import Objective
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.proposals.base import Proposal
 from jnis.automatic.replay import Replay, replaying
+from jnis.automatic.settings import COARSE, HISTORY, WEIGHTY
 from jnis.core.compiling import compiled, detached, step
 from jnis.core.inputs import is_traced, real_dtype
 from jnis.core.numerics import hypot
@@ -36,6 +36,12 @@ from jnis.engine.status import Status
 from jnis.engine.sums import Batch, Sums
 from jnis.functions.integrand import Layout
 
+# NaN voids a probability if its mass is over these shares of the value and of the error bar.
+UNKNOWN = (1e-3, 0.1)
+# With this share of the final points effective, no tail holds enough of the mass to be flagged.
+# It is less for a posterior, whose weights are uneven in the bulk if it is large.
+AMPLE = (1 / 8, 1 / 32)
+
 
 class Learned(NamedTuple):
     """What the pilot hands to the final stage."""
@@ -43,7 +49,8 @@ class Learned(NamedTuple):
     base: Distribution  # with the units that it found
     best: Candidate
     name: Array  # of its learner
-    key: Array  # of its points
+    key: Array  # of its points, unless they are one net
+    net: Array  # the scramble of that
     ledger: Ledger
     plain: Boolean = np.False_  # whether those are the plain net's
     replay: Replay | None = None
@@ -60,7 +67,7 @@ def checks_rounding(objective: Objective) -> bool:
 
 @step(once=True)
 def _allowance(sampler: Proposal, missing: Array, unknown: Array) -> Allowance:
-    missing = 2 * jnp.minimum(missing, settings.WEIGHTY)
+    missing = 2 * jnp.minimum(missing, WEIGHTY)
     parts = sampler.edges(), missing, sampler.unresolved(), unknown
     return Allowance._make(jnp.asarray(own, unknown.dtype) for own in parts)
 
@@ -68,7 +75,7 @@ def _allowance(sampler: Proposal, missing: Array, unknown: Array) -> Allowance:
 def measure(
     objective: Objective, learned: Learned, plan: Plan, cost: int, options: Options
 ) -> tuple[Estimate, Sums, Proposal]:
-    """The best sampler's estimate, with the pilot's cost and flags; its sums; and it as prepared."""
+    """The estimate, with the pilot's cost and flags; its sums; and the sampler as prepared."""
     base, learned = objective.base, detached(learned)
     if isinstance(base, Box):
         objective = objective.on(base := base.scored_like(learned.base))
@@ -160,10 +167,10 @@ def _finished(
     """`estimate` with what only the pilot can tell."""
     # Where the pilot kept meeting heavy weights and most points still count, the error bar holds
     # what their tail could add.
-    ample = settings.AMPLE[estimate.log_evidence is not None] * estimate.n_evals
+    ample = AMPLE[estimate.log_evidence is not None] * estimate.n_evals
     excused = findings.uneven & (estimate.ess > ample)
     status = estimate.status & ~flag(excused, Status.HEAVY_TAIL) | findings.status
-    status |= flag(findings.missing > settings.WEIGHTY, Status.MORE_MODES)
+    status |= flag(findings.missing > WEIGHTY, Status.MORE_MODES)
     status |= flag(findings.neck & ~excused & (estimate.tail_index > BOUNDED_TAIL), Status.FUNNEL)
     if findings.draws is not None:
         estimate = checked(estimate.replace(status=status), findings.draws, sampler, layout)
@@ -172,7 +179,7 @@ def _finished(
         estimate = estimate.replace(
             log_evidence_stderr=hypot(estimate.log_evidence_stderr, rounding)
         )
-        status |= flag(rounding > settings.COARSE, Status.PRECISION)
+        status |= flag(rounding > COARSE, Status.PRECISION)
     if box is not None:
         needle = findings.needle & jnp.isfinite(jnp.stack(box)).all()
         needle &= status & Status.NOTHING_SEEN == 0
@@ -190,9 +197,9 @@ def _finished(
 
 def with_account(estimate: Estimate, ledger: Ledger, layout: Layout, event: bool) -> Estimate:
     """`estimate` with the pilot's cost, history and faults."""
-    rounds = np.arange(settings.HISTORY) < ledger.rounds
+    rounds = np.arange(HISTORY) < ledger.rounds
     # What was spent outside the rounds counts with the next one, or else with the last.
-    last = np.arange(settings.HISTORY) >= jnp.minimum(ledger.rounds, settings.HISTORY) - 1
+    last = np.arange(HISTORY) >= jnp.minimum(ledger.rounds, HISTORY) - 1
     spent = jnp.where(last, ledger.spent, ledger.table[:, 0].astype(np.int32)) * (ledger.rounds > 0)
     values, errors = jnp.split(jnp.where(rounds[:, None], ledger.table[:, 2:], np.nan), 2, 1)
     earlier = History(
@@ -207,7 +214,7 @@ def with_account(estimate: Estimate, ledger: Ledger, layout: Layout, event: bool
     if event:
         low, unknown = lax.stop_gradient(estimate.value), estimate.error_parts["faults"]
         rest = jnp.sqrt(jnp.maximum(estimate.stderr**2 - unknown**2, 0))
-        void |= (unknown > settings.UNKNOWN[0] * low) & (unknown > settings.UNKNOWN[1] * rest)
+        void |= (unknown > UNKNOWN[0] * low) & (unknown > UNKNOWN[1] * rest)
         estimate = estimate.replace(_bounds=jnp.stack([low, low + unknown]))
     # The final stage may avoid a faulty region, and that would turn its NaN into 0.
     poison = jnp.where(void, np.nan, 0)

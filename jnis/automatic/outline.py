@@ -30,13 +30,12 @@ from jnis.core.inputs import is_traced
 from jnis.core.pytree import Static
 from jnis.distributions.box import Box
 from jnis.engine.estimate import Estimate, spelled
-from jnis.engine.loop import Span, seeds_of
+from jnis.engine.loop import Span
 from jnis.engine.options import Options, require_budget
 from jnis.engine.plan import Plan
 from jnis.engine.status import Status
 from jnis.engine.sums import Sums
 from jnis.functions.host_calls import spent_on_probes
-from jnis.points.designs import WholeNet
 
 
 def solve(
@@ -51,7 +50,7 @@ def solve(
     If the run goes on from a `first` estimate, that one's sampler competes too.
     """
     earlier: Run | None = None if first is None else first._run
-    spent, probes = run.spent_by(first), spent_on_probes() + checks_rounding(objective)
+    spent, probes = run.spent_by(first), checks_rounding(objective) + spent_on_probes(first is None)
     if first is None:
         require_budget(options.n, 2 * method.terms.cost + probes)
     spare = options.n - spent - probes
@@ -62,7 +61,7 @@ def solve(
         objective, options, spare, method.terms, learning, earlier.unit if earlier else 0
     )
     stage = 0 if earlier is None else earlier.stage + 1
-    keys = keys_of(options.key if first is None else first._key, np.int32(stage))
+    keys = keys_of(objective.dim, options.key if first is None else first._key, np.int32(stage))
     incumbent = None if first is None else _incumbent(detached(first), budget.final)
 
     # Under a bare `jax.grad`, only the final stage is traced.
@@ -130,11 +129,10 @@ def _learn(
         # The look carries on along the plain net, from the next place at which its rows fit.
         start = picked(old.plain, -(-control.read(earlier.sums.size[0]) // budget.look), 0)
         keys, start = (
-            keys._replace(plain=picked(old.plain, old.key, keys.plain)),
+            keys._replace(plain=picked(old.plain, old.net, keys.plain)),
             start * budget.look,
         )
-    net = seeds_of(WholeNet(), ROWS, objective.dim, keys.rounds)
-    pilot = Pilot(Evaluator(objective), goal, budget, keys, net, control.whole(start), resumed)
+    pilot = Pilot(Evaluator(objective), goal, budget, keys, control.whole(start), resumed)
     if old is not None and old.in_units.value and isinstance(objective.base, Box):
         found = pilot._replace(
             evaluator=Evaluator(objective.on(objective.base.scored_like(old.base)))
@@ -155,11 +153,12 @@ def _learn(
     plain, look, replay = standing.plain_stands, standing.look, None
     if look is not None and budget.final.whole:
         replay = Replay(look.seen[1:], ROWS * pilot.plain_start, np.int32(budget.look))
-    key = picked(plain, pilot.keys.plain, keys.learned) if replay else keys.learned
+    net = picked(plain, pilot.keys.plain, keys.learned)
     names = [own.name for own in method.learners if own.remembers and own.name in standing.states]
+    memory = {name: standing.states[name] for name in names}
     learned = Learned(
-        pilot.evaluator.objective.base, standing.best, standing.name, key, standing.ledger, plain,
-        replay, memory={name: standing.states[name] for name in names}, in_units=in_units,
+        pilot.evaluator.objective.base, standing.best, standing.name, keys.words, net,
+        standing.ledger, plain, replay, memory=memory, in_units=in_units,
     )  # fmt: skip
     return _spanned(budget, learned) if earlier is None else _beside(budget, learned, earlier)
 
@@ -181,10 +180,8 @@ def _beside(budget: Budget, new: Learned, earlier: Run) -> Learned:
     wins = picked(old.plain, ~new.plain, wins)
     best = better(wins, new.best, old.best)
     best = best._replace(forecast=picked(old.plain, new.best.forecast, best.forecast))
-    name, key, plain = picked(wins, (new.name, new.key, new.plain), (old.name, old.key, old.plain))
-    learned = new._replace(
-        best=best, name=name, key=key if budget.final.whole else new.key, plain=plain
-    )
+    name, net, plain = picked(wins, (new.name, new.net, new.plain), (old.name, old.net, old.plain))
+    learned = new._replace(best=best, name=name, net=net, plain=plain)
     if not is_traced(wins) and wins:
         return _spanned(budget, learned)
     return _spanned(budget, learned, picked(wins, sums.emptied(), sums))
@@ -203,7 +200,9 @@ def _spanned(budget: Budget, learned: Learned, earlier: Sums | None = None) -> L
         # A look that lies beyond the net's end has been paid for all the same.
         short = ROWS * end < control.read(learned.replay.first) + ROWS * budget.look
         end = picked(short, budget.length_after(control.read(learned.ledger.spent), start), end)
-    return learned._replace(span=Span(control.whole(start), control.whole(end), earlier))
+    return learned._replace(
+        span=Span(control.whole(start), control.whole(end), earlier, learned.net)
+    )
 
 
 def _given(
@@ -216,14 +215,15 @@ def _given(
 ) -> Learned:
     """With no pilot: an `earlier` run as it stands, a kept `proposal`, or else plain points."""
     if earlier is not None and (old := earlier.learned) is not None:
-        key = old.key if budget.final.whole else keys.learned
-        return _spanned(budget, old._replace(key=key), earlier.sums)
+        return _spanned(budget, old._replace(key=keys.words), earlier.sums)
     base, ledger = objective.base, Ledger.empty(objective.dim, objective.layout.width)
     sampler = method.taken(Wide.of() if proposal is None else detached(proposal.choice))
     if proposal is not None and isinstance(base, Box) and isinstance(proposal.base, Box):
         base = base.scored_like(proposal.base)
     name, plain = spelled("plain" if proposal is None else "proposal"), np.bool_(proposal is None)
-    learned = Learned(base, Candidate(sampler, Forecast.assumed()), name, keys.plain, ledger, plain)
+    learned = Learned(
+        base, Candidate(sampler, Forecast.assumed()), name, keys.words, keys.plain, ledger, plain
+    )
     if (held := allocation.cells_in(sampler)) is not None and serve(objective):
         # The polynomials belong to one integrand. They are made anew if the budget allows.
         steps, cost = nodes.renewal_steps(held[0])

@@ -1,6 +1,6 @@
 """What every learner has at hand: the problem, the budget, and rounds of points."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -14,6 +14,7 @@ from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.types import Count, EitherArray
 from jnis.engine.loop import net_rows, row_starts
+from jnis.points import whole_net
 from jnis.points.bits import branch
 
 
@@ -30,17 +31,19 @@ class Round(NamedTuple):
 
 
 class Keys(NamedTuple):
-    """The words of one stage's independent keys."""
+    """The independent random numbers of one stage."""
 
-    rounds: Array
-    plain: Array  # of the net of plain points
-    learned: Array  # of the net of any other sampler
+    words: Array  # a key, for all but the nets
+    rounds: Array  # the scramble of the pilot's net
+    plain: Array  # that of the net of plain points
+    learned: Array  # that of the final net of any other sampler
 
 
-@step(once=True)
-def keys_of(key: Array, stage: Array) -> Keys:
+@step(0, once=True)
+def keys_of(dim: int, key: Array, stage: Array) -> Keys:
     """A run that is resumed has a further `stage`."""
-    return Keys(*branch(key, stage, 3))
+    words = branch(key, stage)
+    return Keys(words, *whole_net.scrambles(words, 3, dim))
 
 
 class Pilot(NamedTuple):
@@ -50,8 +53,7 @@ class Pilot(NamedTuple):
     goal: Goal
     # The surrogate draws no rounds, and has none of the rest.
     budget: Budget = None  # type: ignore[assignment]
-    keys: Any = None  # `Keys`
-    net: Any = None  # of the rounds
+    keys: Keys = None  # type: ignore[assignment]
     plain_start: Count = 0  # the place in the rows of the plain net at which its look begins
     resumed: bool = False  # whether an earlier stage has called the function
 
@@ -60,7 +62,7 @@ class Pilot(NamedTuple):
         budget, rows = self.budget, np.arange(ROWS, dtype=np.int32)
         start = (control.read(number) + 1) * max(budget.size, budget.longest)
         return net_rows(
-            budget.capacity, self.net, row_starts(ROWS, rows, start, size or budget.size)
+            budget.capacity, self.keys.rounds, row_starts(ROWS, rows, start, size or budget.size)
         )
 
     def run(

@@ -38,7 +38,7 @@ class Replay(NamedTuple):
 
 
 def replaying(evaluator: Evaluator, replay: Replay | None, wanted: Any, firsts: Any) -> Evaluator:
-    """An evaluator for the rows that begin at `firsts`, which looks up what is known if `wanted`."""
+    """An evaluator for the rows that begin at `firsts`. If `wanted`, it looks up what is known."""
     if replay is None:
         return evaluator
     first, size = control.read(replay.first), control.read(replay.size)

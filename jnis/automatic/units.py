@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import settings
 from jnis.automatic.budget import Budget
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.learner import Learner, train
@@ -22,6 +21,10 @@ from jnis.core.numerics import largest, log, log_sum_exp, total
 from jnis.distributions.box import Box
 from jnis.points.bits import mix, random_words, to_uniform
 
+# With this `Box.bend`, the real line is straight out to three of its units.
+LINE_BEND = 0.003
+# Its unit is this many times the integrand's width along the axis, as a tilted ridge goes further.
+LINE_ROOM = 5.0
 _RUNGS = 128  # on each side of 0
 _LOG_RUNGS = np.linspace(-24, 24, _RUNGS) * np.log(10)
 _WIDER = 0.63  # -E log|Z|, so that a standard normal's unit is 1
@@ -90,8 +93,8 @@ def _climbed(state: _Ladder, box: Box, values: Array, budget: Array) -> _Ladder:
 def _straightened(box: Box, unit: Array) -> tuple[Array, Array]:
     """The units and the bend with which the real line suits the maps."""
     whole = jnp.isinf(box.start) & jnp.isinf(box.end)
-    bend = jnp.asarray(settings.LINE_BEND, unit.dtype)
-    return jnp.where(whole, settings.LINE_ROOM * unit, unit), bend
+    bend = jnp.asarray(LINE_BEND, unit.dtype)
+    return jnp.where(whole, LINE_ROOM * unit, unit), bend
 
 
 class _Ladders(Learner[_Ladder]):
@@ -112,7 +115,7 @@ def in_units(pilot: Pilot, straight: bool = False) -> tuple[Pilot, Ledger]:
     ledger = Ledger.empty(objective.dim, objective.layout.width)
     if not (isinstance(base, Box) and seeks_units(objective, pilot.budget)):
         return pilot, ledger
-    state = train(_Ladders(), pilot, _begin(base.box(), pilot.keys.rounds))
+    state = train(_Ladders(), pilot, _begin(base.box(), pilot.keys.words))
     unit, bend = _straightened(base.box(), state.unit) if straight else (state.unit, None)
     found = objective.on(base.replace(unit=unit, reach=state.reach, bend=bend))
     return pilot._replace(evaluator=Evaluator(found)), ledger._replace(spent=state.spent)

@@ -1,7 +1,8 @@
-"""Inversion along one axis of a polygon."""
+"""The polygon on one axis, from which every other polygon is built."""
 
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jnis.core.numerics import dot
 from jnis.core.tables import lookup, search
 from jnis.core.types import (
+    Count,
     Tree,
 )
 
@@ -34,6 +36,33 @@ def invert_cell(left: Array, right: Array, mass: Array) -> Array:
     left, right, mass = left * scale, right * scale, mass * scale
     root = jnp.sqrt(jnp.maximum(left * left + 2 * (right - left) * mass, tiny))
     return jnp.clip(2 * mass / (left + root), 0, 1)
+
+
+class Polygons(NamedTuple):
+    """Polygons on one axis each. Their knots lie one polygon after another, in flat tables."""
+
+    heights: Array
+    areas: Array  # up to each knot
+    knots: int  # of each polygon
+
+    @classmethod
+    def on_even_knots(cls, heights: Array) -> "Polygons":
+        """From heights `(R, K)` at knots that lie 1 apart."""
+        return cls(heights.ravel(), trapezoid_sums(heights).ravel(), heights.shape[1])
+
+    def inverted(
+        self, first: Count | np.ndarray, area: Array, widths: np.ndarray | float = 1.0
+    ) -> tuple[Array, Array, Array]:
+        """Where this `area` has accumulated, under the polygons that begin at the knots `first`.
+
+        Returns the cell, the fraction of that, and the height there. The cells have these `widths`.
+        """
+        cell = search(lambda cell: lookup(self.areas, first + cell), area, self.knots - 1)
+        tables = self.heights, self.heights[1:], self.areas
+        left, right, before = (lookup(table, first + cell) for table in tables)
+        width = widths if isinstance(widths, float) else lookup(widths, cell)
+        fraction = invert_cell(left, right, (area - before) / width)
+        return cell, fraction, left + fraction * (right - left)
 
 
 def cumulative(knots: Array, heights: Array) -> Array:

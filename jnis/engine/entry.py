@@ -7,7 +7,9 @@ from contextlib import AbstractContextManager
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jnis.core.compiling import compiled
 from jnis.core.inputs import Function, as_key, lenient
@@ -18,7 +20,7 @@ from jnis.distributions.base import Distribution
 from jnis.engine.estimate import Estimate, announce, spelled
 from jnis.engine.options import HELP
 from jnis.engine.sharding import outside_any_mesh
-from jnis.functions.host_calls import host_calls
+from jnis.functions.host_calls import current, host_calls
 from jnis.points.bits import key_words
 
 
@@ -50,13 +52,30 @@ def estimator(without: tuple[str, ...] = ()) -> Callable[[Function], Function]:
     return decorate
 
 
-def entered(domain: Distribution) -> AbstractContextManager[None]:
-    """The context in which to trace and run functions that are defined on `domain`."""
-    return host_calls(lambda: domain.transform(np.full(domain.dim, 0.4)))
+def entered(
+    domain: Distribution, first: Callable[[], Array] | None = None
+) -> AbstractContextManager[None]:
+    """The context in which to trace and run functions that are defined on `domain`.
+
+    A host function shows the shape of its output at the uniforms of the run's `first` point, if
+    those are known, and otherwise at a point that serves nothing else.
+    """
+    uniforms = first or (lambda: np.full(domain.dim, 0.4))
+    return host_calls(lambda: domain.transform(uniforms()), first is not None)
+
+
+def with_probes(estimate: Estimate) -> Estimate:
+    """With the calls that have only shown a host function's shape."""
+    calls = current()
+    if calls is None or not calls.probes:
+        return estimate
+    rounds = jnp.asarray(estimate.history.n_evals).at[-1].add(calls.probes)
+    history = estimate.history._replace(n_evals=rounds)
+    return estimate.replace(n_evals=estimate.n_evals + calls.probes, history=history)
 
 
 def run(body: Callable[..., Estimate], domain: Distribution, *args: PyTree) -> Estimate:
     """Compile `body(*args)` once, call it, and warn of trouble."""
     with entered(domain):
-        estimate = jax.block_until_ready(compiled(body)(*args))
+        estimate = with_probes(jax.block_until_ready(compiled(body)(*args)))
     return announce(estimate)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jnis.core.inputs import real_dtype
 from jnis.core.types import Real
@@ -47,5 +47,6 @@ def unseen(allowance: Allowance, size: Array, largest: Array, tail_index: Array,
 
 def combined(parts: Array) -> Array:
     """The root of the sum of squares along the first axis, at any scale."""
-    unit = jnp.maximum(parts.max(0), np.finfo(parts.dtype).tiny)
-    return jnp.where(jnp.isinf(unit), unit, unit * jnp.sqrt(((parts / unit) ** 2).sum(0)))
+    info = np.finfo(parts.dtype)
+    unit = lax.clamp(info.tiny, parts.max(0), 1 / info.tiny)
+    return unit * jnp.sqrt(lax.square(parts / unit[None]).sum(0))

@@ -121,6 +121,7 @@ class Span(NamedTuple):
     start: Count
     end: Count
     earlier: Sums | None = None  # of the points before
+    net: Array | None = None  # the scramble, if they are the rows of one net
 
 
 def empty_sums(columns: Columns, plan: Plan, dim: int) -> Sums:
@@ -144,9 +145,9 @@ def accumulate(
     `dims` are the axes of the uniforms and of the points.
     """
     count, tolerance, dim = plan.replicates, options.tolerance, dims[0]
-    seeds = seeds_of(plan.design, count, dim, options.key)
     stops = tolerance is not None or span is not None
-    start, length, earlier = span or (0, plan.length, None)
+    start, length, earlier, net = span or Span(0, plan.length)
+    seeds = seeds_of(plan.design, count, dim, options.key) if net is None else net
     # With more devices than replicates, a step takes several chunks of each.
     group = 1 if options.mesh is None or stops else floor_power(options.mesh.size)
     group = math.gcd(group, plan.chunks)

@@ -37,7 +37,7 @@ def _dof(weights: Array, runs: Sequence[Estimate]) -> int:
 
 def pooled(runs: Sequence[Estimate], slope_of_last: bool = False) -> Estimate:
     """See `combine`. With `slope_of_last`, only the last run has a derivative."""
-    # Weights from the runs' own error bars would be biased. A net gains about as its length squared.
+    # Weights from the runs' own error bars would be biased. A net's variance falls about as 1 / n².
     counts = jnp.stack([own.n_evals for own in runs]).astype(real_dtype())
     weights = (counts / counts.max()) ** (1 if all(own.dof > _MANY for own in runs) else 2)
     weights /= weights.sum()
@@ -112,9 +112,7 @@ def _check(runs: Sequence[Estimate]) -> None:
     if not runs or not all(isinstance(own, Estimate) for own in runs):
         raise TypeError("`estimates` must be a list of one or more Estimates, or a batch of them.")
     if any(own.error_parts is None for own in runs):
-        raise ValueError(
-            "An Estimate from an earlier release has no key to tell it from the others."
-        )
+        raise ValueError("An Estimate from an earlier release does not hold its key.")
     for (i, one), (j, other) in itertools.combinations(enumerate(runs), 2):
         shapes = [
             (jax.tree.map(np.shape, own.value), own.log_evidence is None) for own in (one, other)

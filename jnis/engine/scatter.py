@@ -17,6 +17,7 @@ _SPLITS = 4  # halvings of a net that its least variance looks at
 _LEVELS = SLOTS.bit_length() - 1
 # Doubling a net makes its variance 2 times smaller for noise, 4 for a jump and 8 for a smooth
 # integrand. A doubling gains more at the end than on average, which is what can be measured.
+_MEASURED = 3  # the level of the blocks that measure it: they are long, and there are still eight
 _STEEPENING = 2.0
 _MOST_GAIN = 2.0  # in bits for each doubling, beyond the one that independent points gain
 
@@ -32,28 +33,29 @@ def _haar() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return np.vstack(signs), np.hstack(ends), np.repeat(levels, SLOTS >> levels)
 
 
-def of_one_net(parts: Array, grain: Array, length: Array, variance: Array) -> tuple[Array, Array]:
+def of_one_net(parts: Array, grain: Array, length: Array, variance: Array) -> Array:
     """From the sums `(K, SLOTS)` over parts of `2**grain` points, and one term's `variance`.
 
     The halves of a block differ by about the error of a net as long as that block. Each size of
     block gives an estimate for the whole net, at the rate at which blocks have gained on
-    independent points. Also returns that rate, in bits for each doubling.
+    independent points.
     """
     dtype, (signs, ends, levels) = parts.dtype, _haar()
-    n, whole = length.astype(dtype), (ends.astype(np.int32) << grain <= length).astype(dtype)
-    differences = dot(parts, signs.T.astype(dtype)) * whole
-    bits = (grain + levels.astype(np.int32)).astype(dtype)
-    # Each block's share of its level, over its size.
-    weights = whole / jnp.maximum(dot(whole, (levels[:, None] == levels).astype(dtype)), 1)
-    count, weights = total(weights), weights * 2**-bits
-    third = (levels == 3).astype(dtype)
-    gain = jnp.log2(variance / dot(differences**2, weights * third)) / (grain + 2).astype(dtype)
-    gain = jnp.clip(jnp.nan_to_num(_STEEPENING * gain), 0, _MOST_GAIN)[:, None]
+    whole = (ends.astype(np.int32) <= length >> grain).astype(dtype)
+    differences, bits = (
+        dot(parts, signs.T.astype(dtype)),
+        grain.astype(dtype) + levels.astype(dtype),
+    )
+    # Each block's share of its level.
+    shares = whole / dot(whole, (levels[:, None] == levels).astype(dtype) + np.asarray(1e-9, dtype))
+    squares = dot(differences**2, shares * 2**-bits * (levels == _MEASURED).astype(dtype))
+    gain = jnp.log2(variance / squares) / (bits[0] + (_MEASURED - 2))
+    gain = jnp.where(gain > 0, jnp.minimum(_STEEPENING * gain, _MOST_GAIN), 0)[:, None]
     # A net whose length is no power of two is several nets.
     powers = np.arange(31, dtype=np.int32)
-    nets = total((length >> powers & 1) * 2 ** ((1 - gain) * powers.astype(dtype)))[:, None]
-    scales = jnp.sqrt(weights * 2 ** (gain * bits) * nets / count) / n
-    return (differences * scales).T, gain[:, 0]
+    nets = dot(2 ** ((1 - gain) * powers.astype(dtype)), (length >> powers & 1).astype(dtype))
+    scales = jnp.sqrt(shares * 2 ** ((gain - 1) * bits) * nets[:, None] / total(shares))
+    return (differences * scales).T / length.astype(dtype)
 
 
 def least_variance(halves: Array, size: Array) -> Array:

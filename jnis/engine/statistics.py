@@ -121,7 +121,7 @@ def evaluate(sums: Sums, columns: Columns, tail_index: Array) -> Result:
         drift *= jnp.where(np.arange(k + 1) < k, n**-0.5, 1)
     if sums.grain is not None:
         length = lengths.sum(dtype=np.int32)
-        contrasts = scatter.of_one_net(blocks.sum(0), sums.grain[0], length, spread / n)[0]
+        contrasts = scatter.of_one_net(blocks.sum(0), sums.grain[0], length, spread / n)
     variance = total(contrasts**2, 0)
     if columns.net:
         variance = jnp.maximum(variance, scatter.least_variance(blocks, lengths[0]) / count)

@@ -175,7 +175,7 @@ def summarize(
         terms = jnp.concatenate([terms, jnp.pad(controls, ((0, 0), (0, len(live) - size)))])
         exponent = jnp.pad(exponent, (0, len(controls)))
 
-    magnitudes = jnp.abs(lax.stop_gradient(terms))
+    magnitudes = evaluated = jnp.abs(lax.stop_gradient(terms))
     if batch.baseline is not None:
         baseline = batch.baseline[0] * jnp.exp(batch.baseline[1] - shift * math.log(2))
         terms -= jnp.pad(baseline, ((0, len(terms) - len(baseline)), (0, 0)))
@@ -190,7 +190,8 @@ def summarize(
     magnitudes *= unit
     blurred = False if batch.blurred is None else batch.blurred
     factors = jnp.stack(jnp.broadcast_arrays(1.0, jnp.abs(jnp.where(live, known, 0)), blurred), 1)
-    linear = dot(magnitudes, factors.astype(dtype)).T
+    linear = dot(evaluated * unit, factors.astype(dtype)).T
+    summed = linear[0] if batch.baseline is None else magnitudes.sum(-1)
 
     terms = terms.reshape(len(terms), -1, size).sum(1)
     terms = jnp.where(used, terms * unit, 0)
@@ -198,13 +199,13 @@ def summarize(
     centred = lax.stop_gradient(jnp.where(used, terms - total[:, None] / count, 0))
     still, grain = lax.stop_gradient(terms), None
     if net_length is not None:
-        grain = 32 - lax.clz((net_length - 1) // SLOTS)
+        grain = 32 - lax.clz(net_length - 1 >> SLOTS.bit_length() - 1)
     return Sums(
         size=count,
         exponent=exponent + own,
         total=total,
         lost=jnp.zeros_like(total),
-        sizes=jnp.stack([linear[0], (magnitudes**2).sum(-1), linear[1], linear[2]]),
+        sizes=jnp.stack([summed, (magnitudes**2).sum(-1), linear[1], linear[2]]),
         spread=(centred**2).sum(-1),
         cross=dot(centred, centred[len(terms) - tracked :].T),
         peaks=(peaks * unit)[:, (np.arange(PEAKS) + 37 * (start // count)) % PEAKS],

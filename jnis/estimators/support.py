@@ -79,7 +79,7 @@ def check_support(
         values, log_weights = values - value[:, None], log_weights - known.log_evidence
     terms = jnp.where(missed & jnp.isfinite(values), jnp.abs(values) * jnp.exp(log_weights), 0)
     lost = jnp.where(group == np.arange(5)[:, None], terms[:, None], 0).sum(-1).max(-1)
-    estimate = estimate.widened("unseen", f.layout.restore(lost, True), problem.options.tolerance)
+    estimate = estimate.widened("unseen", f.layout.restore(lost, True), problem.tolerance)
     visible = lost > jnp.maximum(
         1e-3 * jnp.abs(value),
         jnp.tile(f.layout.flatten(known.stderr)[: f.layout.size], 1 + f.layout.is_complex),

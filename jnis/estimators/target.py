@@ -26,7 +26,7 @@ class Problem:
     """An integrand and its target, traced for points of `dim` axes."""
 
     def __init__(self, f: UserFunction, target: Any, dim: int, options: Options) -> None:
-        self.dim = dim
+        self.dim, self.tolerance = dim, options.tolerance
         self.f = Integrand(f, options.args, dim)
         self.distribution = target if isinstance(target, Distribution) else None
         self.log_density = (

@@ -17,7 +17,8 @@ def _operations(jaxpr: Any) -> Iterator[str]:
             continue
         literals = (own for own in equation.invars if isinstance(own, jax.extend.core.Literal))
         numbers = list(filter(_is_plain, equation.params.values()))
-        yield f"{equation.primitive.name}{[np.asarray(own.val).tolist() for own in literals]}{numbers}"
+        numbers += [np.asarray(own.val).tolist() for own in literals]
+        yield f"{equation.primitive.name}{numbers}"
         for own in inner_programs(equation):
             yield from _operations(own)
 

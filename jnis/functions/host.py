@@ -56,7 +56,9 @@ class HostFunction(Opaque):
             with contextlib.suppress(TypeError), jax.core.eval_context():
                 x = x if calls is None else np.asarray(calls.somewhere()).reshape(1, dim)
             with np.errstate(all="ignore"):
-                self.outputs[key] = self.simulator.probe(x, args)
+                self.outputs[key] = self.simulator.probe(x, args, bool(calls and calls.primed))
+            if calls is not None:
+                calls.probes += not calls.primed
         return self.outputs[key]
 
     def __call__(self, x: Array, *args: PyTree) -> PyTree:

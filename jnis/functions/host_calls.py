@@ -33,6 +33,8 @@ class HostCalls:
 
     somewhere: Callable[[], Array]  # a point of the domain
     use: HostUse = dataclasses.field(default_factory=HostUse)
+    probes: int = 0  # calls that have been made only to learn the shape of an output
+    primed: bool = False  # whether the run's first point shows that shape instead
     eager: bool = False  # whether the estimator waits for its result, and so can raise
     overlapped: bool = False  # whether another estimator ran at the same time
     raised: list[tuple[object, BaseException]] = dataclasses.field(default_factory=list)
@@ -57,10 +59,15 @@ def current() -> HostCalls | None:
     return _CURRENT.get()
 
 
-def spent_on_probes() -> int:
-    """Evaluations to set aside for learning the shape of a host function's output."""
+def spent_on_probes(fresh: bool = True) -> int:
+    """Evaluations to set aside for learning the shape of a host function's output.
+
+    A `fresh` run sets one aside even if the shape is known, so that a key gives the same points.
+    """
     calls = _CURRENT.get()
-    return int(calls is not None and calls.use.probed)
+    if calls is None or calls.primed:
+        return 0
+    return max(calls.probes, fresh and calls.use.probed)
 
 
 @contextlib.contextmanager
@@ -93,9 +100,9 @@ def pass_on_failure() -> None:
 
 
 @contextlib.contextmanager
-def host_calls(somewhere: Callable[[], Array]) -> Iterator[None]:
+def host_calls(somewhere: Callable[[], Array], primed: bool = False) -> Iterator[None]:
     """Offer host functions a point to probe, and pass their exceptions on as they were raised."""
-    calls = HostCalls(somewhere, eager=not in_any_trace())
+    calls = HostCalls(somewhere, primed=primed, eager=not in_any_trace())
     token = _CURRENT.set(calls)
     _RUNNING.append(calls)
     for running in list(_RUNNING):

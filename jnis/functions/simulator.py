@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import itertools
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
@@ -53,6 +54,8 @@ class Simulator:
     executor: Executor | None
     journal: Journal | None
     tolerant: bool  # whether a call that raises counts as NaN
+    # A call that has been made ahead of its batch: its point, and its rows or its error.
+    ahead: list[tuple[np.ndarray, PyTree]] = dataclasses.field(default_factory=list)
 
     def _rows(self, part: np.ndarray, result: PyTree) -> PyTree:
         """A call's result as arrays, each with a row for every point of its `part`."""
@@ -124,11 +127,16 @@ class Simulator:
                     future.add_done_callback(functools.partial(_quietly, outcomes[i]))
 
     def _run(self, x: np.ndarray, args: PyTree, output: PyTree) -> list[tuple[np.ndarray, PyTree]]:
-        """Indices of points, with their rows. Points whose call failed are left out."""
+        """Indices of points, with their rows or their tolerated error."""
         digest, done, wanted = "", [], np.ones(len(x), bool)
+        for point, rows in self.ahead if len(x) > 1 and not args else ():
+            # It was placed by other code, and so may differ by rounding.
+            close = 1e3 * np.finfo(x.dtype).eps * abs(x).max(0)
+            if point.shape == x[0].shape and (abs(x[0] - point) <= close).all():
+                done, wanted[0] = [(np.array([0]), rows)], False
         if self.journal is not None:
             digest = _digest(args)
-            for i, point in enumerate(x):
+            for i, point in itertools.compress(enumerate(x), wanted.copy()):
                 if (call := self.journal.find(point, digest)) and (self.tolerant or not call.error):
                     done.append((np.array([i]), call.error or call.values[None]))
                     wanted[i] = False
@@ -144,10 +152,13 @@ class Simulator:
         for indices, own in sorted(done, key=lambda pair: pair[0][0]):
             if isinstance(own, str):
                 tolerate(x[indices[0]], own)
-        return [pair for pair in done if not isinstance(pair[1], str)]
+        return done
 
-    def probe(self, x: np.ndarray, args: PyTree) -> PyTree:
-        """The shapes of one point's output, by a call at `x`. If that fails, it is one number."""
+    def probe(self, x: np.ndarray, args: PyTree, is_first: bool) -> PyTree:
+        """The shapes of one point's output, by a call at `x`. If that fails, it is one number.
+
+        If `x` `is_first` in the batch that follows, that batch takes the result over.
+        """
         shape = () if self.journal is None or self.journal.shape is None else self.journal.shape
         assumed = jax.ShapeDtypeStruct(shape, x.dtype)
 
@@ -157,8 +168,10 @@ class Simulator:
                 rows.shape[1:], complex_type if rows.dtype.kind == "c" else x.dtype
             )
 
-        found = self._run(x, args, assumed)
-        return jax.tree.map(shape_of, found[0][1]) if found else assumed
+        ((_, rows),) = self._run(x, args, assumed)
+        if is_first:
+            self.ahead[:] = [(x[0], rows)]
+        return assumed if isinstance(rows, str) else jax.tree.map(shape_of, rows)
 
     def run(self, x: np.ndarray, args: PyTree, output: PyTree) -> PyTree:
         """The outputs for points `(m, d)`, each shaped like `output`."""
@@ -168,6 +181,8 @@ class Simulator:
         leaves, structure = jax.tree.flatten(output)
         joined = [np.full((len(x), *leaf.shape), np.nan, leaf.dtype) for leaf in leaves]
         for indices, rows in self._run(x, args, output):
+            if isinstance(rows, str):
+                continue
             for whole, own in zip(joined, structure.flatten_up_to(rows), strict=True):
                 if own.shape[1:] != whole.shape[1:]:
                     raise ValueError(

@@ -1,24 +1,60 @@
 """The automatic estimators' public functions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Unpack
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jnis.automatic.budget import LEAST_NET
 from jnis.automatic.objective import Objective
+from jnis.automatic.pilot import keys_of
+from jnis.core.compiling import is_concrete
 from jnis.core.inputs import is_traced
 from jnis.core.types import DistributionLike, Key, Numbers, Real, UserFunction
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
+from jnis.distributions.box import Box
 from jnis.distributions.prior import as_prior
 from jnis.distributions.region import Region, as_domain
 from jnis.engine.entry import entered, estimator
 from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import Options, SharedOptions, parse_options
 from jnis.engine.status import Status
+from jnis.functions.host import HostFunction
 from jnis.interface.stages import in_stages, sampling
 from jnis.interface.table import method_for
+from jnis.points import whole_net
+from jnis.points.designs import Sobol
 
 # One pair of limits, or a pair for each axis. A limit may be a function of the earlier axes.
 Limits = Numbers | Sequence[Sequence[Real | UserFunction]]
+
+
+def _first_uniforms(
+    f: UserFunction, base: Distribution, options: Options
+) -> Callable[[], Array] | None:
+    """Those of the plain net's first point, if a host function `f` is sure to be called there.
+
+    Any other call to learn the shape of its output would leave the net a point short of `n`.
+    """
+    known = isinstance(f, HostFunction) and not options.args and is_concrete((base, options))
+    if not known or not isinstance(options.design, Sobol) or options.n < LEAST_NET:
+        return None
+    if (
+        options.mesh
+        or options.chunk_size
+        or (isinstance(base, Box) and not (type(base) is Box and base.is_finite()))
+    ):
+        return None
+
+    def uniforms() -> Array:
+        net = keys_of(base.dim, options.key, np.int32(0)).plain
+        return whole_net.rows(net, jnp.zeros(1, np.int32), 1)[:, 0, 0]
+
+    return jax.jit(uniforms)
 
 
 def estimate_of(
@@ -31,7 +67,9 @@ def estimate_of(
     options: Options,
 ) -> Estimate:
     """Trace the user's functions, and solve."""
-    with entered(base):
+    fresh = method == "auto" and all(own is None for own in (log_likelihood, proposal))
+    first = _first_uniforms(f, base, options) if fresh and resume is None else None
+    with entered(base, first):
         objective = Objective.of(f, log_likelihood, base, options.args)
         stage = sampling(method_for(objective, method), objective, proposal)
         return in_stages(stage, objective, resume, options)

@@ -9,7 +9,6 @@ from jnis.automatic import outline, run
 from jnis.automatic.contest import Method
 from jnis.automatic.learners.maps.learner import MapsLearner
 from jnis.automatic.objective import Objective
-from jnis.automatic.pilot import keys_of
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.run import Run
 from jnis.automatic.settings import MOST_DENSE, ROWS
@@ -18,6 +17,7 @@ from jnis.core.inputs import is_traced
 from jnis.core.types import DistributionLike
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
+from jnis.engine.entry import with_probes
 from jnis.engine.estimate import Estimate, spelled
 from jnis.engine.fingerprint import Fingerprint
 from jnis.engine.options import Options
@@ -25,7 +25,7 @@ from jnis.engine.pooling import pooled
 from jnis.engine.status import Status
 from jnis.estimators.importance import sample_from
 from jnis.functions.journal import labelled
-from jnis.points.bits import key_words
+from jnis.points.bits import branch, key_words
 
 MAX_DIM = 4096  # that of the Sobol points
 _LEAST_STAGE = 7 * ROWS  # evaluations, with fewer of which a run has nothing to add
@@ -86,7 +86,7 @@ def in_stages(
         with labelled(objective.journals, name, budgets[:count]):
             estimate = _further(stage, estimate, options.replace(n=n))
     assert estimate is not None
-    return objective.with_nesting_flagged(estimate.replace(_problem=problem))
+    return objective.with_nesting_flagged(with_probes(estimate).replace(_problem=problem))
 
 
 def _further(stage: Stage, first: Estimate | None, options: Options) -> Estimate:
@@ -141,7 +141,7 @@ def _from_distribution(
     as_distribution(objective.base, "distribution")  # refuses one with no density
     own, number = options, 0 if first is None else first._run.stage + 1
     if first is not None:
-        key = jax.random.wrap_key_data(keys_of(first._key, np.int32(number)).learned)
+        key = jax.random.wrap_key_data(branch(first._key, number))
         own = options.replace(key=key, n=options.n - run.spent_by(first))
     estimate = jax.block_until_ready(_sampled(objective, proposal, own))
     if first is not None:

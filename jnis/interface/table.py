@@ -1,6 +1,5 @@
 """Which learners can serve a problem, cheapest first."""
 
-from jnis.automatic import settings
 from jnis.automatic.budget import Terms
 from jnis.automatic.contest import Method
 from jnis.automatic.learners.cells.learner import CellsLearner, serve
@@ -9,6 +8,7 @@ from jnis.automatic.learners.plain import Plain
 from jnis.automatic.learners.product import ProductLearner
 from jnis.automatic.learners.turned import TurnedLearner
 from jnis.automatic.objective import Objective
+from jnis.automatic.settings import DIRECTIONS, MANY_AXES, MOST_DENSE
 from jnis.automatic.units import in_straight_units, in_units
 from jnis.engine.options import Options
 from jnis.rare.learners.levels import LevelsLearner
@@ -19,23 +19,28 @@ from jnis.rare.learners.shared import SharedLearner
 from jnis.rare.lines import COST
 from jnis.rare.method import EventMethod
 
+# Its steps are so cheap that a call's overhead would outweigh a shorter row.
+PRODUCT_ROW = 512
+
 
 def method_for(objective: Objective, name: object) -> Method:
     """For an integral, a mean or a posterior, by the option `method`."""
     if not isinstance(name, str) or name not in ("auto", "product"):
         raise ValueError(f'`method` must be "auto" or "product", got {name!r}.')
     if name == "product":
-        return Method((ProductLearner(alone=True),), Terms(row=settings.PRODUCT_ROW))
+        return Method((ProductLearner(alone=True),), Terms(row=PRODUCT_ROW, rounds=8))
     dim, weighted = objective.dim, objective.self_normalized
     # A rotation of the scores makes a smooth function on a cube rough, which only pays where
     # there are more axes than Sobol points keep even.
-    turns = not weighted and dim > (settings.DIRECTIONS - 1 if objective.from_cube else 2)
+    turns = not weighted and dim > (DIRECTIONS - 1 if objective.from_cube else 2)
+    # On one axis, cells find their way to whatever a search would.
+    by_cells_alone = dim == 1 and serve(objective)
     table = {
         Plain(with_slopes=turns and not objective.on_host): objective.proper,
         CellsLearner(): serve(objective),
         TurnedLearner(): turns,
-        ProductLearner(): not weighted,
-        MapsLearner(): dim <= settings.MOST_DENSE or weighted,
+        ProductLearner(): not (weighted or by_cells_alone),
+        MapsLearner(): (dim <= MOST_DENSE or weighted) and not by_cells_alone,
     }
     learners = tuple(learner for learner, serves in table.items() if serves)
     return Method(learners, coordinates=in_units if serve(objective) else in_straight_units)
@@ -45,7 +50,7 @@ def method_for_event(event: Objective, options: Options) -> Method:
     """For a probability. `rare/surrogate` stands by itself, as it has no sampler of the margin."""
     if options.n < 16 * COST:
         return Method((Plain(),))  # there is no room for three evaluations to a uniform
-    dense, many = event.dim <= settings.MOST_DENSE, event.dim >= settings.MANY_AXES
+    dense, many = event.dim <= MOST_DENSE, event.dim >= MANY_AXES
     # Kept samples and a user's controls need points that stand for themselves, and where the map
     # from scores jumps, a line is no line in the user's coordinates.
     lines = not (options.keep_samples or options.control or event.base._has("jumps"))

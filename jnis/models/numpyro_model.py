@@ -15,7 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.learners.maps.framing import probes
 from jnis.automatic.learners.maps.phases import capacities
@@ -50,6 +49,7 @@ except ImportError:
         "For a plain log density, pass `start`."
     ) from None
 
+from jnis.automatic.settings import FINALISTS
 from jnis.models.priors import (
     centre_and_unit,
     location_and_scale,
@@ -225,7 +225,7 @@ def _hints(
 
 
 def _with_hints(pilot: Pilot) -> tuple[Pilot, Ledger]:
-    """Locate the posterior in the non-centred form, and standardize the sites by what that shows."""
+    """Locate the posterior in the non-centred form, and standardize the sites by that."""
     evaluator, budget = pilot.evaluator, pilot.budget
     objective, count = evaluator.objective, probes(evaluator.dim).shape[1]
     ledger = Ledger.empty(objective.dim, objective.layout.width)
@@ -237,7 +237,7 @@ def _with_hints(pilot: Pilot) -> tuple[Pilot, Ledger]:
     known = Known.nothing(evaluator.dim, most_maps(objective))
     located, spent, *_ = search.run(look, known, FIRST, look.ledger.spent)
     z, size = _around(capacities(evaluator.dim)[1], located)
-    gradients = evaluator.slopes(z, size, settings.FINALISTS, look.review.log_units)[1]
+    gradients = evaluator.slopes(z, size, FINALISTS, look.review.log_units)[1]
     hints = _hints(objective.model, objective.data, objective.base, located, gradients)
     hinted = Evaluator(objective.on(objective.base.replace(hints=hints)))
     return pilot._replace(evaluator=hinted), spend(spend(look.ledger, spent), size)

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import ExpandedDistribution, MaskedDistribution, biject_to
 
-from jnis.automatic import settings
 from jnis.core.types import Real
 
+# A constrained site's search starts where its prior is, unless that has a deviation above this.
+VAGUE_PRIOR = 3.0
 Site: TypeAlias = dict[str, Any]  # NumPyro's message about one
 
 _LOCATION_SCALE = ("Normal", "StudentT", "Cauchy", "Laplace", "Logistic")
@@ -46,7 +47,7 @@ def centre_and_unit(site: Site) -> tuple[Real, Real]:
     weights = jnp.nan_to_num(weights) / jnp.nansum(weights, 0)
     centre = (weights * x).sum(0)
     std = jnp.sqrt((weights * (x - centre) ** 2).sum(0))
-    informative = std < settings.VAGUE_PRIOR
+    informative = std < VAGUE_PRIOR
     return jnp.where(informative, centre, 0), jnp.where(informative, jnp.clip(std, _STEP, 1), 1)
 
 

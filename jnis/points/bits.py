@@ -37,10 +37,10 @@ def key_words(key: Array) -> Array:
     return jnp.asarray(jax.random.key_data(key)) if typed else key
 
 
-def branch(key: Array, number: int | Array, *count: int) -> Array:
-    """The words of a key of its own for each `number`, or of a `count` of them."""
+def branch(key: Array, number: int | Array) -> Array:
+    """The words of a key of its own for each `number`."""
     word = np.uint32(number) if isinstance(number, int) else number.astype(np.uint32)
-    return random_words(jnp.append(key_words(key), word), (*count, 2))
+    return random_words(jnp.append(key_words(key), word), (2,))
 
 
 def random_words(key: Array, shape: tuple[int, ...]) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.core.inputs import real_dtype
-from jnis.points import digital_net, whole_net
+from jnis.points import digital_net
 from jnis.points.bits import inside, mix, random_words, to_uniform
 
 MAX_POINTS = 2**31 - 1
@@ -42,10 +42,7 @@ class Sobol(Design):
 
 
 class WholeNet(Design):
-    """One scrambled Sobol net, of which the copies are no more than rows that take turns."""
-
-    def seeds(self, key: Array, count: int, d: int) -> Array:
-        return whole_net.scramble(key, d)
+    """One scrambled Sobol net, whose rows take turns in place of copies: see `whole_net`."""
 
 
 class Random(Design):

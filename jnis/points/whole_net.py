@@ -13,17 +13,18 @@ from jnis.points.digital_net import BITS, direction_numbers, reversed_bits
 
 
 def _combined(index: Array | np.ndarray, words: Array) -> Array:
-    """On each axis, the XOR of its `words` `(d, b)` at the set bits of each `index` `(d, m)`."""
-    bits = index[..., None] >> np.arange(words.shape[1], dtype=np.uint32) & 1
-    return lax.reduce(bits * words[:, None], np.uint32(0), lax.bitwise_xor, (2,))
+    """The XOR of each axis's `words` `(..., d, b)` at the set bits of each `index` `(d, m)`."""
+    bits = index[..., None] >> np.arange(words.shape[-1], dtype=np.uint32) & 1
+    return lax.reduce(bits * words[..., None, :], np.uint32(0), lax.bitwise_xor, (words.ndim,))
 
 
-def scramble(key: Array, dim: int) -> Array:
-    """The direction numbers of a random net and then its shift, `(d, BITS + 1)`."""
-    words = random_words(key, (dim, BITS + 1))
+def scrambles(key: Array, count: int, dim: int) -> Array:
+    """For each of so many random nets, its direction numbers and its shift: `(d, BITS + 1)`."""
+    words = random_words(key, (count, dim, BITS + 1))
     # Each digit is added to a random choice of the later ones.
-    columns = (words[:, :BITS] | 1) << np.arange(BITS, dtype=np.uint32)
-    return reversed_bits(jnp.hstack([_combined(direction_numbers(dim), columns), words[:, BITS:]]))
+    columns = (words[..., :BITS] | 1) << np.arange(BITS, dtype=np.uint32)
+    directions = reversed_bits(_combined(direction_numbers(dim), columns))
+    return jnp.concatenate([directions, words[..., BITS:]], -1)
 
 
 def rows(net: Array, firsts: Array, capacity: int) -> Array:

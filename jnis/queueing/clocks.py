@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.core.inversion import cumulative, hat_areas, invert_cell
+from jnis.core.inversion import Polygons, cumulative, hat_areas
 from jnis.core.numerics import LOG_ROOT_2PI, dot, log, normal_score, settle
 from jnis.core.pytree import Node
-from jnis.core.tables import lookup, search
+from jnis.core.tables import lookup
 from jnis.distributions.base import Distribution
 
 LOWEST, HIGHEST = -7.0, 12.0  # normal scores; the mass outside is 1e-12 below and 2e-33 above
@@ -50,13 +50,11 @@ class Clock(Node, static=("biased",)):
         count = self.heights.shape[1]
         width, row = (HIGHEST - LOWEST) / (count - 1), state * count
         if self.biased:
-            areas, heights = self.areas.ravel(), self.heights.ravel()
-            cell = search(lambda cell: lookup(areas, row + cell), u, count - 1)
-            left, right = lookup(heights, row + cell), lookup(heights, row + cell + 1)
-            fraction = settle(invert_cell(left, right, (u - lookup(areas, row + cell)) / width))
-            position = cell + fraction
+            polygons = Polygons(self.heights.ravel(), self.areas.ravel(), count)
+            cell, fraction, height = polygons.inverted(row, u, width)
+            position = cell + settle(fraction)
             z = LOWEST + width * position
-            log_ratio = -0.5 * z * z - LOG_ROOT_2PI - log(left + fraction * (right - left))
+            log_ratio = -0.5 * z * z - LOG_ROOT_2PI - log(height)
         else:
             position, log_ratio = (normal_score(u, 1 - u) - LOWEST) / width, jnp.zeros_like(u)
         at = jnp.clip(position * (_TABLE / (count - 1)), 0, _TABLE - 0.01)

@@ -49,7 +49,7 @@ class Crossing(Proposal):
         return Crossing(points, lines, jnp.where(taken, other.uses_lines, self.uses_lines))
 
     def edges(self) -> Count:
-        return self._either(lambda lines: lines.edges(), lambda points: jnp.int32(points.edges()))
+        return self._either(lambda lines: lines.edges(), lambda points: jnp.int32(0))
 
     def _either(
         self, on_lines: Callable[[Lines], Result], on_points: Callable[[Proposal], Result]

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log_upper_tail
 from jnis.core.pytree import either
+from jnis.rare.settings import FAINT_FAILURE, LIKE_DIRECTION, LONGEST_MOVE, SAME_DIRECTION
 
+# How far a new design point must lie outside the known half-spaces.
+APART = 0.15
 PLANES = 4  # that a descent keeps besides its own. With them it finds a corner of five boundaries
 FURTHEST = 37.0  # the score at which floats run out of normal tail
 
@@ -45,7 +47,7 @@ class DesignPoints(NamedTuple):
             self.used, log_upper_tail(jnp.where(self.used, self.distances, 0)), -np.inf
         )
 
-    def towards(self, z: Array, cosine: float = settings.SAME_DIRECTION) -> Array:
+    def towards(self, z: Array, cosine: float = SAME_DIRECTION) -> Array:
         """Whether a point lies in the direction of one of them."""
         return (self.used & (dot(self.directions, z) > cosine * length(z))).any()
 
@@ -102,7 +104,7 @@ def _move(here: Plane, others: Plane) -> Array:
 
     duals = lax.fori_loop(0, 16 * PLANES, raised, 0 * distances)
     move = jnp.where(here.distance > 0, dot(duals, ways), here.distance * here.downhill) - here.z
-    return move * jnp.minimum(settings.LONGEST_MOVE / length(move), 1)
+    return move * jnp.minimum(LONGEST_MOVE / length(move), 1)
 
 
 def _below(planes: Plane, at: Plane) -> Array:
@@ -124,7 +126,7 @@ def stepped(old: Descent, new: Plane, known: DesignPoints) -> Descent:
         for square, at in zip(squares, (here, new), strict=True)
     )
     # A step out of a new failure region can land where a known way to fail has the least margin.
-    elsewhere = (here.margin <= 0) & (known.depths(here.z[:, None]).max() < -settings.APART)
+    elsewhere = (here.margin <= 0) & (known.depths(here.z[:, None]).max() < -APART)
     astray = elsewhere & (new.margin > 0) & known.towards(new.downhill)
     sound = jnp.isfinite(new.distance) & ~astray
     taken = first | sound & (after < before)
@@ -171,12 +173,12 @@ def added(
 
     found = DesignPoints(direction[None], distance[None], slope[None])
     nearest = jnp.clip(known.distances.min(), 0, FURTHEST)
-    weighty = jnp.maximum(distance, 0) ** 2 - nearest**2 < 2 * settings.FAINT_FAILURE
+    weighty = jnp.maximum(distance, 0) ** 2 - nearest**2 < 2 * FAINT_FAILURE
     # A descent that was cut short can end anywhere on a known mode's boundary.
     aim = end.z + move
-    elsewhere = ~known.towards(aim, settings.LIKE_DIRECTION)
+    elsewhere = ~known.towards(aim, LIKE_DIRECTION)
     last = jnp.where((end.margin <= 0) & elsewhere, z, aim)
-    outside = ~(known.depths(jnp.stack([z, last], 1)) >= -settings.APART).any()
+    outside = ~(known.depths(jnp.stack([z, last], 1)) >= -APART).any()
     new = arrived & weighty & outside & ~known.towards(direction)
     wanted = new & (np.arange(len(known.distances)) == known.used.sum())
     return either(wanted, found, known), new, new & known.used[-1]

@@ -5,13 +5,12 @@ deepest. Two secant steps put the boundary at `t` on a line, which gives `Φ(-t)
 drawn at random on the line, adds whatever "fails beyond `t`" gets wrong, so the sum is unbiased.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluated, Evaluator, in_use
 from jnis.automatic.proposals.base import Proposal
 from jnis.automatic.proposals.frames import Frame
@@ -29,13 +28,14 @@ from jnis.core.numerics import (
     normal_tails,
     total,
 )
-from jnis.core.pytree import either, put, take
+from jnis.core.pytree import put, take
 from jnis.core.tables import lookup
 from jnis.core.types import Count
 from jnis.engine.sums import Batch
 from jnis.rare.choice import choose
 from jnis.rare.descent import FURTHEST, DesignPoints
 from jnis.rare.event import fails
+from jnis.rare.settings import LONGEST_MOVE
 
 COST = 3  # evaluations on a line
 # These define stored lines, and so are part of the file format.
@@ -121,7 +121,6 @@ class Crossed(NamedTuple):
     t: Array  # the boundary. Its gradient is that of the true one
     slope: Array
     log_check: Array  # the third point's weight on its line
-    gradients: Array | None = None  # (d, m): of the margin, at the second points
 
 
 def _boundary(log_tail: Array) -> Array:
@@ -249,9 +248,7 @@ class Lines(Proposal):
         )
 
     @step()
-    def _advanced(
-        self, feet: Feet, old: Crossed, seen: Evaluated, gradients: Array | None, number: Array
-    ) -> Crossed:
+    def _advanced(self, feet: Feet, old: Crossed, seen: Evaluated, number: Array) -> Crossed:
         """With one more point of each line evaluated, and the place of the next."""
         own = seen.placed.x, seen.values.min(0), seen.placed.blurred
         x, margins, blurred = put((old.x, old.margins, old.blurred), number, own)
@@ -259,7 +256,7 @@ class Lines(Proposal):
         before, after = jnp.where(
             jnp.isnan(margins[:2]), 0, jnp.clip(margins[:2], -1e9 * usual, 1e9 * usual)
         )
-        before, longest = lax.stop_gradient(before), settings.LONGEST_MOVE
+        before, longest = lax.stop_gradient(before), LONGEST_MOVE
         move = jnp.maximum(jnp.clip(before / usual, -longest, longest), feet.start - first)
         # Over a shorter step, a secant's slope would not stand out from rounding.
         move = jnp.where(abs(move) < 3e-3, 3e-3, move)
@@ -274,12 +271,9 @@ class Lines(Proposal):
             lookup(self.distances, feet.mode) - 0.25 * jnp.minimum(12 * last_step, 1), still
         )
         along = Along(still, 0.3 * last_step + 100 * np.finfo(t.dtype).eps, edge, feet.start)
-        gradients = None if gradients is None else either(number == 1, gradients, old.gradients)
         places = jnp.stack([first, first + move, along.draw(feet.spare)])
         z = feet.z + feet.direction * jnp.where(number == 0, places[1], places[2])
-        return Crossed(
-            z, places, x, margins, blurred, t, slope, along.log_ratio(places[2]), gradients
-        )
+        return Crossed(z, places, x, margins, blurred, t, slope, along.log_ratio(places[2]))
 
     @step(1)
     def _terms(self, rows: int, feet: Feet, crossed: Crossed, size: Array) -> Batch:
@@ -317,21 +311,22 @@ class Lines(Proposal):
         rows: int,
         group: int,
         sloped: bool = False,
-    ) -> tuple[Batch, Feet, Crossed]:
+    ) -> tuple[Batch, Feet, Crossed, Array | None]:
         """The terms of lines from the uniforms, with what a refit needs.
 
-        If they are `sloped`, that includes the margin's gradients.
+        If they are `sloped`, that includes the margin's gradients at their second points.
         """
         feet, crossed = self._begin(u)
-        crossed = crossed._replace(gradients=crossed.z if sloped else None)
         members = np.ones(evaluator.objective.f.layout.width, u.dtype)
 
-        def one_point(number: Count, crossed: Crossed) -> Crossed:
+        def one_point(number: Count, carried: tuple[Crossed, Any]) -> tuple[Crossed, Any]:
+            crossed, kept = carried
             if sloped:
-                seen, gradients = evaluator.with_slopes(crossed.z, size, rows, members)
+                seen, new = evaluator.with_slopes(crossed.z, size, rows, members)
+                kept = control.cond(number == 1, lambda: new, lambda: kept)
             else:
-                seen, gradients = evaluator.evaluate(crossed.z, size, rows, group), None
-            return self._advanced(feet, crossed, seen, gradients, control.whole(number))
+                seen = evaluator.evaluate(crossed.z, size, rows, group)
+            return self._advanced(feet, crossed, seen, control.whole(number)), kept
 
-        crossed = control.repeat(COST, one_point, crossed)
-        return self._terms(rows, feet, crossed, control.whole(size)), feet, crossed
+        crossed, gradients = control.repeat(COST, one_point, (crossed, u if sloped else None))
+        return self._terms(rows, feet, crossed, control.whole(size)), feet, crossed, gradients

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import settings
 from jnis.automatic.budget import Terms
 from jnis.automatic.contest import Method
 from jnis.automatic.forecast import Forecast
@@ -18,10 +17,11 @@ from jnis.core.numerics import log_standard_normal, total
 from jnis.rare.crossing import Crossing
 from jnis.rare.learners.search import Found, found_by
 from jnis.rare.lines import COST
+from jnis.rare.settings import EVENT_ROUNDS, FAINT_FAILURE
 
 # The pilot gets a third of the budget, in few and long rounds, which suit the small budgets that
 # events often have.
-_TERMS = Terms(1 / 3, first=2, cost=COST, rounds=settings.EVENT_ROUNDS, least=32)
+_TERMS = Terms(1 / 3, first=2, cost=COST, rounds=EVENT_ROUNDS, least=32)
 _HITS = 20  # a region that the final stage meets less often than this is not measured
 
 
@@ -55,6 +55,8 @@ def _unreached(sampler: Proposal, forecast: Forecast, found: Found, n: Array) ->
     """
     z, log_n = found.failures, jnp.log(n.astype(found.failures.dtype))
     log_weights = log_standard_normal(z) - sampler.log_prob(z) - forecast.log_mass
-    shares = jnp.where(log_weights > log_n - np.log(_HITS), jnp.exp(found.log_masses - forecast.log_mass), 0)
+    shares = jnp.where(
+        log_weights > log_n - np.log(_HITS), jnp.exp(found.log_masses - forecast.log_mass), 0
+    )
     shares = jnp.where(forecast.log_variance < np.inf, shares, 0)
-    return (total(shares) - shares.max()).astype(np.float32) + np.exp(-settings.FAINT_FAILURE) / 2
+    return (total(shares) - shares.max()).astype(np.float32) + np.exp(-FAINT_FAILURE) / 2

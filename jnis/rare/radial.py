@@ -6,11 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.learners.fit import normalized
 from jnis.automatic.proposals.base import Drawn, Proposal
 from jnis.core.numerics import LOG_ROOT_2PI, dot, log, normal_score, total, with_first_row
 from jnis.points.bits import mix, to_uniform
+from jnis.rare.settings import LEAST_HITS
+
+# A radial density is taken if its second moment is at most this share of the maps'.
+RADIAL_ADVANTAGE = 0.7
 
 
 def _log_radius(z: Array) -> Array:
@@ -36,8 +39,8 @@ class Radial(Proposal):
         weights = normalized(jnp.exp(log_weights - log_weights.max()))[0]
         radial, squares = cls.fit(drawn.z, weights), total(weights**2)
         ratios = jnp.where(weights > 0, jnp.exp(drawn.log_proposal - radial.log_prob(drawn.z)), 0)
-        better = dot(weights**2, ratios) < settings.RADIAL_ADVANTAGE * squares
-        return radial, better & (squares < 1 / settings.LEAST_HITS)
+        better = dot(weights**2, ratios) < RADIAL_ADVANTAGE * squares
+        return radial, better & (squares < 1 / LEAST_HITS)
 
     def draw(self, u: Array) -> Array:
         """The radius takes the first uniform, so a hash of that gives the first of d normals."""

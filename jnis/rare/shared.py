@@ -13,9 +13,9 @@ from jax import Array
 from jnis.automatic.proposals.base import Drawn, Proposal
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
-from jnis.core.inversion import invert_cell
+from jnis.core.inversion import Polygons
 from jnis.core.numerics import LOG_ROOT_2PI, dot, log, normal_score, normal_tails, settle, total
-from jnis.core.tables import lookup, search
+from jnis.core.tables import lookup
 from jnis.points.bits import inside
 
 # These define stored proposals, and so are part of the file format.
@@ -71,14 +71,12 @@ class Shared(Proposal):
         u, knots = lookup(u, self.uniforms), KNOTS.astype(u.dtype)
         widths, apart = np.diff(knots), self.apart[:, None]
         areas = jnp.append(0, jnp.cumsum((self.heights[1:] + self.heights[:-1]) / 2 * widths))
-        cell = search(lambda cell: lookup(areas, cell), u, len(widths))
-        tables = self.heights, self.heights[1:], areas, knots, widths
-        left, right, area, knot, width = (lookup(table, cell) for table in tables)
-        fraction = settle(invert_cell(left, right, (u - area) / width))
-        level = jnp.where(apart, u, inside(knot + width * fraction))
+        cell, fraction, height = Polygons(self.heights, areas, len(knots)).inverted(0, u, widths)
+        level = lookup(knots, cell) + lookup(widths, cell) * settle(fraction)
+        level = jnp.where(apart, u, inside(level))
         v = settle(normal_score(level, 1 - level))
         members = self.means[0, :, None] + v
-        sums = self.sums(members, log(left + fraction * (right - left)))
+        sums = self.sums(members, log(height))
         (mean, log_scale), grown = self._given(sums), jnp.exp(_WIDENING * v)
         own = mean + jnp.exp(log_scale) * (grown - 1 / grown) / (2 * _WIDENING)
         z, log_slopes = settle(jnp.where(apart, own, members)), log((grown + 1 / grown) / 2)

@@ -12,7 +12,6 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import (
     BEND,
@@ -22,12 +21,16 @@ from jnis.automatic.proposals.maps import (
     allowed,
     normal_heights,
 )
+from jnis.automatic.settings import CLEAR, ELITE, LEAST_STEP
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import SECOND, dot, fold, largest, log, total
 from jnis.core.pytree import either
 from jnis.core.tables import IN_RANGE, lookup
 from jnis.core.types import Count, PyTree
 
+# The longest step on one axis, as the root of a chi-square distance: of the clear part, and of the
+# rest. The second keeps one heavy point from undoing the fit.
+TRUST = (0.8, 0.2)
 # Of tempering: close together where the choice matters, and then down to a millionth.
 _POWERS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 11, 15, 20])
 
@@ -61,7 +64,7 @@ def tempered(log_target: Array, log_own: Array, count: Count) -> tuple[Array, Ar
     tops = jnp.maximum(logs.max(1, keepdims=True), np.finfo(logs.dtype).min)
     weights = normalized(jnp.exp(logs - tops))[0]
     squares = total(weights**2)
-    wanted = jnp.clip(settings.ELITE * count, 40, 0.4 * count)
+    wanted = jnp.clip(ELITE * count, 40, 0.4 * count)
     # If few points have any weight at all, half of those have to do.
     enough = squares <= jnp.maximum(1 / wanted, 2 * squares[-2])
     best = len(_POWERS) - lax.reduce_max(jnp.where(enough, np.arange(len(powers))[::-1], 1), (0,))
@@ -149,7 +152,7 @@ def ordered(frame: Frame, points: Weighted) -> Frame:
         dot(causes * signed, effects.mT),
         dot((causes * signed) ** 2, effects.mT**2),
     )
-    curved, scaled = jnp.maximum(jnp.stack([curved, scaled]) ** 2 - 2 * settings.CLEAR * noise, 0)
+    curved, scaled = jnp.maximum(jnp.stack([curved, scaled]) ** 2 - 2 * CLEAR * noise, 0)
     gains = (scaled / 4 - jnp.log1p(-jnp.minimum(curved / 2, 0.99)) / 2) * (
         1 - np.eye(dim, dtype=own.dtype)
     )
@@ -175,9 +178,9 @@ def _denoise() -> optax.GradientTransformationExtraArgs:
             return step * jnp.minimum(longest / jnp.sqrt(total(step**2)), 1)[..., None]
 
         def shortened(slope: Array, noise: Array) -> Array:
-            clear = slope * garrote(slope, (settings.CLEAR + 2 * jnp.log1p(crowding)) * noise)
-            doubtful = (slope - clear) * settings.LEAST_STEP / (1 + crowding)
-            return within(settings.TRUST[0], clear) + within(settings.TRUST[1], doubtful)
+            clear = slope * garrote(slope, (CLEAR + 2 * jnp.log1p(crowding)) * noise)
+            doubtful = (slope - clear) * LEAST_STEP / (1 + crowding)
+            return within(TRUST[0], clear) + within(TRUST[1], doubtful)
 
         return jax.tree.map(shortened, slopes, noise), state
 

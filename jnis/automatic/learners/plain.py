@@ -13,8 +13,7 @@ from jnis.automatic.settings import ROWS
 from jnis.core.compiling import is_staging
 from jnis.core.inputs import real_dtype
 from jnis.core.types import Boolean
-from jnis.engine.loop import net_rows, row_starts, seeds_of
-from jnis.points.designs import WholeNet
+from jnis.engine.loop import net_rows, row_starts
 
 
 class Look(NamedTuple):
@@ -32,18 +31,18 @@ class Plain(Learner[Look]):
     name = "plain"
     with_slopes: bool = False  # whether a later learner needs the look's gradients
 
-    def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
-        return np.True_
-
     def init(self, pilot: Pilot, standing: Standing) -> Look:
         size = pilot.budget.look
-        net = seeds_of(WholeNet(), ROWS, pilot.evaluator.dim, pilot.keys.plain)
         capacity = size if is_staging() else pilot.budget.capacity
         firsts = row_starts(ROWS, np.arange(ROWS, dtype=np.int32), pilot.plain_start, size)
         width = pilot.evaluator.objective.layout.width
         log_units = np.zeros(width, real_dtype()) if self.with_slopes else None
         look = pilot.run(
-            standing.ledger, Wide.of(), size, net_rows(capacity, net, firsts), log_units
+            standing.ledger,
+            Wide.of(),
+            size,
+            net_rows(capacity, pilot.keys.plain, firsts),
+            log_units,
         )
         return Look(look, look.ledger)
 

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import in_use
 from jnis.automatic.learner import Candidate, Findings, Learner, Standing
 from jnis.automatic.learners import fit
 from jnis.automatic.ledger import Ledger, Review, review
 from jnis.automatic.pilot import Pilot
 from jnis.automatic.proposals.product import Product
-from jnis.automatic.settings import ROWS
+from jnis.automatic.settings import ELITE, MOST_DENSE, NEEDLE_ROUNDS, ROWS
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -22,6 +21,9 @@ from jnis.core.numerics import dot, total
 from jnis.core.tables import IN_RANGE
 from jnis.core.types import Boolean
 
+# Cells of each axis, and the power that damps their move (Lepage's alpha plays the same part).
+PRODUCT_CELLS = 32
+PRODUCT_DAMPING = 0.7
 # It leaves the budget to others once a round has this share of the misfit of those before, unless
 # the weights' relative variance is below this already.
 _STALLED, _EVEN = 0.85, 0.05
@@ -45,7 +47,7 @@ def evened(product: Product, mass: Array, floor: Array) -> Array:
     count = mass.shape[1]
     beside = np.eye(count, k=1) + np.eye(count, k=-1) + np.diag([1, *[0] * (count - 2), 1])
     mass = dot(mass + floor, ((beside + 2 * np.eye(count)) / 4).astype(mass.dtype))
-    mass = fit.normalized(mass**settings.PRODUCT_DAMPING)[0]
+    mass = fit.normalized(mass**PRODUCT_DAMPING)[0]
     before = dot(mass, np.triu(np.ones((count, count), mass.dtype), 1))
     levels = np.linspace(0, 1, count + 1, dtype=mass.dtype)[:, None]
     passed = jnp.diff(jnp.clip((levels - before[:, None]) / mass[:, None], 0, 1), axis=1)
@@ -82,11 +84,11 @@ def _annealed(
     # Unlike the weights' variance, this shows progress while a few weights carry a round.
     misfit = jnp.log(mass * count / hits**2) - depth / hits
     gaining = alone | ~(misfit > _STALLED * state.misfit) | (ledger.forecast.headroom < _EVEN)
-    limit = jnp.where(alone | (found.share > settings.ELITE), state.limits[1], state.limits[0])
+    limit = jnp.where(alone | (found.share > ELITE), state.limits[1], state.limits[0])
     more = (ledger.spent + count <= limit) & ~found.met & gaining
     volume = total(jnp.where(hit, jnp.exp(-product.levels(u)[1]), 0))
     misfit = jnp.where(state.misfit < np.inf, jnp.sqrt(misfit * state.misfit), 2 * misfit)
-    needle = (volume * settings.NEEDLE_ROUNDS < 1) & (hits < 0.8 * count)
+    needle = (volume * NEEDLE_ROUNDS < 1) & (hits < 0.8 * count)
     return Annealing(product.replace(slopes=slopes), ledger, more, state.limits, misfit, needle)
 
 
@@ -104,13 +106,13 @@ class ProductLearner(Learner[Annealing]):
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
         wanted = super().promising(pilot, standing)
-        if standing.look is None or pilot.evaluator.dim > settings.MOST_DENSE:
+        if standing.look is None or pilot.evaluator.dim > MOST_DENSE:
             return wanted
         return _if_seen(wanted, standing.look.review.share, np.int32(ROWS * pilot.budget.look))
 
     def init(self, pilot: Pilot, standing: Standing) -> Annealing:
         objective, ledger = pilot.evaluator.objective, standing.ledger
-        slopes = np.ones((objective.dim, settings.PRODUCT_CELLS + 1), real_dtype())
+        slopes = np.ones((objective.dim, PRODUCT_CELLS + 1), real_dtype())
         product = Product(slopes, None if objective.proper else np.asarray(_WIDENING, real_dtype()))
         limit = pilot.budget.limit(spent := control.read(ledger.spent))
         limits = control.whole((spent + limit) // 2), control.whole(limit)

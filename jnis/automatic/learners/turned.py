@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import in_use
 from jnis.automatic.forecast import Forecast
 from jnis.automatic.learner import Candidate, Learner, Standing
@@ -20,7 +19,7 @@ from jnis.automatic.ledger import Ledger
 from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.product import Product
 from jnis.automatic.proposals.turned import Rotation, Turned
-from jnis.automatic.settings import ROWS
+from jnis.automatic.settings import CLEAR, ROWS, WEIGHTY
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.numerics import dot, log_standard_normal, total
@@ -28,6 +27,21 @@ from jnis.core.pytree import either
 from jnis.core.types import Boolean
 from jnis.engine.pilot import usable
 from jnis.engine.sums import Batch
+
+# The least rounds of turned points. With fewer, their variance is too rough to compare.
+TURNED_ROUNDS = 4
+# A direction is preferred if it holds this many times an average one's part of the gradients.
+PREFERRED = 2.0
+# Cells of the first axis's polygon. More would follow the noise.
+TURNED_CELLS = 16
+# `Product.widening` of the first axis. Its weights then vanish at the ends, as Sobol points like.
+TURNED_WIDENING = 0.4
+# The shares of that axis's points: by the scatter that is left, by mass, and as the inputs have it.
+TURNED_MIX = (0.7, 0.15, 0.15)
+# Steps of orthogonal iteration in a round. Each round goes on from the last.
+POWER_STEPS = 3
+# The share of what gradients miss that is put down to a random walk's first component.
+WALK_SHARE = 0.3
 
 
 class Turning(NamedTuple):
@@ -93,8 +107,8 @@ def _oblique(wanted: Array, look: Round, size: Array, room: Array) -> Array:
 def _begin(look: Round, ledger: Ledger, rival: Forecast, limit: Array, size: Array) -> Turning:
     """Along the look's gradients, and where they say nothing a random walk's components."""
     z = look.drawn.z
-    zero, slopes = jnp.zeros((), z.dtype), jnp.ones((1, settings.TURNED_CELLS + 1), z.dtype)
-    polygon = Product(slopes, zero + settings.TURNED_WIDENING)
+    zero, slopes = jnp.zeros((), z.dtype), jnp.ones((1, TURNED_CELLS + 1), z.dtype)
+    polygon = Product(slopes, zero + TURNED_WIDENING)
     terms, used = _terms(look), in_use(size, z.shape[1], ROWS)
     gradients = 0 * z if look.slopes is None else _gradients(look, terms, used)
     rough = 1e-7 * total(total(gradients**2)) + 1e-12
@@ -125,15 +139,15 @@ def _leading(axes: Array, gradients: Array, rough: Array, scales: Array) -> Rota
         axes = old.axes()
         return Rotation.along(dot(factor, dot(factor.T, axes)) + scales[:, None] ** 2 * axes)
 
-    return lax.fori_loop(0, settings.POWER_STEPS, iterated, Rotation.along(axes))
+    return lax.fori_loop(0, POWER_STEPS, iterated, Rotation.along(axes))
 
 
 def _allocated(polygon: Product, u: Array, sizes: Array) -> Product:
     """Neyman's allocation: Sobol points stratify the first axis, so its density should follow the
     scatter that is left. `sizes` are that, and two more measures that keep the rest in view."""
-    cells = polygon.cells(u[None])[0][0] == np.arange(settings.TURNED_CELLS)[:, None]
+    cells = polygon.cells(u[None])[0][0] == np.arange(TURNED_CELLS)[:, None]
     masses = fit.normalized(jnp.sqrt(dot(sizes**2, cells.T.astype(u.dtype))))[0]
-    mass = dot(np.array(settings.TURNED_MIX, u.dtype), masses)
+    mass = dot(np.array(TURNED_MIX, u.dtype), masses)
     return polygon.replace(slopes=evened(polygon, mass[None], 0 * mass[0]))
 
 
@@ -147,8 +161,8 @@ def _turned(state: Turning, u: Array, new: Round, size: Array) -> Turning:
     weights = jnp.where(used, jnp.exp(log_standard_normal(z) - drawn.log_proposal), 0)
     excess = terms - weights * total(terms) / total(weights)
     controlled = _residuals(excess, jnp.vstack([used, jnp.where(used, drawn.control, 0)]))
-    knots = np.arange(settings.TURNED_CELLS + 1, dtype=u.dtype)[:, None]
-    hats = jnp.maximum(1 - abs(u[0] * settings.TURNED_CELLS - knots), 0) * used
+    knots = np.arange(TURNED_CELLS + 1, dtype=u.dtype)[:, None]
+    hats = jnp.maximum(1 - abs(u[0] * TURNED_CELLS - knots), 0) * used
     residuals, axes = _residuals(excess, hats), own.rotation.axes()
     first, noise = axes[:, 0], total(residuals**2) / count**2 + 1e-30
     trend = dot(z, residuals) / count
@@ -158,7 +172,7 @@ def _turned(state: Turning, u: Array, new: Round, size: Array) -> Turning:
     trend = state.trend + (trend - state.trend) / (noise * precision)
     jumps = trend - total(gradients) / count
     along = dot(first, jumps)
-    along *= fit.garrote(along, settings.CLEAR**2 * total(excess**2) / count**2)
+    along *= fit.garrote(along, CLEAR**2 * total(excess**2) / count**2)
     jumps = along * first + shrinkage.shrunk(jumps - dot(first, jumps) * first, 1 / precision)
     scales = shrinkage.in_parts(dot(z * z - 1, residuals) / count, 2 * noise)[1]
 
@@ -167,7 +181,7 @@ def _turned(state: Turning, u: Array, new: Round, size: Array) -> Turning:
     # By Poincaré's inequality, the gradients of a smooth function account for all of its variance.
     leading = total(dot(first, gradients) ** 2)
     unexplained = jnp.maximum(count * noise - energy + leading, 0)
-    rough = settings.WALK_SHARE * jnp.minimum(unexplained, energy) + 1e-7 * energy + 1e-12
+    rough = WALK_SHARE * jnp.minimum(unexplained, energy) + 1e-7 * energy + 1e-12
     rotation = _leading(axes, gradients, rough, scales)
     polygon = _allocated(own.first, u[0], jnp.stack([residuals, terms, weights]))
     turned = own.replace(rotation=rotation, first=polygon)
@@ -187,12 +201,12 @@ def _turned(state: Turning, u: Array, new: Round, size: Array) -> Turning:
     )
     # The first round's axes were only a guess.
     forecast = either(state.rounds > 1, forecast.after(state.ledger.forecast), forecast)
-    preferred = min(settings.PREFERRED, (1 + len(z)) / 2)
+    preferred = min(PREFERRED, (1 + len(z)) / 2)
     alike = (state.rounds > 0) & (leading * len(z) < preferred * energy)
     # Only directions that come from the points themselves keep gaining from more of them.
     gaining = forecast.error(state.limit, state.rival) < state.rival.error(state.limit, forecast)
-    gaining &= total(jumps**2) > settings.WEIGHTY * energy
-    more = (gaining | (state.rounds + 1 < settings.TURNED_ROUNDS)) & ~found.met & ~alike
+    gaining &= total(jumps**2) > WEIGHTY * energy
+    more = (gaining | (state.rounds + 1 < TURNED_ROUNDS)) & ~found.met & ~alike
     return state._replace(
         turned=turned,
         ledger=ledger._replace(forecast=forecast),

@@ -85,7 +85,7 @@ class Proposal(Node):
         return seen._replace(stuck=moved if seen.stuck is None else _larger(moved, seen.stuck))
 
     def edges(self) -> Count:
-        """How many places it has where the terms jump, as where separate parts meet."""
+        """How many places it has where a term can jump, and the scatter may not show it."""
         return 0
 
     def unless(self, taken: Boolean, other: "Proposal") -> "Proposal":
@@ -178,9 +178,6 @@ class Either(Proposal):
     def bounds(self) -> Array | None:
         first, second = self.first.bounds(), self.second.bounds()
         return None if first is None or second is None else jnp.where(self.is_first, first, second)
-
-    def edges(self) -> Count:
-        return jnp.where(self.is_first, self.first.edges(), self.second.edges())
 
     def unresolved(self) -> Real:
         return jnp.where(self.is_first, self.first.unresolved(), self.second.unresolved())

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluated, Evaluator
 from jnis.automatic.proposals.base import Drawn, Proposal
 from jnis.automatic.proposals.frames import Frame
@@ -26,6 +25,10 @@ from jnis.core.types import (
 )
 from jnis.engine.sums import Batch
 
+# NaN is excused where the leaders' fitted log density is this far below their usual one: if it
+# meets less than this share of the points, and so can hide little mass; and otherwise.
+RARE_FAULTS = 0.005
+REMOTE_LEADERS = (0.0, 6.0)
 # These define stored proposals, and so are part of the file format.
 LEADERS = 8
 _DEGREES = (6, 5, 4, 3)  # how many leaders enter the products of two, three and more
@@ -74,8 +77,8 @@ class Parts(NamedTuple):
 
 @step(0)
 def _with_remote(rows: int, seen: Evaluated, remoteness: Array, size: Array) -> Evaluated:
-    rare = total(1.0 * ~(seen.log_likelihood < np.inf)) < settings.RARE_FAULTS * rows * size
-    remote = remoteness > jnp.where(rare, *settings.REMOTE_LEADERS)
+    rare = total(1.0 * ~(seen.log_likelihood < np.inf)) < RARE_FAULTS * rows * size
+    remote = remoteness > jnp.where(rare, *REMOTE_LEADERS)
     return seen._replace(placed=seen.placed._replace(quiet=remote))
 
 

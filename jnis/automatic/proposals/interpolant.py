@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from jnis.automatic import settings
+from jnis.automatic.learners.cells.settings import ORDERS
 from jnis.core.numerics import dot
 from jnis.core.tables import lookup
 
@@ -21,17 +21,17 @@ _MARGINS = (1e-6, 1e-3)
 
 def size(dim: int) -> int:
     """The nodes of one cell."""
-    return settings.ORDERS[dim - 1] ** dim
+    return ORDERS[dim - 1] ** dim
 
 
 def _degrees(dim: int) -> np.ndarray:
     """Of each term on each axis, `(d, P)`."""
-    return np.indices((settings.ORDERS[dim - 1],) * dim).reshape(dim, -1)
+    return np.indices((ORDERS[dim - 1],) * dim).reshape(dim, -1)
 
 
 def knots(dim: int) -> np.ndarray:
     """Lobatto's nodes on one axis of a cell, from 0 to 1."""
-    inner = scipy.special.roots_jacobi(settings.ORDERS[dim - 1] - 2, 1, 1)[0]
+    inner = scipy.special.roots_jacobi(ORDERS[dim - 1] - 2, 1, 1)[0]
     return np.concatenate([[0], (inner + 1) / 2, [1]])
 
 
@@ -57,7 +57,7 @@ def nodes(low: Array, width: Array) -> Array:
 
 def coefficients(low: Array, width: Array, values: Array) -> Array:
     """From the values `(B, k, P)` at the nodes, the series of that shape."""
-    count = settings.ORDERS[low.shape[1] - 1]
+    count = ORDERS[low.shape[1] - 1]
     matrices = lookup(_rules(low.shape[1])[1].astype(low.dtype), _faces(low, width))
     found = values.reshape(*values.shape[:2], count, -1)
     for axis in range(low.shape[1]):
@@ -72,7 +72,7 @@ def sizes(series: Array, dim: int) -> Array:
 
     The first is read off their last two terms: one alone would miss an even or an odd function.
     """
-    degrees, count = _degrees(dim), settings.ORDERS[dim - 1]
+    degrees, count = _degrees(dim), ORDERS[dim - 1]
     norms = (2 * degrees + 1.0).prod(0) ** -0.5
     rows = np.vstack([(degrees == count - 1) + 0.3 * (degrees == count - 2), np.ones(size(dim))])
     return dot(abs(series), (rows * norms).T.astype(series.dtype))
@@ -83,7 +83,7 @@ def interpolate(series: Array, cell: Array, within: Array, *onward: Array) -> Ar
 
     Given further places and fractions of the way `onward` to them, it is the linear blend.
     """
-    count = settings.ORDERS[len(within) - 1]
+    count = ORDERS[len(within) - 1]
 
     def powers_at(places: Array) -> Array:
         t, degrees = 2 * places[..., None] - 1, np.arange(count)

@@ -15,18 +15,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
+from jnis.automatic.learners.maps.settings import PLAIN_REACH
 from jnis.automatic.objective import Objective
 from jnis.automatic.proposals.base import Drawn, Proposal, Wide
 from jnis.automatic.proposals.frames import Frame
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
-from jnis.core.inversion import invert_cell, trapezoid_sums
+from jnis.core.inversion import Polygons
 from jnis.core.numerics import SECOND, dot, log, total, with_first_row
 from jnis.core.pytree import Node, either, take
-from jnis.core.tables import lookup, search
+from jnis.core.tables import lookup
 from jnis.core.types import Count, EitherArray, Real
 
+# Knots of each polygon. More follow a normal and a jump more closely, and need more points.
+KNOTS = 33
+# Leaders times axes, so that a round holds several points for each coefficient.
+LEADER_AXES = 192
+# The most residuals that serve as controls for a posterior's means.
+MOST_TRENDS = 64
 # These define stored maps, and so are part of the file format.
 BEND = 9.0
 PER_LEADER = 5  # features
@@ -73,8 +79,8 @@ class TriangularMap(Node):
     def normal(cls, frame: Frame) -> "TriangularMap":
         """As near to the frame's normal as a polygon comes."""
         *stack, dim = frame.mean.shape
-        leaders = min(dim - 1, max(2, settings.LEADER_AXES // dim))
-        heights = normal_heights(settings.KNOTS)
+        leaders = min(dim - 1, max(2, LEADER_AXES // dim))
+        heights = normal_heights(KNOTS)
         coefficients = np.zeros((*stack, 2, dim, 1 + PER_LEADER * leaders), real_dtype())
         return cls(frame, coefficients, np.tile(heights, (*stack, dim, 1)))
 
@@ -135,11 +141,9 @@ class TriangularMap(Node):
         heights = self.heights + floor * (
             self._wide(np.arange(count, dtype=u.dtype)) - self.heights
         )
-        areas, mass = trapezoid_sums(heights).ravel(), u * ((count - 1) / 2)
-        cell = search(lambda cell: lookup(areas, self.nodes(cell)), mass, count - 1)
-        tables = heights.ravel(), heights.ravel()[1:], areas
-        left, right, area = (lookup(table, self.nodes(cell)) for table in tables)
-        v = (cell + invert_cell(left, right, mass - area)) * (2 / (count - 1)) - 1
+        first = count * np.arange(len(u), dtype=np.int32)[:, None]
+        cell, fraction, _ = Polygons.on_even_knots(heights).inverted(first, u * ((count - 1) / 2))
+        v = (cell + fraction) * (2 / (count - 1)) - 1
         return v * _root_of_ratio(BEND, jnp.maximum(1 - v * v, np.finfo(u.dtype).epsneg ** 0.5))
 
     def visit(
@@ -226,7 +230,7 @@ class Maps(Proposal):
         return self._with_plain(z, lax.fori_loop(0, self.count, add, start)[0])
 
     def controls(self, objective: Objective) -> int:
-        return 1 + min(objective.dim, settings.MOST_TRENDS) * objective.self_normalized
+        return 1 + min(objective.dim, MOST_TRENDS) * objective.self_normalized
 
     def ask(self, u: Array, controls: int = 1) -> Drawn:
         return self._ask(controls, u)
@@ -279,11 +283,8 @@ class Maps(Proposal):
         frames, used = self.maps.frame, np.arange(len(self.weights))[:, None] < self.count
         sides = np.array([-1, 1], frames.mean.dtype)[:, None]
         ends = sides[:, None] * frames.mean + deviations * jnp.sqrt(total(frames.root**2))
-        plain = jnp.where(self.plain_share > 0, settings.PLAIN_REACH * self.plain.spread, -np.inf)
+        plain = jnp.where(self.plain_share > 0, PLAIN_REACH * self.plain.spread, -np.inf)
         return self.replace(box=sides * jnp.maximum(jnp.where(used, ends, -np.inf).max(1), plain))
-
-    def edges(self) -> Count:
-        return jnp.maximum((self.weights > settings.WEIGHTY).sum() - 1, 0) * (self.count > 0)
 
 
 def log_add(first: Array, second: Array | float) -> Array:

@@ -13,7 +13,7 @@ from jax import Array
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.proposals.base import Drawn, Proposal
 from jnis.core.compiling import apart, step
-from jnis.core.inversion import invert_cell, trapezoid_sums
+from jnis.core.inversion import Polygons, trapezoid_sums
 from jnis.core.numerics import (
     log,
     log_standard_normal,
@@ -21,7 +21,7 @@ from jnis.core.numerics import (
     normal_tails,
     total,
 )
-from jnis.core.tables import lookup, search
+from jnis.core.tables import lookup
 from jnis.core.types import (
     Count,
 )
@@ -78,12 +78,10 @@ class Product(Proposal):
 
     def log_prob(self, z: Array) -> Array:
         e = z if self.widening is None else jnp.arcsinh(self.widening * z) / self.widening
-        (dim, count), levels, edges = self.slopes.shape, normal_tails(e)[0], self.knots().ravel()
-        rows = count * np.arange(dim, dtype=np.int32)[:, None]
-        cell = rows + search(lambda cell: lookup(edges, rows + cell), levels, count - 1)
-        left, right = (lookup(self.slopes.ravel()[side:], cell) for side in (0, 1))
-        fraction = invert_cell(left, right, (levels - lookup(edges, cell)) * (count - 1))
-        return self._log_link(e) - total(log(left + fraction * (right - left)), 0)
+        (dim, count), polygons = self.slopes.shape, Polygons.on_even_knots(self.slopes)
+        first = count * np.arange(dim, dtype=np.int32)[:, None]
+        slopes = polygons.inverted(first, normal_tails(e)[0] * (count - 1))[2]
+        return self._log_link(e) - total(log(slopes), 0)
 
     def samples_plainly(self) -> bool:
         return True  # `sample` only spares a cube the detour through the scores

@@ -6,15 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import settings
 from jnis.automatic.learner import Candidate, Findings, Standing
 from jnis.automatic.learners.maps import rounds
 from jnis.automatic.learners.maps.phases import capacities
 from jnis.automatic.learners.maps.rounds import Learning, Rounds
+from jnis.automatic.learners.maps.settings import ROUND_PLAIN
 from jnis.automatic.learners.maps.waves import Located
 from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import chosen
 from jnis.automatic.proposals.frames import Frame
+from jnis.automatic.settings import MANY_AXES
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -29,6 +30,11 @@ from jnis.rare.learners.planes import beyond_design_points
 from jnis.rare.learners.search import Found, found_by
 from jnis.rare.levels import lowered
 from jnis.rare.radial import Radial
+from jnis.rare.settings import POINTS_VARIANCE
+
+# `FLOOR` in the final stage of an event. No slope leads the maps along a thin band of failures, and
+# only the floor reaches the band's far parts.
+EVENT_FLOOR = 0.8
 
 
 class _Notes(NamedTuple):
@@ -54,7 +60,7 @@ def _first_maps(state: Learning, found: Found, design: tuple[Array, Array]) -> L
     )
     log_masses = points.log_masses()[:most]
     state = rounds.at_modes(state, Located(frames, log_masses - log_masses.max(), count), most)
-    share = jnp.where(count > 0, settings.ROUND_PLAIN, state.maps.plain_share)
+    share = jnp.where(count > 0, ROUND_PLAIN, state.maps.plain_share)
     sloped = points.used[0] & (points.slopes[jnp.argmin(points.distances)] > 0)
     notes = _Notes(
         Radial(share, share),
@@ -108,11 +114,11 @@ class LevelsLearner(Rounds):
     """An event that lies in every direction gets a density on its radius in place of the maps."""
 
     name = "maps"
-    hope = settings.POINTS_VARIANCE
+    hope = POINTS_VARIANCE
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
         wanted = super().promising(pilot, standing)
-        many = pilot.evaluator.dim >= settings.MANY_AXES
+        many = pilot.evaluator.dim >= MANY_AXES
         return _unless_beyond(wanted, found_by(standing)) if many else wanted
 
     def init(self, pilot: Pilot, standing: Standing) -> Learning:
@@ -126,6 +132,6 @@ class LevelsLearner(Rounds):
         return _aim(new, state)
 
     def result(self, pilot: Pilot, state: Learning) -> Candidate:
-        maps = rounds.final_maps(True, state, np.asarray(settings.EVENT_FLOOR, real_dtype()))
+        maps = rounds.final_maps(True, state, np.asarray(EVENT_FLOOR, real_dtype()))
         sampler = Crossing.of(chosen(state.notes.radial_wins, state.notes.radial, maps))
         return Candidate(sampler, state.ledger.forecast, _findings(state.level, state.notes))

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import in_use
 from jnis.automatic.forecast import Forecast
 from jnis.automatic.learner import Candidate, Findings, Learner, Standing
@@ -27,10 +26,27 @@ from jnis.engine.sums import Batch
 from jnis.rare.crossing import Crossing
 from jnis.rare.learners.search import Found, found_by
 from jnis.rare.lines import COST, Crossed, Feet, Lines
+from jnis.rare.settings import EVENT_ROUNDS
 
+# Lines are given up if their checks have to correct this share of the probability.
+UNSAFE = 0.2
+# A line's relative variance, with this many times the share that checks correct: their finds are
+# rare and heavy. Below `GOOD_LINES` no proposal of points could match the lines, and they get only
+# `LINE_ROUNDS` rounds.
+CHECK_PENALTY = 50.0
+GOOD_LINES = 0.3
+LINE_ROUNDS = 3
+# The lines of each row that a refit regresses on, and the share of their gaps taken to be noise.
+REGRESSED = 64
+NUGGET = 0.3
+# A relative tolerance that lines meet with no fit at all.
+LOOSE = 0.07
 _FLAT = 1e-4  # a direction in which the squared slopes are this share of the largest hardly counts
 _LONGEST_SHIFT = 1.0  # of a refit, in deviations: the lines have seen no further
 _RIDGE = 0.05  # on the variance of the lines along an axis: it holds back an axis that they miss
+
+
+_Ran = tuple[Batch, Feet, Crossed, Array | None]  # what `Lines.run` gives
 
 
 class LineFit(NamedTuple):
@@ -47,17 +63,17 @@ class LineFit(NamedTuple):
     @property
     def roughness(self) -> Array:
         """The scatter, with an allowance for the rare and heavy finds of the checks."""
-        return self.scatter + settings.CHECK_PENALTY * self.wrong
+        return self.scatter + CHECK_PENALTY * self.wrong
 
     @property
     def good(self) -> Array:
         """Whether no proposal of points could match them."""
-        return self.roughness < settings.GOOD_LINES
+        return self.roughness < GOOD_LINES
 
     @property
     def safe(self) -> Array:
         """Whether the boundary is one that lines cross once. Uneven lines magnify any doubt."""
-        return (self.wrong < settings.UNSAFE) & (self.wrong * self.scatter < settings.UNSAFE / 4)
+        return (self.wrong < UNSAFE) & (self.wrong * self.scatter < UNSAFE / 4)
 
 
 @step()
@@ -80,13 +96,12 @@ def _bent(frame: Frame, pull: Array, curvature: Array, most: float) -> Frame:
     return frame.moved(mean, axes, -jnp.log(precisions) / 2)
 
 
-def _slopes(feet: Feet, crossed: Crossed) -> Array:
+def _slopes(feet: Feet, crossed: Crossed, gradients: Array) -> Array:
     """Of the log of each line's probability, in its mode's axes. It is 0 where it is not known."""
-    assert crossed.gradients is not None
-    steepness = -total(crossed.gradients * feet.direction, 0)
+    steepness = -total(gradients * feet.direction, 0)
     hazard = jnp.exp(-(crossed.t**2) / 2 - LOG_ROOT_2PI - log_upper_tail(crossed.t))
-    steepness = jnp.maximum(steepness, 0.1 * jnp.sqrt(total(crossed.gradients**2, 0)))
-    slopes = -mirror(feet.direction, crossed.gradients)[1:] * hazard / steepness
+    steepness = jnp.maximum(steepness, 0.1 * jnp.sqrt(total(gradients**2, 0)))
+    slopes = -mirror(feet.direction, gradients)[1:] * hazard / steepness
     return jnp.where(jnp.isfinite(total(slopes, 0)) & (crossed.t > feet.start), slopes, 0)
 
 
@@ -125,7 +140,7 @@ def _regressed(frame: Frame, v: Array, gaps: Array, weights: Array, within: Arra
     kernel = 1 + inner / dim + excess[:, None] * excess / (2 * dim)
     kernel += (inner**2 - excess[:, None] - excess - dim) / (dim * (dim + 1))
     root = jnp.sqrt(weights)
-    system = root[:, None] * kernel * root + settings.NUGGET * np.eye(len(root), dtype=root.dtype)
+    system = root[:, None] * kernel * root + NUGGET * np.eye(len(root), dtype=root.dtype)
     duals = root * jax.scipy.linalg.solve(system, root * gaps, assume_a="pos")
     eye = dot(within, within)
     square = (dot(y * duals, y.T) - total(duals) * eye) / (dim * (dim + 1)) + dot(duals, excess) / (
@@ -134,16 +149,19 @@ def _regressed(frame: Frame, v: Array, gaps: Array, weights: Array, within: Arra
     return _bent(frame, dot(y, duals) / dim, 2 * square, 8)
 
 
-def _refitted(lines: Lines, feet: Feet, crossed: Crossed, used: Array, keep: Array) -> Lines:
+def _refitted(lines: Lines, ran: _Ran, used: Array, keep: Array) -> Lines:
     """Each mode's mass, slope and frame. A share `keep` of the masses is that of earlier rounds."""
+    _, feet, crossed, gradients = ran
     logs = jnp.stack([log_upper_tail(crossed.t), feet.log_fitted])
 
     def first(a: Array) -> Array:
-        return a.reshape(*a.shape[:-1], ROWS, len(used) // ROWS)[..., : settings.REGRESSED].reshape(
-            *a.shape[:-1], min(len(used), ROWS * settings.REGRESSED)
+        return a.reshape(*a.shape[:-1], ROWS, len(used) // ROWS)[..., :REGRESSED].reshape(
+            *a.shape[:-1], min(len(used), ROWS * REGRESSED)
         )
 
-    slopes = None if crossed.gradients is None or not len(feet.v) else first(_slopes(feet, crossed))
+    slopes = (
+        None if gradients is None or not len(feet.v) else first(_slopes(feet, crossed, gradients))
+    )
 
     def reshaped(frame: Frame, turn: Array, gaps: Array, weights: Array) -> tuple[Frame, Array]:
         v, within = first(feet.v), np.eye(len(turn), dtype=turn.dtype)
@@ -187,12 +205,10 @@ def _refitted(lines: Lines, feet: Feet, crossed: Crossed, used: Array, keep: Arr
     return lax.fori_loop(0, lines.count, refit, lines)
 
 
-@step()
-def _fitted(
-    state: LineFit, ran: tuple[Batch, Feet, Crossed], ledger: Ledger, found: Review, sizes: Array
-) -> LineFit:
+@step(once=True)
+def _fitted(state: LineFit, ran: _Ran, ledger: Ledger, found: Review, sizes: Array) -> LineFit:
     """`sizes` are those of a row, and of all that may be spent."""
-    (batch, feet, crossed), count = ran, ROWS * sizes[0]
+    batch, count = ran[0], ROWS * sizes[0]
     terms = batch.values[0] * jnp.exp(batch.log_weights - found.log_units[0])
     _, tails, checks = jnp.where(jnp.isfinite(terms), terms, 0).reshape(COST, -1)
     used = in_use(sizes[0], len(tails), ROWS)
@@ -203,18 +219,22 @@ def _fitted(
     # One check alone may be chance, and one round's luck is not forgotten at once.
     wrong = jnp.maximum((corrected - abs(checks).max() * (count < 64)) / mass, state.wrong / 4)
     keep = jnp.where(state.rounds > 0, 0.3, 0).astype(mass.dtype)
-    lines = _refitted(state.lines, feet, crossed, used, keep)
+    lines = _refitted(state.lines, ran, used, keep)
     state = LineFit(lines, ledger, scatter, wrong, state.incomplete, state.rounds + 1, state.more)
     # Good lines gain less from another round than the final stage does.
-    done = found.met | state.good & (state.rounds >= settings.LINE_ROUNDS)
-    return state._replace(more=(state.safe | (state.rounds < settings.LINE_ROUNDS)) & ~done & (ledger.spent + COST * count <= sizes[1]))
+    done = found.met | state.good & (state.rounds >= LINE_ROUNDS)
+    return state._replace(
+        more=(state.safe | (state.rounds < LINE_ROUNDS))
+        & ~done
+        & (ledger.spent + COST * count <= sizes[1])
+    )
 
 
 @step(once=True)
 def _begin(found: Found, goal: Goal, sizes: Array) -> LineFit:
     """`sizes` are as for `_fitted`."""
     # One flat boundary meets a loose tolerance with no fit at all.
-    loose = found.sound & (found.points.used.sum() == 1) & (goal.rtol > settings.LOOSE)
+    loose = found.sound & (found.points.used.sum() == 1) & (goal.rtol > LOOSE)
     more = ~loose & (found.ledger.spent + COST * ROWS * sizes[0] <= sizes[1])
     zero = jnp.zeros_like(goal.rtol)
     ledger = found.ledger._replace(forecast=Forecast.assumed(1.0)._replace(met=loose))
@@ -227,11 +247,11 @@ def _begin(found: Found, goal: Goal, sizes: Array) -> LineFit:
 def _judged(state: LineFit) -> tuple[Forecast, Findings]:
     """For each evaluation. What checks find is rare and heavy, so a few rounds understate it."""
     forecast = state.ledger.forecast
-    finds = settings.CHECK_PENALTY * state.wrong**2 * 2**-forecast.log_variance
+    finds = CHECK_PENALTY * state.wrong**2 * 2**-forecast.log_variance
     return forecast.times(COST * (1 + finds)), Findings(flag(state.incomplete, Status.MORE_MODES))
 
 
-_Answer = tuple[tuple[Batch, Feet, Crossed], Ledger, Review]
+_Answer = tuple[_Ran, Ledger, Review]
 
 
 class LinesLearner(Learner[LineFit]):
@@ -245,7 +265,7 @@ class LinesLearner(Learner[LineFit]):
 
     def _sizes(self, pilot: Pilot) -> np.ndarray:
         budget = pilot.budget
-        size = floor_power(budget.pilot // (ROWS * COST * settings.EVENT_ROUNDS))
+        size = floor_power(budget.pilot // (ROWS * COST * EVENT_ROUNDS))
         return np.array(
             [np.clip(size, 2, min(budget.size, budget.longest)), budget.pilot], np.int32
         )

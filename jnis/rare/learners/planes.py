@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import in_use
 from jnis.automatic.learner import Candidate, Findings, Learner, Standing
 from jnis.automatic.learners import fit
+from jnis.automatic.learners.maps.settings import FRUITFUL, MANY_MODES
 from jnis.automatic.ledger import Ledger, Review, review
 from jnis.automatic.pilot import Pilot
 from jnis.automatic.proposals.maps import log_add
-from jnis.automatic.settings import ROWS
+from jnis.automatic.settings import EXPLAINS, ROWS, WEIGHTY
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -30,6 +30,15 @@ from jnis.rare.crossing import Crossing
 from jnis.rare.descent import FURTHEST
 from jnis.rare.learners.search import Found, found_by
 from jnis.rare.planes import Planes
+from jnis.rare.settings import POINTS_VARIANCE, SAME_DIRECTION
+
+# Room for half-spaces: several for each swing of a long vibration.
+PLANES = 1024
+# A plane ranks as if it were further by this share of the way over which it was extrapolated.
+PLANE_PENALTY = 0.3
+# Their least rounds, and the most relative variance with which they serve. One flat boundary has 5.
+PLANE_ROUNDS = 3
+PLANE_SCATTER = 25.0
 
 
 class PlaneFit(NamedTuple):
@@ -47,12 +56,12 @@ class PlaneFit(NamedTuple):
     @property
     def good(self) -> Array:
         """Whether they serve."""
-        return self.scatter < settings.PLANE_SCATTER
+        return self.scatter < PLANE_SCATTER
 
 
 def _start(dim: int, ledger: Ledger, limit: Count) -> PlaneFit:
     """With one plane, which stands for plain points."""
-    zeros = np.zeros(settings.PLANES, real_dtype())
+    zeros = np.zeros(PLANES, real_dtype())
     planes = Planes(
         zeros[:, None] + (np.arange(dim) == 0), zeros, zeros + (np.arange(len(zeros)) == 0)
     )
@@ -81,7 +90,7 @@ def _asked(planes: Planes, u: Array) -> tuple[Array, Array]:
 
 def _distinct(directions: Array, usable: Array) -> Array:
     """Which directions are unlike every earlier one that is kept."""
-    alike, order = dot(directions, directions.T) > settings.SAME_DIRECTION, jnp.arange(len(usable))
+    alike, order = dot(directions, directions.T) > SAME_DIRECTION, jnp.arange(len(usable))
 
     def keep(r: Array, kept: Array) -> Array:
         return kept & ~(kept[r] & alike[r] & (order > r))
@@ -112,7 +121,7 @@ def _gathered(
     known = jnp.where(state.gaps < np.inf, log_upper_tail(old.distances), -np.inf)
     log_known = known.max() + jnp.log(total(jnp.exp(known - known.max())))
     implied = log_upper_tail(distances) - log_known + distances**2 / 2
-    covered = old.log_ratio(downhill * distances) > implied - settings.EXPLAINS
+    covered = old.log_ratio(downhill * distances) > implied - EXPLAINS
     pool = (
         jnp.vstack([old.directions, downhill.T]),
         jnp.append(old.distances, distances),
@@ -120,9 +129,7 @@ def _gathered(
         jnp.append(np.ones(len(known), bool), covered),
     )
     # Of planes that are alike, the one that was seen nearest to its boundary is the surest.
-    ranks = lax.reduce_precision(
-        (pool[1] + settings.PLANE_PENALTY * pool[2]).astype(np.float32), 8, 14
-    )
+    ranks = lax.reduce_precision((pool[1] + PLANE_PENALTY * pool[2]).astype(np.float32), 8, 14)
     directions, distances, gaps, covered = take(pool, jnp.argsort(ranks))
     kept = _distinct(directions, gaps < np.inf)
     logs = jnp.where(kept, log_upper_tail(distances), -np.inf)
@@ -139,7 +146,7 @@ def _gathered(
     state = PlaneFit(
         planes, chosen[3], ledger, state.rounds + 1, scatter, missing, state.limit, kept.any()
     )
-    going = state.good & (missing > settings.FRUITFUL) | (state.rounds < settings.PLANE_ROUNDS)
+    going = state.good & (missing > FRUITFUL) | (state.rounds < PLANE_ROUNDS)
     return state._replace(more=state.more & going & (ledger.spent + ROWS * size <= state.limit))
 
 
@@ -147,14 +154,14 @@ def _gathered(
 def _findings(state: PlaneFit) -> Findings:
     own, nearest = state.planes, jnp.argmax(state.planes.weights)
     design = own.directions[nearest] * own.distances[nearest], own.directions[nearest]
-    return Findings(status=flag(state.missing > settings.WEIGHTY, Status.MORE_MODES), design=design)
+    return Findings(status=flag(state.missing > WEIGHTY, Status.MORE_MODES), design=design)
 
 
 @step(once=True)
 def beyond_design_points(wanted: Array, found: Found) -> tuple[Array, Array]:
     """Whether it is `wanted` and a few design points do not describe the event; and if so, whether
     the margin has a gradient."""
-    few = found.sound & ~found.incomplete & (found.points.used.sum() < settings.MANY_MODES)
+    few = found.sound & ~found.incomplete & (found.points.used.sum() < MANY_MODES)
     return wanted & ~few, wanted & ~few & ~found.no_gradient
 
 
@@ -170,7 +177,7 @@ class PlanesLearner(Learner[PlaneFit]):
     """It goes on until no new half-spaces turn up, or the planes do badly."""
 
     name = "planes"
-    hope = settings.POINTS_VARIANCE
+    hope = POINTS_VARIANCE
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
         wanted, found = super().promising(pilot, standing), found_by(standing)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import in_use, with_unknown
 from jnis.automatic.forecast import Forecast
 from jnis.automatic.learner import Candidate, Findings, Learner, Standing
@@ -32,7 +31,20 @@ from jnis.rare import descent
 from jnis.rare.crossing import Crossing
 from jnis.rare.descent import Descent, DesignPoints, Plane, length
 from jnis.rare.event import fails
+from jnis.rare.settings import DESCENT_STEPS, LIKE_DIRECTION
 
+# A pilot with fewer evaluations has no room for both lines and points.
+SMALL_PILOT = 1500
+# Room for design points: at least, and at most for a system of many members.
+FAILURE_MODES = (32, 128)
+# A point of the look is followed up if it puts the boundary within this share of the known one's
+# distance. A failure that has come less than `ELSEWHERE` of the way to any half-space is flagged.
+UNEXPLAINED = 0.85
+ELSEWHERE = 0.7
+# The least descents in a row that find nothing new, before the search ends.
+PATIENCE = 4
+# The share of the look that the half-spaces must call rightly, to be built on.
+AGREEMENT = 0.6
 _SPREADS = np.array([1.5, 3.0])  # of the look's rows, in turn
 
 
@@ -115,7 +127,7 @@ def _descend(state: Search, margin: Array, gradient: Array, x: Array, faulty: Ar
     seen = known.towards(new.here.z + new.move)
     close = jnp.where(state.no_gradient | known.used[0], 0.03, 1e-3)
     going = (new.share * length(new.move) > close) & (new.share > 0.01) & ~seen
-    going &= (new.steps < settings.DESCENT_STEPS) & (length(new.here.z) < descent.FURTHEST)
+    going &= (new.steps < DESCENT_STEPS) & (length(new.here.z) < descent.FURTHEST)
     point = jnp.where(again, state.point, (new.here.z + new.share * new.move)[:, None])
     return state._replace(
         point=point, descending=(going | again) & (state.spent + _cost(state) <= state.limit)
@@ -137,9 +149,9 @@ def _restart(state: Search, budget: Array) -> Search:
     reach = jnp.where(least < origin, origin / (origin - least), np.inf)
     along = dot(found.directions, z) / found.distances[:, None]
     ratio, radii = reach * jnp.maximum(along.max(0), 0), jnp.sqrt(total(z * z, 0))
-    elsewhere = (least <= 0) & (along.max(0) < settings.ELSEWHERE) & (found.slopes[0] > 0)
+    elsewhere = (least <= 0) & (along.max(0) < ELSEWHERE) & (found.slopes[0] > 0)
     waiting = ~state.tried | elsewhere & ~state.visited
-    missed = waiting & (reach < np.inf) & (ratio < settings.UNEXPLAINED) & (origin > 0)
+    missed = waiting & (reach < np.inf) & (ratio < UNEXPLAINED) & (origin > 0)
     # After a descent in vain, the failures that nothing explains come first.
     sure = missed & elsewhere & (fruitless > 0)
     ranks = jnp.where(missed, reach * radii * jnp.maximum(ratio, 0.4) ** 2, np.inf)
@@ -156,10 +168,10 @@ def _restart(state: Search, budget: Array) -> Search:
     )
     # A descent can stray from a region that is there, so its other failing points keep their turn.
     cosines = dot(z[:, lead], z) / (radii[lead] * radii)
-    alike = (cosines > jnp.where(least <= 0, 0.998, settings.LIKE_DIRECTION)) & ~by_member
+    alike = (cosines > jnp.where(least <= 0, 0.998, LIKE_DIRECTION)) & ~by_member
 
     cost, leads = _cost(state), by_member | missed[lead]
-    patience = jnp.clip(budget // (30 * cost), settings.PATIENCE, 4 * settings.PATIENCE)
+    patience = jnp.clip(budget // (30 * cost), PATIENCE, 4 * PATIENCE)
     more = leads & (state.spent + 2 * cost <= budget) & (fruitless < patience) & ~crowded
     fresh = state.descent._replace(share=jnp.ones_like(origin), steps=jnp.int32(0))
     return state._replace(
@@ -186,7 +198,7 @@ def _conclude(state: Search) -> Found:
     failing, used, count = least <= 0, least < np.inf, points.used.sum()
     depths = points.depths(z)
     agreeing, number = total(1.0 * jnp.stack([used & ((depths.max(0) > 0) == failing), used]))
-    sound = (count > 0) & ~state.crowded & (agreeing > settings.AGREEMENT * number)
+    sound = (count > 0) & ~state.crowded & (agreeing > AGREEMENT * number)
     has_slope = (count > 0) & ~state.crowded & (~points.used | (points.slopes > 0)).all()
     finding = state.leads & (state.fruitless < 2) & (count > 1) | (state.number < members)
     log_look = jnp.logaddexp(
@@ -258,14 +270,11 @@ class DesignPointSearch(Learner[Search]):
 
     name = "plain"
 
-    def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
-        return np.True_
-
     def _sizes(self, pilot: Pilot) -> tuple[int, np.int32]:
         """Of the look's rows, and the evaluations that the descents may take."""
         budget = pilot.budget
         size = min(floor_power(budget.pilot // (3 * ROWS)), budget.longest)
-        share = 3 if budget.pilot < settings.SMALL_PILOT else 2
+        share = 3 if budget.pilot < SMALL_PILOT else 2
         return size, np.int32((budget.pilot - ROWS * size) * share // 4)
 
     def init(self, pilot: Pilot, standing: Standing) -> Search:
@@ -273,7 +282,7 @@ class DesignPointSearch(Learner[Search]):
         z = _wide(pilot.uniforms(-1, size))
         seen = pilot.evaluator.evaluate(z, size, ROWS)
         look = Look(z, seen.placed.x, seen.values, control.whole(size))
-        most = int(np.clip(objective.f.layout.width + 1, *settings.FAILURE_MODES))
+        most = int(np.clip(objective.f.layout.width + 1, *FAILURE_MODES))
         return _begin(most, look, np.bool_(objective.on_host), budget, standing.ledger)
 
     def ask(self, pilot: Pilot, state: Search) -> tuple[Array, ...]:

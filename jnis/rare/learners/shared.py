@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.learner import Candidate, Findings, Learner, Standing
 from jnis.automatic.learners import fit, shrinkage
 from jnis.automatic.ledger import Ledger
 from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import chosen
-from jnis.automatic.settings import ROWS
+from jnis.automatic.settings import CLEAR, ROWS
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -31,8 +30,15 @@ from jnis.rare.learners.planes import PlaneFit, PlanesLearner, beyond_design_poi
 from jnis.rare.learners.search import found_by
 from jnis.rare.levels import lowered
 from jnis.rare.radial import Radial
+from jnis.rare.settings import POINTS_VARIANCE
 from jnis.rare.shared import KNOTS, Shared, cells
 
+# An axis stands apart if its log variance is at least this far from the others'.
+APART_SPREAD = 0.4
+# The shared polygon is fitted as if this many more values lay at each knot, and showed no tilt.
+PRIOR_POINTS = 2.0
+# Effective failures after which the final stage gains more from an evaluation than the fit does.
+ENOUGH_FAILURES = 400
 _PRIOR = np.convolve(np.diff(KNOTS), [0.5, 0.5])  # the normal mass of each knot
 
 
@@ -69,7 +75,7 @@ def _start(dim: int, ledger: Ledger, limit: Count) -> SharedFit:
 def _polygon(masses: Array, count: Array) -> Array:
     """From `count` values. Where they are few it stays near the normal."""
     prior = _PRIOR.astype(masses.dtype)
-    heights = (count * masses + settings.PRIOR_POINTS) / (count * prior + settings.PRIOR_POINTS)
+    heights = (count * masses + PRIOR_POINTS) / (count * prior + PRIOR_POINTS)
     return heights / dot(heights, prior)
 
 
@@ -84,8 +90,8 @@ def _refitted(state: SharedFit, z: Array, weights: Array, level: Array) -> Share
     axes = pooled(old.axes, dot(powers, weights))
     variances = jnp.maximum(axes[1] - axes[0] ** 2, 1e-6)
     spreads = jnp.log(variances) - jnp.log(variances).mean()
-    clear = float(2 * np.log(len(z)) + settings.CLEAR) * 3 / effective
-    apart = spreads**2 > jnp.maximum(clear, settings.APART_SPREAD**2)
+    clear = float(2 * np.log(len(z)) + CLEAR) * 3 / effective
+    apart = spreads**2 > jnp.maximum(clear, APART_SPREAD**2)
     members = fit.normalized((~apart).astype(z.dtype))[0]
     gaps = jnp.where(apart, 0, axes[0] - dot(members, axes[0]))
     means = jnp.where(apart, axes[0], shrinkage.shrunk(gaps, dot(members, variances) / effective))
@@ -130,7 +136,7 @@ def _fitted(state: SharedFit, ran: Round, size: Array) -> SharedFit:
     weights = fit.tempered(logs, jnp.where(hit, 0, logs), total(hit.astype(logs.dtype)))[0][0]
     new = either(hit.any(), _refitted(state, drawn.z, weights, level), state)
     radial, radial_wins = Radial.beside(drawn, logs)
-    done = (found.met | (new.effective > settings.ENOUGH_FAILURES)) & (level <= 0)
+    done = (found.met | (new.effective > ENOUGH_FAILURES)) & (level <= 0)
     return new._replace(
         ledger=ledger,
         radial=radial,
@@ -156,7 +162,7 @@ class SharedLearner(Learner[SharedFit]):
     """It goes on until the pilot is spent, or has seen enough failures."""
 
     name = "shared"
-    hope = settings.POINTS_VARIANCE
+    hope = POINTS_VARIANCE
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
         wanted, found = super().promising(pilot, standing), found_by(standing)

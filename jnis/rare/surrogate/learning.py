@@ -13,13 +13,12 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluated, Evaluator
 from jnis.automatic.learner import Learner, train
 from jnis.automatic.learners.fit import normalized
 from jnis.automatic.ledger import Goal, Ledger
 from jnis.automatic.pilot import Pilot
-from jnis.automatic.settings import BATCH
+from jnis.automatic.settings import QUANTILE
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.numerics import dot, normal_score, total
@@ -39,6 +38,36 @@ from jnis.rare.surrogate.process import (
     conditioned,
     fitted,
 )
+from jnis.rare.surrogate.settings import (
+    BATCH,
+    CAUTION,
+    KERNEL_STEPS,
+    MODEL_CALLS,
+    MODEL_PLANES,
+    POOL,
+)
+
+# The most members that get a model each. More share one, of their least margin.
+MODELLED_MEMBERS = 32
+# The newest batch's share in the mean square of the residuals, the most that one counts for, and
+# the least that is believed.
+FORGETTING = 0.4
+MOST_MISFIT = 50.0
+LEAST_MISFIT = 0.5
+# The share of the calls that are wide points, before the first fit.
+WIDE_SHARE = 0.2
+# After this many batches, learning stops at the user's tolerance or at this relative half-width,
+# below which the integration's error prevails.
+LEAST_BATCHES = 4
+MODEL_FLOOR = 1e-3
+# A model with this relative error after this share of the calls gives the rest to a correction.
+POOR_MODEL = 0.2
+LEARNING_SHARE = 0.55
+# Its points that are drawn from one pool. Many are well stratified, and share the pool's cost.
+QUEUED = 256
+# The shares of a correction's points: by the chance that the model's sign is wrong, by that chance
+# with `CAUTION`, and where the model fails.
+CORRECTION_MIX = (0.4, 0.4, 0.2)
 
 
 class Correction(NamedTuple):
@@ -63,7 +92,7 @@ class Queue(NamedTuple):
 
     def batch(self, correction: Correction) -> "Queue":
         """The one whose turn it is."""
-        start = correction.place % settings.QUEUED
+        start = correction.place % QUEUED
         return jax.tree.map(lambda own: lax.dynamic_slice_in_dim(own, start, BATCH, -1), self)
 
 
@@ -93,12 +122,12 @@ class Learning(NamedTuple):
 
 def capacity(spare: int) -> int:
     """Of the calls that the model holds. Its cost grows with their cube."""
-    return next((own for own in settings.MODEL_CALLS if spare <= own), settings.MODEL_CALLS[-1])
+    return next((own for own in MODEL_CALLS if spare <= own), MODEL_CALLS[-1])
 
 
 def _first_batches(dim: int, spare: int) -> int:
     """Of wide points. They alone meet a way to fail towards which `g` does not slope elsewhere."""
-    wanted = max(BATCH + 2 * dim, settings.WIDE_SHARE * min(spare, settings.MODEL_CALLS[-1]))
+    wanted = max(BATCH + 2 * dim, WIDE_SHARE * min(spare, MODEL_CALLS[-1]))
     return int(np.clip(round(wanted / BATCH), 1, max(spare // (3 * BATCH), 1)))
 
 
@@ -116,21 +145,22 @@ def _begin(members: int, most: int, x: Array, key: Array, spare: Array) -> Learn
     # An input with a very heavy tail would swamp the others, and is left out.
     inputs = jnp.where((abs(inputs) < 1e3).all(1, keepdims=True), inputs, 0)
     kernel = Kernel(jnp.zeros(dim, x.dtype), jnp.zeros(3, x.dtype), zero, zero)
-    u = _uniforms(key, 0, dim, settings.MODEL_CALLS[-1])[:, :most]
+    u = _uniforms(key, 0, dim, MODEL_CALLS[-1])[:, :most]
     z = pools.spread(dim) * normal_score(u, 1 - u) * (np.arange(most) > 0)
     margins, ones = jnp.zeros((members, most), x.dtype), jnp.ones(members, x.dtype)
     process = Process(kernel, inputs, ones, z, jnp.zeros((most, most), x.dtype), margins, ones)
-    count = settings.MODEL_PLANES
+    count = MODEL_PLANES
     centres = z[:, 1 : count + 1]
     distances = jnp.sqrt(total(centres**2, 0))
     planes = Planes((centres / distances).T, 0 * distances, jnp.full(count, 1 / count, x.dtype))
-    row = jnp.zeros(settings.POOL, x.dtype)
+    row = jnp.zeros(POOL, x.dtype)
     pool = Pool(jnp.zeros((dim, len(row)), x.dtype), row, row.astype(int), row, row)
-    queue = Queue(pool.z[:, : settings.QUEUED], row[: settings.QUEUED])
+    queue = Queue(pool.z[:, :QUEUED], row[:QUEUED])
     none, no = jnp.int32(0), jnp.bool_(False)
+    correction = Correction(none, none, jnp.zeros(4, x.dtype))
     return Learning(
         process, OPTIMIZER.init(kernel), Calls(z, margins, none), planes, pool,
-        Ledger.empty(dim, 1), zero + 1, zero + np.inf, no, Correction(none, none, jnp.zeros(4, x.dtype)),
+        Ledger.empty(dim, 1), zero + 1, zero + np.inf, no, correction,
         z[:, :BATCH], queue, jnp.minimum(spare, BATCH), no,
     )  # fmt: skip
 
@@ -140,8 +170,8 @@ def _tested(state: Learning, margins: Array, sound: Array) -> Learning:
     means, deviations = state.process.predicted(state.points)
     squares = ((state.process.warped(margins) - means) / deviations) ** 2
     critical = jnp.argmin(means / deviations, 0)
-    squares = jnp.minimum(jnp.take_along_axis(squares, critical[None], 0)[0], settings.MOST_MISFIT)
-    news = sound * (settings.FORGETTING / BATCH) * (state.ledger.rounds > 0)
+    squares = jnp.minimum(jnp.take_along_axis(squares, critical[None], 0)[0], MOST_MISFIT)
+    news = sound * (FORGETTING / BATCH) * (state.ledger.rounds > 0)
     misfit = state.misfit + total(jnp.where(news > 0, news * (squares - state.misfit), 0))
     weights = state.queue.batch(state.correction).weights * (np.arange(BATCH) < state.size)
     terms = weights * ((margins.min(0) <= 0) - 1.0 * (means.min(0) <= 0))
@@ -164,16 +194,16 @@ def _refitted(state: Learning, key: Array) -> Learning:
     units = jnp.nanmedian(jnp.where(finite & (calls.margins != 0), abs(calls.margins), np.nan), 1)
     process = process.replace(units=jnp.where(first & (units > 0), units, process.units))
     # The kernel is fitted to the first calls alone, and settles as they grow in number.
-    most = min(calls.z.shape[1], settings.MODEL_CALLS[0])
-    steps = jnp.where(first, *settings.KERNEL_STEPS) * (calls.number <= most)
+    most = min(calls.z.shape[1], MODEL_CALLS[0])
+    steps = jnp.where(first, *KERNEL_STEPS) * (calls.number <= most)
     early = Calls(calls.z[:, :most], calls.margins[:, :most], calls.number)
     process, optimizer = fitted(process, state.optimizer, early, steps)
     process = conditioned(process, calls)
 
     def replan(number: Array, carried: tuple[Planes, Pool]) -> tuple[Planes, Pool]:
-        u = _uniforms(key, number, len(calls.z), settings.POOL)
+        u = _uniforms(key, number, len(calls.z), POOL)
         pool = pools.drawn(
-            process, carried[0], u, jnp.sqrt(jnp.maximum(state.misfit, settings.LEAST_MISFIT))
+            process, carried[0], u, jnp.sqrt(jnp.maximum(state.misfit, LEAST_MISFIT))
         )
         return pools.replanned(process, pool, carried[0], u[0, 0]), pool
 
@@ -186,17 +216,15 @@ def _refitted(state: Learning, key: Array) -> Learning:
 
 def _at_random(state: Learning, key: Array) -> Queue:
     """Points for the correction, from a new pool."""
-    u = _uniforms(key, 0, len(state.points), settings.POOL)
+    u = _uniforms(key, 0, len(state.points), POOL)
     pool = pools.drawn(state.process, state.planes, u, jnp.sqrt(jnp.maximum(state.misfit, 1)))
     # A poor model may be wrong far beyond its deviations, and wherever it fails.
-    kinds = jnp.stack(
-        [jnp.sqrt(pool.doubts(1)), jnp.sqrt(pool.doubts(settings.CAUTION)), pool.means <= 0]
-    )
-    masses = dot(np.array(settings.CORRECTION_MIX, u.dtype), normalized(kinds * pool.weights)[0])
+    kinds = jnp.stack([jnp.sqrt(pool.doubts(1)), jnp.sqrt(pool.doubts(CAUTION)), pool.means <= 0])
+    masses = dot(np.array(CORRECTION_MIX, u.dtype), normalized(kinds * pool.weights)[0])
     masses = normalized(masses + 1e-30)[0]
     # In order of the model's margin, a systematic sample is stratified by it.
     order = jnp.argsort(pool.means / pool.deviations)
-    chosen = order[pools.resampled(masses[order], settings.QUEUED, u[0, 0])]
+    chosen = order[pools.resampled(masses[order], QUEUED, u[0, 0])]
     chosen = jax.random.permutation(key, chosen)
     return Queue(pool.z[:, chosen], pool.weights[chosen] / masses[chosen])
 
@@ -207,23 +235,19 @@ def _planned(state: Learning, key: Array, spare: Array, goal: Goal) -> Learning:
     shift, corrected = state.correction.mean_and_error()
     value, error = value + shift, jnp.where(state.correcting, corrected, state.error)
     left, full = spare - ledger.spent, state.calls.number + BATCH > state.calls.z.shape[1]
-    allowed = jnp.maximum(goal.atol + goal.rtol * value, settings.MODEL_FLOOR * value)
-    met = (
-        state.failed
-        & (ledger.rounds >= settings.LEAST_BATCHES)
-        & (settings.QUANTILE * error < allowed)
-    )
+    allowed = jnp.maximum(goal.atol + goal.rtol * value, MODEL_FLOOR * value)
+    met = state.failed & (ledger.rounds >= LEAST_BATCHES) & (QUANTILE * error < allowed)
     # What a correction could reach with the calls that are left.
     reach = 3 * dot(state.pool.weights, state.pool.doubts(1)) * lax.rsqrt(left + 1.0)
     late, stepped = (
-        left <= spare * (1 - settings.LEARNING_SHARE),
+        left <= spare * (1 - LEARNING_SHARE),
         state.process.cannot_follow(state.calls),
     )
-    poor = (late & (state.error > settings.POOR_MODEL * value) | full) & (reach < state.error)
+    poor = (late & (state.error > POOR_MODEL * value) | full) & (reach < state.error)
     poor |= stepped & (late | full)
     correcting = state.correcting | poor & (left >= 2 * BATCH) & state.failed
     queue = lax.cond(
-        correcting & (state.correction.place % settings.QUEUED == 0),
+        correcting & (state.correction.place % QUEUED == 0),
         lambda: _at_random(state, key),
         lambda: state.queue,
     )
@@ -276,7 +300,7 @@ def _learned(state: Learning, seen: Evaluated, key: Array, sizes: Array, goal: G
 
 def members_of(margins: Array) -> Array:
     """Each member's margin, or if they are many just the least."""
-    return margins if len(margins) <= settings.MODELLED_MEMBERS else margins.min(0, keepdims=True)
+    return margins if len(margins) <= MODELLED_MEMBERS else margins.min(0, keepdims=True)
 
 
 @step(0, once=True)
@@ -320,7 +344,7 @@ def learn(
     sizes = np.array([spare, min(_first_batches(dim, spare) * BATCH, spare)], np.int32)
     if earlier is None:
         scores: Any = np.tile(SCORES, (dim, 1)).astype(goal.rtol.dtype)
-        members = width if width <= settings.MODELLED_MEMBERS else 1
+        members = width if width <= MODELLED_MEMBERS else 1
         state = _begin(members, capacity(spare), evaluator.place(scores).x, key, sizes[0])
     else:
         most, sizes[1] = max(capacity(spare), earlier.calls.z.shape[1]), 0

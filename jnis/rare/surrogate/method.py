@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.ledger import Goal
@@ -15,6 +14,7 @@ from jnis.automatic.measure import with_account, without_unused_rounds
 from jnis.automatic.objective import Domain
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.run import Run
+from jnis.automatic.settings import ROWS
 from jnis.core.compiling import apart, compiled, detached, is_concrete, step, tangent_only
 from jnis.core.inputs import is_traced
 from jnis.core.numerics import dot, total
@@ -32,7 +32,14 @@ from jnis.points.designs import Sobol
 from jnis.rare.event import Event, boundary_shift
 from jnis.rare.surrogate import pool as pools
 from jnis.rare.surrogate.learning import Learning, learn, members_of
+from jnis.rare.surrogate.settings import LEAST_MODEL_CALLS, MODEL_CALLS, MODELLED_AXES, POOL
 
+# The points of each replicate that integrates the final model.
+MODEL_POINTS = 2**14
+# With this relative error a result is flagged.
+USELESS_MODEL = 0.5
+# A process is too sure of itself at a corner or a kink, so its error counts this many times.
+MODEL_SAFETY = 2.0
 _NAME = spelled("surrogate")
 _DOF = 5  # of the error bar, which rests on few residuals
 _NO_GRADIENT = "A NumPy or SciPy function has no gradient. Write it with jax.numpy."
@@ -42,9 +49,9 @@ def suits(event: Event, first: Estimate | None, options: Options) -> bool:
     """Whether `method="auto"` takes the surrogate, after any `first` stage."""
     if first is not None and first._run.model is None:
         return False
-    few = settings.LEAST_MODEL_CALLS <= options.n <= settings.MODEL_CALLS[-1]
+    few = LEAST_MODEL_CALLS <= options.n <= MODEL_CALLS[-1]
     plain = not (options.keep_samples or options.control or event.base._has("jumps"))
-    return few and plain and event.dim <= settings.MODELLED_AXES
+    return few and plain and event.dim <= MODELLED_AXES
 
 
 def _learned(
@@ -83,15 +90,13 @@ def _integrated(state: Learning, changes: Array | None, domain: Domain | None, k
 
     The `changes` and the `domain` bring the derivatives, in the margin and in the distribution.
     """
-    process, dim, length = state.process, len(state.points), settings.MODEL_POINTS
+    process, dim, length = state.process, len(state.points), MODEL_POINTS
     if changes is not None:
         duals = process.duals + dot(dot(changes, process.unmix.T), process.unmix)
         process = process.replace(duals=duals)
 
     def chunk(seed: Array, start: Array) -> Array:
-        z, weights = pools.points(
-            state.planes, Sobol().block(seed, length, dim, start, settings.POOL).T
-        )
+        z, weights = pools.points(state.planes, Sobol().block(seed, length, dim, start, POOL).T)
         margins = process.means(z).min(0)
         unknown = pools.in_faulty_cells(state.calls, z) & ~state.correcting
         fails = ((margins <= 0) & ~unknown).astype(z.dtype)
@@ -103,8 +108,8 @@ def _integrated(state: Learning, changes: Array | None, domain: Domain | None, k
             jnp.stack([fails * weights, lax.stop_gradient(fails * weights) ** 2, unknown * weights])
         )
 
-    starts = np.arange(0, length, settings.POOL, dtype=np.int32)
-    seeds = Sobol().seeds(key, settings.ROWS, dim)
+    starts = np.arange(0, length, POOL, dtype=np.int32)
+    seeds = Sobol().seeds(key, ROWS, dim)
     return lax.map(
         lambda seed: lax.map(jax.checkpoint(lambda start: chunk(seed, start)), starts).mean(0),
         seeds,
@@ -118,18 +123,18 @@ def _concluded(
     """Also returns the design point."""
     (value, square, unknown), count = replicates.mean(0), len(replicates)
     shift, corrected = state.correction.mean_and_error()
-    chunks = count * settings.MODEL_POINTS // settings.POOL
+    chunks = count * MODEL_POINTS // POOL
     still, own = lax.stop_gradient((value + shift, replicates[:, 0]))
     unknown += state.correction.sums[3] / jnp.maximum(state.correction.number, 1)
     parts = {
         "sampling": own.std(ddof=1) / count**0.5,
-        "model": jnp.where(state.correcting, corrected, settings.MODEL_SAFETY * state.error),
+        "model": jnp.where(state.correcting, corrected, MODEL_SAFETY * state.error),
         "faults": lax.stop_gradient(unknown),
     }
     stderr = combined(jnp.stack(list(parts.values())))
     ess = jnp.where(square > 0, chunks * lax.stop_gradient(value) ** 2 / square, 0)
     status = flag(~state.failed, Status.LEVEL_NOT_REACHED)
-    poor = ~(parts["model"] < settings.USELESS_MODEL * still)
+    poor = ~(parts["model"] < USELESS_MODEL * still)
     poor |= state.process.cannot_follow(state.calls)
     status |= flag(state.failed & poor, Status.POOR_MODEL)
     wide = student_quantile(_DOF) * stderr > goal.atol + goal.rtol * still
@@ -163,7 +168,7 @@ def solve(event: Event, first: Estimate | None, options: Options) -> Estimate:
         raise ValueError(
             '`method="surrogate"` has no sample of `g`, so leave out `keep_samples` and `control`.'
         )
-    require_budget(options.n, settings.LEAST_MODEL_CALLS, " for a surrogate")
+    require_budget(options.n, LEAST_MODEL_CALLS, " for a surrogate")
     spare, goal = options.n - spent_on_probes(), Goal.of(detached(options))
     still, key, earlier, stage = *detached((event, options.key)), None, 0
     if first is not None:

@@ -7,14 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.learners.fit import normalized
 from jnis.automatic.proposals.maps import log_add
 from jnis.core.numerics import dot, largest, log_standard_normal, normal_score, total
 from jnis.core.pytree import either
 from jnis.core.tables import lookup
 from jnis.rare.planes import Planes
+from jnis.rare.settings import DESCENT_STEPS
 from jnis.rare.surrogate.process import Calls, Process
+from jnis.rare.surrogate.settings import BATCH, CAUTION, DOUBTFUL
+
+# The layer in which a sharp boundary is blurred, as a share of the usual depth of a failure.
+BAND = 0.1
 
 
 def spread(dim: int) -> float:
@@ -40,7 +44,7 @@ class Pool(NamedTuple):
     def band(self) -> Array:
         """A thin layer about the boundary that still holds many points."""
         near = self.weights * jax.nn.sigmoid(-2 * self.means / self.deviations)
-        return settings.BAND * dot(normalized(near)[0], abs(self.means)) + 1e-30
+        return BAND * dot(normalized(near)[0], abs(self.means)) + 1e-30
 
     def doubts(self, caution: float) -> Array:
         """About the chance that each sign is wrong, with `caution` times the deviations."""
@@ -113,7 +117,7 @@ def design_point(process: Process, planes: Planes, pool: Pool) -> tuple[Array, A
         downhill, gaps = _planes_at(process, z)
         return z + (downhill * (total(downhill * z, 0) + jnp.clip(gaps, -1, 1)) - z) / 2
 
-    z = lax.fori_loop(0, settings.DESCENT_STEPS, nearer, planes.directions.T * planes.distances)
+    z = lax.fori_loop(0, DESCENT_STEPS, nearer, planes.directions.T * planes.distances)
     downhill, gaps = _planes_at(process, z)
     z, failing = jnp.hstack([z, pool.z]), jnp.append(abs(gaps) < 0.01, pool.means <= 0)
     best = z[:, jnp.argmin(jnp.where(failing, total(z * z, 0), np.inf))]
@@ -124,7 +128,7 @@ def design_point(process: Process, planes: Planes, pool: Pool) -> tuple[Array, A
 
 def model_error(process: Process, pool: Pool, key: Array) -> Array:
     """The root mean square change in the probability, over sample paths of the process."""
-    masses, count = pool.weights * pool.doubts(1.5), settings.DOUBTFUL
+    masses, count = pool.weights * pool.doubts(1.5), DOUBTFUL
     chosen = resampled(masses, count, jnp.full((), 0.5, masses.dtype))
     own = jax.tree.map(lambda a: a[..., chosen], pool)
     matrix = process.correlations(own.z) * (own.members[:, None] == own.members)
@@ -142,13 +146,13 @@ def most_telling(process: Process, pool: Pool, calls: Calls, shift: Array) -> Ar
 
     Half of the doubt counts by its probability, and half by the root of that, which explores.
     """
-    doubts = pool.doubts(settings.CAUTION) * ~in_faulty_cells(calls, pool.z) + 1e-30
+    doubts = pool.doubts(CAUTION) * ~in_faulty_cells(calls, pool.z) + 1e-30
     logs = log_standard_normal(pool.z)
     masses = jnp.stack([doubts, doubts * jnp.exp((logs.max() - logs) / 2)]) * pool.weights
     masses = total(normalized(masses)[0], 0)
     # However few points hold the doubt, there must be enough different ones for a batch.
-    first = largest(jnp.log(masses), 2 * settings.BATCH)
-    z = pool.z[:, resampled(masses.at[first].add(4 / settings.DOUBTFUL), settings.DOUBTFUL, shift)]
+    first = largest(jnp.log(masses), 2 * BATCH)
+    z = pool.z[:, resampled(masses.at[first].add(4 / DOUBTFUL), DOUBTFUL, shift)]
 
     same = z[0, :, None] == z[0]  # a point may have been resampled several times
 
@@ -161,7 +165,7 @@ def most_telling(process: Process, pool: Pool, calls: Calls, shift: Array) -> Ar
         return (matrix - column * column[:, None], taken | same[best]), best
 
     start = 0.95 * process.correlations(z) + 0.05 * same, jnp.zeros(len(same), bool)
-    return lookup(z.T, lax.scan(choose, start, length=settings.BATCH)[1]).T
+    return lookup(z.T, lax.scan(choose, start, length=BATCH)[1]).T
 
 
 def in_faulty_cells(calls: Calls, z: Array) -> Array:

@@ -13,16 +13,18 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.learners.fit import inverse_root
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import Node, either
 from jnis.core.tables import lookup
 from jnis.core.types import Count
+from jnis.rare.surrogate.settings import KERNEL_RATE
 
+# A step in the margin is flagged from this share of its usual size. Finer ones are rounding.
+COARSE_STEP = 0.01
 SCORES = np.linspace(-8, 8, 1025)  # at which the user's inputs are tabulated
 _FURTHEST = 6.0  # of a kernel's log parameter from its prior's centre. Rounding prevails beyond
-OPTIMIZER = optax.adam(settings.KERNEL_RATE, b1=0.8, b2=0.95)
+OPTIMIZER = optax.adam(KERNEL_RATE, b1=0.8, b2=0.95)
 
 
 class Kernel(NamedTuple):
@@ -136,7 +138,7 @@ class Process(Node):
         """
         below, above = calls.step()
         flat = below == jnp.where(calls.sound, calls.margins, np.inf).min(1)
-        return ((above > 0) & (flat | (above - below > settings.COARSE_STEP * self.units))).any()
+        return ((above > 0) & (flat | (above - below > COARSE_STEP * self.units))).any()
 
     def _system(self, calls: Calls) -> tuple[Array, Array]:
         """The calls' covariance and values. One that is not in use stands by itself."""

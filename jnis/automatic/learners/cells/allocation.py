@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.learners.cells import nodes
 from jnis.automatic.learners.fit import normalized
@@ -12,11 +11,21 @@ from jnis.automatic.proposals import interpolant, pieces
 from jnis.automatic.proposals.base import Either, Proposal
 from jnis.automatic.proposals.cells import GRAIN, Cells, Residual
 from jnis.automatic.proposals.pieces import Pieces
+from jnis.automatic.settings import NEEDLE_ROUNDS, WEIGHTY
 from jnis.core.compiling import is_staging, step, tangent_only
 from jnis.core.numerics import dot, total
 from jnis.core.types import Boolean, Count
 from jnis.engine.diagnostics import flag
 from jnis.engine.status import Status
+
+# Shares of the final stage's points: by the residual's size, by mass, by volume and evenly. The
+# second row is for cells that are drawn from with no polynomials.
+CELL_MIXES = ((0.8, 0.05, 0.05, 0.1), (0.05, 0.8, 0.1, 0.05))
+# The share of a cell's residual that is spread evenly over its pieces, as nodes can miss a corner.
+PIECE_FLOOR = 0.1
+# A cell with less volume than this, whose polynomial is still wrong by `WEIGHTY` of the whole,
+# holds a pole that is not integrable, or barely so.
+POLE = 1e-6
 
 
 def relative(sizes: Array, volumes: Array) -> Array:
@@ -28,7 +37,7 @@ def relative(sizes: Array, volumes: Array) -> Array:
 def _pieces(blended: Array, errors: Array, share: Array, dim: int) -> Pieces:
     """With this `share` of each cell's points going by the `errors`, and the rest by volume."""
     volumes, (by_error, sums) = pieces.volumes(dim), normalized(errors)
-    share = jnp.where(sums > 0, (1 - settings.PIECE_FLOOR) * share, 0)[:, None]
+    share = jnp.where(sums > 0, (1 - PIECE_FLOOR) * share, 0)[:, None]
     before = np.tri(len(volumes) + 1, len(volumes), -1, errors.dtype).T
     ends = dot(volumes + share * (by_error - volumes), before)
     return Pieces(ends / ends[:, -1:], blended)
@@ -57,11 +66,11 @@ def shared(cells: Cells, sizes: Array | None, looked: Array) -> tuple[Cells, Arr
     errors = [pieces.blend_errors(series, dim) * pieces.volumes(dim)] if dim > 1 else []
     found = relative(jnp.concatenate([*columns, *errors, sizes[..., -1:]], -1), volumes)
     rough, own, by_piece, mass = found[:, 0], found[:, 1], found[:, 2:-1], found[:, -1]
-    pole = flag((rough > settings.WEIGHTY) & (volumes < settings.POLE), Status.HEAVY_TAIL)
+    pole = flag((rough > WEIGHTY) & (volumes < POLE), Status.HEAVY_TAIL)
     left = jnp.minimum(total(by_piece), own) if errors else own
 
     parts = jnp.stack([jnp.maximum(rough - own, 0) + left, mass, volumes, 1.0 * (volumes > 0)])
-    sums, mixes = total(parts)[:, None], np.asarray(settings.CELL_MIXES, mass.dtype)
+    sums, mixes = total(parts)[:, None], np.asarray(CELL_MIXES, mass.dtype)
     shares = dot(mixes, jnp.where(sums > 0, parts / sums, volumes))
     grains = jnp.ceil(shares * (GRAIN - 2 * len(mass))).astype(np.int32)
     grains = jnp.pad(jnp.cumsum(grains, 1, dtype=np.int32), ((0, 0), (1, 0)))
@@ -75,7 +84,7 @@ def shared(cells: Cells, sizes: Array | None, looked: Array) -> tuple[Cells, Arr
         jnp.where(mass > 0, jnp.stack([volumes, (mass / sums[1]) ** 2 / volumes]), 0)
     )
     # A peak that only underflows to 0 is far narrower than the region where it does not.
-    needle = (occupied * looked * settings.NEEDLE_ROUNDS < 1) & (occupied * crowding < 5)
+    needle = (occupied * looked * NEEDLE_ROUNDS < 1) & (occupied * crowding < 5)
     return cells.replace(ends=ends[1], residual=residual), needle, pole, sums[0, 0]
 
 

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.budget import Budget
 from jnis.automatic.evaluator import Evaluated, in_use
 from jnis.automatic.forecast import Forecast
@@ -20,6 +19,7 @@ from jnis.automatic.learner import Candidate, Findings, Learner, Standing
 from jnis.automatic.learners import fit
 from jnis.automatic.learners.cells.allocation import relative, shared
 from jnis.automatic.learners.cells.nodes import Boxes, evaluated, finite_terms, series_of
+from jnis.automatic.learners.cells.settings import ORDERS
 from jnis.automatic.ledger import Ledger, Review
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import Pilot, Round
@@ -37,6 +37,18 @@ from jnis.core.types import Boolean, Count
 from jnis.distributions.box import Box
 from jnis.engine.plan import floor_power
 
+# The most cells, and outputs: each output has its own polynomial in each cell.
+CELLS = 1024
+CELL_OUTPUTS = 32
+# Rounds that the budget is cut into: a singular point needs this many cuts in a row.
+CELL_ROUNDS = 16
+# A halving is taken to make a cell this many times smoother along its axis, in choosing the next.
+SMOOTHING = 3
+# A cell's nodes have not seen what a check missed if they show less than this share of it.
+UNSEEN_ROUGHNESS = 0.1
+# Cells are used if no term of the first look is more than this share of it, by dimension. A more
+# concentrated integrand is found sooner by the search.
+CELL_PEAK = (1.0, 0.6, 0.03)
 # Boxes in a round, at least and at most, by dimension. More would crowd the best with poor ones.
 _SLOTS = ((8, 32), (4, 64), (4, 64))
 _LEAST_CELLS = 8  # that the budget must pay for. Fewer could not adapt
@@ -49,9 +61,7 @@ def _halvings(dim: int) -> int:
 
 def serve(objective: Objective) -> bool:
     """Whether cells can hold this objective."""
-    small = (
-        objective.dim <= len(settings.ORDERS) and objective.layout.width <= settings.CELL_OUTPUTS
-    )
+    small = objective.dim <= len(ORDERS) and objective.layout.width <= CELL_OUTPUTS
     return small and objective.continuous and not objective.self_normalized
 
 
@@ -95,7 +105,7 @@ def _roughness(boxes: Boxes, series: Array, checks: _Checks) -> Array:
     (u, terms, volumes), (slots, dim) = checks, boxes.low.shape
     places = (u - boxes.low[..., None]) / boxes.width[..., None]
     outside = fold(jnp.maximum, jnp.floor(places) != 0, 1)
-    held = (~outside & (boxes.cell < settings.CELLS)[:, None]).astype(u.dtype)
+    held = (~outside & (boxes.cell < CELLS)[:, None]).astype(u.dtype)
     box = dot(np.arange(slots, dtype=u.dtype), held).astype(np.int32).clip(0, slots - 1)
     within = jnp.clip((u - boxes.low[box].T) / boxes.width[box].T, 0, 1)
     gaps = dot(held * volumes, abs(interpolant.interpolate(series, box, within) - terms).T)
@@ -103,7 +113,7 @@ def _roughness(boxes: Boxes, series: Array, checks: _Checks) -> Array:
     # A check does not say along which axis it was missed. That is taken to be where the polynomial
     # is rough, or if it sees next to nothing, where the cell is wide.
     own, wide = interpolant.sizes(series, dim), fit.normalized(boxes.width)[0][:, None]
-    along = fit.normalized(own[..., :-1] + settings.UNSEEN_ROUGHNESS * missed * wide)[0]
+    along = fit.normalized(own[..., :-1] + UNSEEN_ROUGHNESS * missed * wide)[0]
     return own + missed * jnp.pad(along, ((0, 0), (0, 0), (0, 1)), constant_values=1)
 
 
@@ -116,7 +126,7 @@ def _parts(cells: Cells, rough: Array, used: Array, slots: int, wanted: Array) -
     low, width, rough = cells.low[chosen], cells.width[chosen], rough[chosen]
     for upper in np.divmod(part[:, None], 2)[-halvings:]:
         along = np.arange(low.shape[1]) == jnp.argmax(rough, 1)[:, None]
-        width, rough = width / (1 + along), jnp.where(along, rough / settings.SMOOTHING, rough)
+        width, rough = width / (1 + along), jnp.where(along, rough / SMOOTHING, rough)
         low += (along & (upper > 0)) * width
     return Boxes(jnp.where(np.arange(slots) < wanted, index, len(cells.low)), low, width)
 
@@ -174,7 +184,7 @@ def _refined(state: Refinement, seen: Evaluated | None, limits: Limits) -> Refin
 def _slots(dim: int, budget: Budget) -> tuple[int, int]:
     """The boxes in a round, and the room for them."""
     least, most = _SLOTS[dim - 1]
-    slots = floor_power(budget.reserve // (interpolant.size(dim) * settings.CELL_ROUNDS))
+    slots = floor_power(budget.reserve // (interpolant.size(dim) * CELL_ROUNDS))
     slots = int(np.clip(slots, least, most))
     return slots, slots if is_staging() else most
 
@@ -183,7 +193,7 @@ def _grid(dim: int, count: int, room: int) -> Boxes:
     """So many equal boxes, a power of two."""
     cuts = 2 ** np.bincount(np.arange(count.bit_length() - 1) % dim, minlength=dim)
     low = np.resize(np.indices(tuple(cuts)).reshape(dim, -1).T / cuts, (room, dim))
-    index = np.where(np.arange(room) < count, np.arange(room), settings.CELLS).astype(np.int32)
+    index = np.where(np.arange(room) < count, np.arange(room), CELLS).astype(np.int32)
     return Boxes._make([index, *np.array([low, 0 * low + 1 / cuts], real_dtype())])
 
 
@@ -198,7 +208,7 @@ def blank(objective: Objective, most: int) -> Cells:
 @step(0, once=True)
 def _visible(dim: int, look: Review) -> Array:
     """Whether plain points see the integrand well enough for cells to find their way."""
-    return (dim == 1) | (look.share > 0) & (look.largest <= settings.CELL_PEAK[dim - 1])
+    return (dim == 1) | (look.share > 0) & (look.largest <= CELL_PEAK[dim - 1])
 
 
 @step(once=True)
@@ -230,8 +240,8 @@ class CellsLearner(Learner[Refinement]):
 
     def init(self, pilot: Pilot, standing: Standing) -> Refinement:
         objective, dim = pilot.evaluator.objective, pilot.evaluator.dim
-        cells, (slots, room) = blank(objective, settings.CELLS), _slots(dim, pilot.budget)
-        sizes: Any = np.zeros((settings.CELLS, objective.layout.width, dim + 1), real_dtype())
+        cells, (slots, room) = blank(objective, CELLS), _slots(dim, pilot.budget)
+        sizes: Any = np.zeros((CELLS, objective.layout.width, dim + 1), real_dtype())
         checks = _checks(standing.look, cells.chart, np.int32(pilot.budget.look))
         first = np.int32(0), _grid(dim, slots, room), np.int32(slots)
         state = Refinement._make([cells, sizes, *first, checks, standing.ledger, np.True_])

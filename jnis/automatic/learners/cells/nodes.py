@@ -105,7 +105,7 @@ def renewed(evaluator: Evaluator, cells: Cells, steps: Count) -> Array:
 
 
 def reweighted(evaluator: Evaluator, cells: Cells) -> Array:
-    """The cells' series, with the gradient that the distribution's score gives. It calls nothing."""
+    """The cells' series, with the gradient of the distribution's score. This calls nothing."""
     assert cells.series is not None
     (most, dim), boxes = cells.low.shape, _slice(cells, np.arange(len(cells.low), dtype=np.int32))
     levels = inside(interpolant.nodes(boxes.low, boxes.width).reshape(dim, -1))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
+from jnis.automatic.learners.maps.settings import FIRST_RADIUS
 from jnis.core.numerics import dot, largest, total
 from jnis.core.pytree import either
 
@@ -33,7 +33,7 @@ class Climbers(NamedTuple):
             zeros[:, None, None] + jnp.eye(z.shape[1]),
             0 * z,
             zeros,
-            zeros + settings.FIRST_RADIUS,
+            zeros + FIRST_RADIUS,
         )
 
     @property

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluated, Evaluator, in_use
 from jnis.automatic.proposals.base import Proposal
 from jnis.automatic.proposals.frames import Frame
@@ -19,6 +18,11 @@ from jnis.core.pytree import stacked
 from jnis.engine.estimate import Estimate
 from jnis.engine.status import Status
 from jnis.functions.integrand import Layout
+
+# A user's draws disagree with the result if a mean is this many deviations off, beyond their noise.
+DRAWS_SHIFT = 0.3
+# They also do if this share of them lies beyond the proposal's reach.
+DRAWS_MISSED = 0.05
 
 
 class DrawsCheck(NamedTuple):
@@ -66,9 +70,9 @@ def checked(estimate: Estimate, draws: DrawsCheck, proposal: Proposal, layout: L
         log_weights > jnp.log(estimate.n_evals.astype(count.dtype))
     )
     value, stderr, std = map(layout.flatten, (estimate.value, estimate.stderr, estimate.std))
-    allowed = settings.DRAWS_SHIFT * std + 5 * (stderr + std / jnp.sqrt(count))
+    allowed = DRAWS_SHIFT * std + 5 * (stderr + std / jnp.sqrt(count))
     apart = abs(draws.means - value) > allowed + 1e3 * np.finfo(value.dtype).eps * abs(value)
     missed = total(unseen.astype(count.dtype)) / count
     assert estimate.log_evidence_stderr is not None
     estimate = estimate.replace(log_evidence_stderr=jnp.hypot(estimate.log_evidence_stderr, missed))
-    return estimate.flagged(apart.any() | (missed > settings.DRAWS_MISSED), Status.DRAWS_DISAGREE)
+    return estimate.flagged(apart.any() | (missed > DRAWS_MISSED), Status.DRAWS_DISAGREE)

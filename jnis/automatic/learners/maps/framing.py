@@ -10,8 +10,9 @@ import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from jnis.automatic import settings
+from jnis.automatic.learners.maps.settings import FIRST_RADIUS, FRAME_STEPS, TOWERING
 from jnis.automatic.proposals.frames import Frame
+from jnis.automatic.settings import FINALISTS
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import either
@@ -20,7 +21,7 @@ from jnis.engine.plan import floor_power
 
 def probes(dim: int) -> np.ndarray:
     """Pairs of opposite points `(d, m)` with covariance I, one deviation out on every axis."""
-    half = scipy.linalg.hadamard(max(floor_power(2 * dim - 1), settings.FINALISTS // 2))[-dim:]
+    half = scipy.linalg.hadamard(max(floor_power(2 * dim - 1), FINALISTS // 2))[-dim:]
     return np.hstack([half, -half]).astype(real_dtype())
 
 
@@ -52,7 +53,7 @@ class Newton(NamedTuple):
         """Whether there is nothing more to gain."""
         change = self.share**2 * (self.mean**2 + self.log_lengths**2).sum()
         still = (change < 0.01 / len(self.mean)) & (self.elbo > -np.inf)
-        return still | (self.steps >= settings.FRAME_STEPS)
+        return still | (self.steps >= FRAME_STEPS)
 
 
 def stepped(old: Newton, trial: Frame, heights: Array, slopes: Array) -> Newton:
@@ -62,12 +63,12 @@ def stepped(old: Newton, trial: Frame, heights: Array, slopes: Array) -> Newton:
     # A probe beyond a wall says nothing of the curvature. So it is with one that lies further
     # below its opposite than the slopes at the two explain.
     pairs, rises = heights.reshape(2, -1), abs(total(slopes * y, 0)).reshape(2, -1)
-    cut = pairs[::-1] - pairs > settings.TOWERING + 2 * (rises + rises[::-1])
+    cut = pairs[::-1] - pairs > TOWERING + 2 * (rises + rises[::-1])
     seen = jnp.isfinite(heights) & ~cut.ravel()
     height, number = total(jnp.stack([jnp.where(seen, heights, 0), seen]))
     # It counts as a normal's would, on any steep slope that all the others share.
     shared = total(jnp.where(seen, slopes, 0))[:, None] / jnp.maximum(number, 1)
-    slopes = jnp.where(seen, slopes, jnp.where(abs(shared) > settings.TOWERING, shared, 0) - y)
+    slopes = jnp.where(seen, slopes, jnp.where(abs(shared) > TOWERING, shared, 0) - y)
     elbo = height / number + trial.log_det + jnp.log(number / count)
     axes, curvatures = lax.linalg.eigh(dot(slopes, -y.T / count))
     curvatures = jnp.clip(abs(curvatures), 1 / 256, 1e6)
@@ -75,7 +76,7 @@ def stepped(old: Newton, trial: Frame, heights: Array, slopes: Array) -> Newton:
     share = jnp.minimum(2 * old.share, 1)
     # As in a climb, no step goes far beyond what has been seen.
     moved = jnp.where(old.elbo > -np.inf, trial.mean - old.best.mean, 0)
-    radius = settings.FIRST_RADIUS + 2 * jnp.sqrt(total(total(trial.root**2) + moved**2))
+    radius = FIRST_RADIUS + 2 * jnp.sqrt(total(total(trial.root**2) + moved**2))
     mean *= jnp.minimum(radius * lax.rsqrt(total(dot(trial.root, mean) ** 2)), 1)
     log_lengths = jnp.minimum(-jnp.log(curvatures) / 2, float(np.log(4)))
     taken = Newton(trial, elbo, mean, axes, log_lengths, share, old.steps)

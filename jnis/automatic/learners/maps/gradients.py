@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import in_use
 from jnis.automatic.learner import Learner, train
 from jnis.automatic.learners import fit
 from jnis.automatic.learners.maps.rounds import Learning, Substitute, uncovered
+from jnis.automatic.learners.maps.settings import EMPHASIS
 from jnis.automatic.ledger import Ledger, Review, review, spend
 from jnis.automatic.pilot import Pilot
 from jnis.automatic.proposals.base import Wide
@@ -29,13 +29,35 @@ from jnis.automatic.proposals.conditional import (
 )
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps, TriangularMap
-from jnis.automatic.settings import ROWS
+from jnis.automatic.settings import ELITE, ROWS
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log, normal_score, total
 from jnis.core.pytree import either, put, stacked, take
 from jnis.core.tables import lookup
 
+# The leaders start up to this much wider than the ELBO has them, with this floor on each axis.
+LEADER_ROOM = 1.5
+LEADER_FLOOR = 0.1
+# Rounds that fit the followers alone, and the last ones, which average.
+FOLLOWER_ROUNDS = 8
+AVERAGED_ROUNDS = 10
+# The share of a Newton step that is taken, and the most deviations that one gradient counts for.
+# Whole steps diverge.
+NEWTON_RATE = 0.7
+LONGEST_GAP = 3.0
+# A step is undone if it doubles the misfit. The misfit that it is held to rises by at most this
+# factor in a round, so that a slow divergence is caught too.
+DRIFT = 1.1
+# The ridge on a step's regression, which keeps the polynomials tame where points are few.
+RIDGE = 1e-2
+# Followers that stretch alike can turn freely, so a pair's step is damped and bounded.
+PAIR_DAMPING = 0.1
+PAIR_TRUST = 0.3
+# Partial correlations below this may be noise of the search.
+FAINT_CORRELATION = 0.01
+# With more, a follower's short tail would be too light.
+MOST_SKEW = 0.7
 # Under a standard normal: the mean of the skew's own term, and the Fisher information in the skew.
 _SKEW_MEAN, _SKEW_INFORMATION = 0.22, 0.4
 
@@ -53,7 +75,7 @@ class _Fitting(NamedTuple):
 
 def _leaders_in(frame: Frame) -> Maps:
     zero = np.zeros((), real_dtype())
-    stack, floor = TriangularMap.normal(frame), zero + settings.LEADER_FLOOR
+    stack, floor = TriangularMap.normal(frame), zero + LEADER_FLOOR
     return Maps(stack, np.ones(1, zero.dtype), np.int32(1), floor, Wide.of(), zero, zero)
 
 
@@ -121,7 +143,7 @@ def _begin(frame: Frame, z: Array, slopes: Array, size: Array, scalars: Array) -
     rest = jnp.nonzero(others, size=len(z) - LEADERS)[0].astype(np.int32)
     root = lax.linalg.cholesky(dot(frame.root[first], frame.root[first].T))
     # The ELBO makes a leader far too narrow, and the more so the more it leads.
-    widths = 1 + settings.LEADER_ROOM * jnp.sqrt(leads)
+    widths = 1 + LEADER_ROOM * jnp.sqrt(leads)
     standard = _frame_of(frame.mean[first], root * widths)
     linear = dot(frame.root[rest], dot(standard.inverse, frame.root[first]).T) * widths**2
     shift = jnp.hstack([frame.mean[rest, None], linear])
@@ -130,7 +152,7 @@ def _begin(frame: Frame, z: Array, slopes: Array, size: Array, scalars: Array) -
     # Faint correlations are left to the rounds, so that independent axes are not mixed.
     own = precision[rest][:, rest]
     diagonal = jnp.diagonal(own)
-    clear = own**2 > settings.FAINT_CORRELATION**2 * diagonal * diagonal[:, None]
+    clear = own**2 > FAINT_CORRELATION**2 * diagonal * diagonal[:, None]
     axes = lax.linalg.eigh(jnp.where(clear, own, 0))[0]
     values = total(axes * dot(own, axes), 0)
     mixing = _frame_of(0 * values, axes * lax.rsqrt(jnp.maximum(values, 1e-30)))
@@ -164,13 +186,13 @@ def _followers(
     _, features, e, scales, _ = parts
     t, weighted = skewed(e, own.skews)[0], features * weights
     # Far from the fit a Newton step overshoots, so a gap counts for at most a few deviations.
-    gaps /= jnp.sqrt(1 + (gaps / settings.LONGEST_GAP) ** 2)
+    gaps /= jnp.sqrt(1 + (gaps / LONGEST_GAP) ** 2)
     gram = dot(weighted, features.T)
-    unmix = fit.inverse_root(gram + jnp.diag(settings.RIDGE * jnp.diagonal(gram) + 1e-6))
+    unmix = fit.inverse_root(gram + jnp.diag(RIDGE * jnp.diagonal(gram) + 1e-6))
     regression = dot(dot(unmix.T, unmix), weighted).T
     term = skewed(e, jnp.ones_like(own.skews))[0] - e - _SKEW_MEAN
     skews = dot(gaps * term, weights) / _SKEW_INFORMATION
-    skews = jnp.clip(own.skews + rate * skews, -settings.MOST_SKEW, settings.MOST_SKEW)
+    skews = jnp.clip(own.skews + rate * skews, -MOST_SKEW, MOST_SKEW)
     moves = rate * gaps - _SKEW_MEAN * (skews - own.skews)[:, None]
     shift = dot(own.mixing.root, dot(scales * moves, regression))
     stretch = dot(jnp.clip(gaps * t, -8, 8), regression) * rate / 2
@@ -178,10 +200,10 @@ def _followers(
     # Each pair of followers turns and shears by itself, as in Pham's independent components.
     moments = dot(gaps / scales * weights, (scales * t).T)
     ratios = dot(weights * (1 + own.skews[:, None] ** 2) / scales**2, (scales**2).T)
-    ratios *= 1 + settings.PAIR_DAMPING
+    ratios *= 1 + PAIR_DAMPING
     pairs = (ratios.T * moments - moments.T) / (ratios * ratios.T - 1)
     pairs *= 1 - np.eye(len(e), dtype=e.dtype)
-    pairs *= jnp.minimum(rate / 2, settings.PAIR_TRUST * lax.rsqrt(total(pairs**2).max()))
+    pairs *= jnp.minimum(rate / 2, PAIR_TRUST * lax.rsqrt(total(pairs**2).max()))
     root = own.mixing.root + dot(own.mixing.root, pairs + dot(pairs, pairs) / 2)
     mixing = _frame_of(own.mixing.mean, root)
     return own.replace(
@@ -195,7 +217,7 @@ def _leaders(maps: Maps, parts: Parts, log_weights: Array, used: Array) -> Maps:
     count, old = total(used.astype(z.dtype)), take(maps.maps, 0)
     log_own = jnp.where(used, log_maps[1] - log_proposal, -np.inf)
     points = fit.Weighted(z, fit.tempered(log_weights, log_own, count)[0])
-    emphasis = jnp.minimum(jnp.exp(log_maps[0] - log_maps[1]), settings.EMPHASIS)
+    emphasis = jnp.minimum(jnp.exp(log_maps[0] - log_maps[1]), EMPHASIS)
     new = fit.improved(old, old.residuals(z), points, emphasis)
     return maps.replace(maps=put(maps.maps, 0, new))
 
@@ -210,11 +232,11 @@ def _stepped(
     left = (sizes[1] - ledger.spent) // (ROWS * sizes[0])
     gaps, weights, misfit = _gaps(own, parts, slopes, used)
     # The last rounds take ever shorter steps, and so average their noise away.
-    late = jnp.maximum(settings.AVERAGED_ROUNDS - left, 0).astype(slopes.dtype)
-    new = _followers(own, parts, gaps, weights, state.trust / (1 / settings.NEWTON_RATE + late / 2))
+    late = jnp.maximum(AVERAGED_ROUNDS - left, 0).astype(slopes.dtype)
+    new = _followers(own, parts, gaps, weights, state.trust / (1 / NEWTON_RATE + late / 2))
     leaders = _leaders(own.leaders, parts, found.log_weights, used)
     # Until the followers fit, the weights would pull the leaders to wherever they happen to.
-    ready = (state.rounds >= settings.FOLLOWER_ROUNDS) | (found.share > settings.ELITE)
+    ready = (state.rounds >= FOLLOWER_ROUNDS) | (found.share > ELITE)
     new = new.replace(leaders=either(ready, leaders, own.leaders))
 
     harmed = ~(misfit < 2 * state.misfit + 0.1)
@@ -224,7 +246,7 @@ def _stepped(
     return _Fitting(
         either(harmed, state.earlier, new),
         either(harmed, state.earlier, own),
-        jnp.where(harmed, 1.5 * state.misfit, jnp.minimum(misfit, settings.DRIFT * state.misfit)),
+        jnp.where(harmed, 1.5 * state.misfit, jnp.minimum(misfit, DRIFT * state.misfit)),
         jnp.where(harmed, state.trust / 2, jnp.minimum(1.25 * state.trust, 1)),
         jnp.zeros_like(state.axis_misfits).at[own.order[LEADERS:]].set(axis_misfits),
         ledger,

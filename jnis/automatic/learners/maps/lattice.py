@@ -10,17 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import settings
 from jnis.automatic.learner import Learner, train
 from jnis.automatic.learners import fit
 from jnis.automatic.learners.maps.rounds import Learning, Substitute, uncovered
+from jnis.automatic.learners.maps.settings import (
+    FINAL_PLAIN,
+    FLOOR,
+    LATTICE_KNOTS,
+    LATTICE_ROUNDS,
+    LATTICE_SHARE,
+    REACH_DEVIATIONS,
+)
 from jnis.automatic.learners.maps.waves import envelope
 from jnis.automatic.ledger import Ledger, spend
 from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import Wide
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import BEND, Maps, TriangularMap
-from jnis.automatic.settings import ROWS
+from jnis.automatic.settings import ROWS, WEIGHTY
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -28,7 +35,7 @@ from jnis.core.numerics import dot, total
 from jnis.core.pytree import take
 from jnis.core.types import Count
 
-_OUTER = settings.LATTICE_KNOTS // 16  # knots at each end that lie over five deviations out
+_OUTER = LATTICE_KNOTS // 16  # knots at each end that lie over five deviations out
 
 
 class _Lattice(NamedTuple):
@@ -47,9 +54,9 @@ def blank(dim: int, proper: bool) -> Substitute:
     own = TriangularMap(
         Frame.standard(dim, 1),
         np.zeros((1, 2, dim, 1), zero.dtype),
-        np.ones((1, dim, settings.LATTICE_KNOTS), zero.dtype),
+        np.ones((1, dim, LATTICE_KNOTS), zero.dtype),
     )
-    floor, plain = zero + settings.FLOOR / 2 / dim, zero + settings.FINAL_PLAIN * proper
+    floor, plain = zero + FLOOR / 2 / dim, zero + FINAL_PLAIN * proper
     maps = Maps(
         own,
         np.ones(1, zero.dtype),
@@ -70,7 +77,7 @@ def _with_heights(maps: Maps, heights: Array) -> Maps:
 
 def _knots() -> tuple[np.ndarray, np.ndarray]:
     """In their frame, and the length that each stands for."""
-    v = np.linspace(-1, 1, settings.LATTICE_KNOTS, dtype=real_dtype())[:-1]
+    v = np.linspace(-1, 1, LATTICE_KNOTS, dtype=real_dtype())[:-1]
     room = np.maximum(1 - v * v, 1e-3)
     return v * np.sqrt(BEND / room), np.sqrt(BEND / room**3) * (v[1] - v[0])
 
@@ -111,11 +118,9 @@ def _begin(maps: Maps, mixture: Maps, frame: Frame, scans: Array, ledger: Ledger
     )
     masses = dot(mixture.weights, (masses / jnp.sqrt(variances)).reshape(len(masses), -1))
     heights = fit.normalized(jnp.stack([scans, masses.reshape(scans.shape)]) * spacing)[0].sum(0)
-    maps = maps.replace(maps=maps.maps.replace(frame=frame)).boxed(settings.REACH_DEVIATIONS)
+    maps = maps.replace(maps=maps.maps.replace(frame=frame)).boxed(REACH_DEVIATIONS)
     maps = _with_heights(maps, jnp.pad(heights, ((0, 0), (0, 1))))
-    return _Lattice(
-        maps, 0 * scans[0, 0], jnp.int32(settings.LATTICE_ROUNDS), ledger, jnp.bool_(True)
-    )
+    return _Lattice(maps, 0 * scans[0, 0], jnp.int32(LATTICE_ROUNDS), ledger, jnp.bool_(True))
 
 
 @step()
@@ -127,15 +132,15 @@ def _refitted(lattice: _Lattice, new: Round, size: Array) -> _Lattice:
     binned = fit.binned(own, own.residuals(new.drawn.z), weights)
     smooth = (2 * binned + jnp.roll(binned, 1, 1) + jnp.roll(binned, -1, 1)) / 4
     maps = _with_heights(lattice.maps, fit.normalized(own.heights)[0] + smooth)
-    left = (lattice.left - 1) * (new.review.share > settings.LATTICE_SHARE**2)
+    left = (lattice.left - 1) * (new.review.share > LATTICE_SHARE**2)
     return _Lattice(maps, new.review.share, left, new.ledger, left > 0)
 
 
 @step(once=True)
 def _judged(state: Learning, lattice: _Lattice) -> Learning:
     """The polygons are taken if their weights are even enough, and they hold every known mode."""
-    held = uncovered(state.maps, lattice.maps) < settings.WEIGHTY
-    taken = held & (lattice.share > settings.LATTICE_SHARE)
+    held = uncovered(state.maps, lattice.maps) < WEIGHTY
+    taken = held & (lattice.share > LATTICE_SHARE)
     waves = state.waves._replace(
         missing=state.waves.missing * ~taken, unsettled=state.waves.unsettled & ~taken
     )
@@ -154,7 +159,7 @@ class _Heights(Learner[_Lattice]):
 def tried(pilot: Pilot, state: Learning) -> Learning:
     """With the fitted lattice as its notes. If that is taken, the rounds are over."""
     evaluator, proper = pilot.evaluator, pilot.evaluator.objective.proper
-    frame, count = _frame(proper, state.maps), settings.LATTICE_KNOTS - 1
+    frame, count = _frame(proper, state.maps), LATTICE_KNOTS - 1
 
     def scan(axis: Count, scans: Array) -> Array:
         placed = evaluator.place(_along(state.maps, frame, control.whole(axis)))

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import in_use
 from jnis.automatic.learner import Candidate, Findings, Standing
 from jnis.automatic.learners.maps import draws, gradients, lattice, rounds, search
 from jnis.automatic.learners.maps.rounds import Learning, Rounds, Searcher
+from jnis.automatic.learners.maps.settings import FLOOR, LARGE, TOWERING
 from jnis.automatic.learners.maps.waves import FIRST, Waves
 from jnis.automatic.ledger import spend
 from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import chosen
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
-from jnis.automatic.settings import ROWS
+from jnis.automatic.settings import COARSE, ROWS, WEIGHTY
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -39,8 +39,7 @@ class MapsLearner(Rounds):
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
         wanted = super().promising(pilot, standing)
-        if standing.look is None:
-            return wanted
+        assert standing.look is not None
         room = np.int32(pilot.budget.reserve - 2 * pilot.budget.round)
         return _or_unseen(wanted, standing.look.ledger.table, standing.ledger.spent, room)
 
@@ -51,7 +50,7 @@ class MapsLearner(Rounds):
         own = search.searcher(pilot, wave, budget.reserve)
         if not objective.self_normalized:
             return own
-        large = objective.dim >= settings.LARGE
+        large = objective.dim >= LARGE
         substitute = gradients.tried if large else lattice.tried
         return own._replace(if_stuck=functools.partial(substitute, pilot), large=large)
 
@@ -66,12 +65,13 @@ class MapsLearner(Rounds):
             )
         state = rounds.start(dim, search.most_maps(objective), ledger, limit, FIRST)
         if objective.self_normalized:
-            large = dim >= settings.LARGE
+            large = dim >= LARGE
             other = gradients.blank(dim) if large else lattice.blank(dim, objective.proper)
             state = state._replace(notes=other, draws=checks)
         elif standing.look is not None:
             sizes = np.int32(pilot.budget.size), pilot.budget.capacity
-            state = state._replace(look=_as_round(standing.look._replace(slopes=None), *sizes))
+            look = _as_round(standing.look._replace(slopes=None), *sizes)
+            state = state._replace(look=look, contested=super().promising(pilot, standing))
         return rounds.bounded(pilot, state)
 
     def ask(self, pilot: Pilot, state: Learning) -> Round:
@@ -83,7 +83,7 @@ class MapsLearner(Rounds):
 
     def result(self, pilot: Pilot, state: Learning) -> Candidate:
         objective, waves = pilot.evaluator.objective, state.waves
-        floor = np.asarray(settings.FLOOR, real_dtype())
+        floor = np.asarray(FLOOR, real_dtype())
         maps = rounds.final_maps(objective.proper, state._replace(notes=None), floor)
         findings = Findings(needle=state.needle, uneven=waves.unsettled, missing=waves.missing)
         if not objective.self_normalized:
@@ -128,12 +128,12 @@ def _unbounded(frames: Frame, weights: Array) -> Array:
     """A flag if a map is so long that rounding hides its width. An improper posterior's ridge is
     followed that far, and only looks as if it ended there."""
     ratios = jnp.sqrt(total(frames.root**2) * (frames.inverse**2).sum(-2)).max(1)
-    resolved = ratios * np.finfo(ratios.dtype).eps < settings.COARSE
-    return flag((weights > settings.WEIGHTY) & ~resolved, Status.HEAVY_TAIL)
+    resolved = ratios * np.finfo(ratios.dtype).eps < COARSE
+    return flag((weights > WEIGHTY) & ~resolved, Status.HEAVY_TAIL)
 
 
 @step(once=True)
 def _unreached(maps: Maps, waves: Waves, replaced: Array) -> Array:
     """Whether a climb that went down a funnel ended further than the maps reach."""
     log_weight = waves.height - maps.log_prob(waves.top[:, None])[0] - waves.log_mass
-    return ~replaced & ~(log_weight < settings.TOWERING)
+    return ~replaced & ~(log_weight < TOWERING)

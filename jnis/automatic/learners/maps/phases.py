@@ -9,12 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.learners.maps import climb, framing, starts
 from jnis.automatic.learners.maps.climb import Climbers
+from jnis.automatic.learners.maps.settings import (
+    FAINT,
+    FRAME_STEPS,
+    LARGE,
+    MANY_MODES,
+    SCOUT_STEPS,
+    SCOUTS,
+    SCREENED,
+    TILE_STEPS,
+)
 from jnis.automatic.learners.maps.waves import EXPLORE, FIRST, TILE, Known, Located
 from jnis.automatic.pilot import Round
 from jnis.automatic.proposals.frames import Frame
+from jnis.automatic.settings import FINALISTS
 from jnis.core.compiling import step
 from jnis.core.numerics import LOG_ROOT_2PI, dot, largest, total
 from jnis.core.pytree import either, stacked, take
@@ -22,6 +32,10 @@ from jnis.core.tables import lookup
 from jnis.core.types import Count
 from jnis.engine.plan import floor_power
 
+# A tile stays within this many deviations of its point, beyond the usual distance of a draw. Two
+# tiles are one if their squared distance is this share of that between two modes.
+REACH = 0.5
+TWIN = 0.3
 SCREEN, CLIMB, SEPARATE, FRAME, DONE = map(np.int32, range(5))
 _ON_THE_WAY = (3 - 5**0.5) / 2  # irrational, so as not to land on one of evenly spaced peaks
 
@@ -47,6 +61,7 @@ class Wave(NamedTuple):
     limits: Limits
     seed: Array
     proper: Array  # whether plain points are the prior's
+    nudge: Array  # moves the fixed starts by a hair, if an earlier stage has evaluated them
     draws: Array | None  # (d, m): the user's own
     around: Frame | None  # a stack of one, with their moments
 
@@ -71,8 +86,8 @@ class Search(NamedTuple):
 
 def capacities(dim: int) -> tuple[int, int, int]:
     """Of the climbers, of the points evaluated at once, and of the frames."""
-    climbers = min(settings.SCOUTS, floor_power(2**21 // dim**2))
-    frames = min(settings.FINALISTS, climbers, max(floor_power(512 // dim), 2))
+    climbers = min(SCOUTS, floor_power(2**21 // dim**2))
+    frames = min(FINALISTS, climbers, max(floor_power(512 // dim), 2))
     return climbers, max(climbers, framing.probes(dim).shape[1]), frames
 
 
@@ -112,13 +127,13 @@ def begin(look: Round, no_gradient: Array, wave: Wave) -> Search:
     first = (
         jnp.where(origin[:, None], 0, z.T[chosen]) if wave.draws is None else wave.draws.T[:count]
     )
-    climbers = Climbers.at(jnp.where(tiling, heaviest, first))
+    climbers = Climbers.at(jnp.where(tiling, heaviest, first) + wave.nudge)
     # A tile starts with the shape of the nearest map.
     nearest = jnp.argmax(known.log_densities(climbers.z.T), 0)
     roots = jnp.where(tiling, 4 * lookup(known.frames.root, nearest), climbers.roots)
     tiles = jnp.minimum(known.heaviest.heavy, limits.finalists[1 * no_gradient])
     frame, zero = Frame.standard(dim), jnp.int32(0)
-    settled = jnp.int32(settings.FRAME_STEPS)
+    settled = jnp.int32(FRAME_STEPS)
     state = Search(
         zero,
         jnp.zeros((dim, capacity)),
@@ -149,7 +164,7 @@ def screen(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     kept, scores = either(better, (z.T, scores), (old.z, old.heights))
     scouts = limits.scouts[1 * state.no_gradient]
     going = 2 * (spent + scouts * _cost(state)) <= limits.evaluations
-    going &= state.number < settings.SCREENED
+    going &= state.number < SCREENED
     fresh = starts.at_random(wave.known, wave.seed, state.number, count, wave.proper)
     state = state._replace(
         climbers=old._replace(z=kept, heights=jnp.where(going, scores, -np.inf)),
@@ -173,18 +188,18 @@ def ascend(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     new = climb.advanced(old, state.points.T[:count], heights, _slopes(state, old.roots, found))
     state = state._replace(no_gradient=state.no_gradient | again, number=state.number + ~again)
 
-    scouted = (state.number == settings.SCOUT_STEPS) | (wave.kind == EXPLORE) & (
-        (state.number % settings.SCOUT_STEPS == 0) & ~again
+    scouted = (state.number == SCOUT_STEPS) | (wave.kind == EXPLORE) & (
+        (state.number % SCOUT_STEPS == 0) & ~again
     )
     finalists = limits.finalists[1 * state.no_gradient]
-    size = jnp.where(state.number < settings.SCOUT_STEPS, limits.scouts, limits.runners)
+    size = jnp.where(state.number < SCOUT_STEPS, limits.scouts, limits.runners)
     size = size[1 * state.no_gradient]
     room = (state.number < limits.steps) & (state.spent + size * _cost(state) <= limits.climbing)
     going = again | room & ~new.arrived.all()
 
     def culled() -> Climbers:
         # One that is still climbing may yet rise far above the mixture.
-        ahead = new.heights + jnp.where(going, jnp.minimum(total(new.slopes**2), settings.FAINT), 0)
+        ahead = new.heights + jnp.where(going, jnp.minimum(total(new.slopes**2), FAINT), 0)
         heights = jnp.where(wave.known.explains(new.z.T, ahead), -np.inf, new.heights)
         order = climb.distinct(new.z, heights, count, count, count)
         kept = take(new._replace(heights=heights), order)
@@ -210,9 +225,9 @@ def separate(state: Search, heights: Array, found: Array, wave: Wave) -> Search:
     # A mode that is up to 20 times wider on every axis can be this much lower and still count.
     known = wave.known
     peak = (known.log_weights - known.frames.log_det).max() + known.log_mass - dim * LOG_ROOT_2PI
-    high = climbers.heights > jnp.fmax(climbers.heights[0], peak) - settings.FAINT - 3 * dim
+    high = climbers.heights > jnp.fmax(climbers.heights[0], peak) - FAINT - 3 * dim
     apart = ~(heights[:count] > climbers.heights - 0.01) | (np.arange(count) == 0)
-    own, rugged = high & apart, (apart & (climbers.heights > -np.inf)).sum() >= settings.MANY_MODES
+    own, rugged = high & apart, (apart & (climbers.heights > -np.inf)).sum() >= MANY_MODES
     order, tops = largest(own, count), own.sum(dtype=np.int32)
     spent = state.spent + state.size * _cost(state)
     state = state._replace(
@@ -228,7 +243,7 @@ def _filed(state: Search, newton: framing.Newton, wave: Wave) -> tuple[Located, 
     frames, smooth = located.frames, newton.share > 0.5
     gaps = total(dot(frames.inverse, (frame.mean - frames.mean)[..., None])[..., 0] ** 2)
     # Frames that stall along one wall or pole are far apart, and still share a mode.
-    apart = jnp.where(wave.kind == TILE, settings.TWIN, jnp.where(smooth & state.smooth, 1, 4))
+    apart = jnp.where(wave.kind == TILE, TWIN, jnp.where(smooth & state.smooth, 1, 4))
     twins, most = (
         (gaps < (4 + len(frame.mean)) * apart) & (slots < located.modes),
         wave.limits.modes,
@@ -236,7 +251,7 @@ def _filed(state: Search, newton: framing.Newton, wave: Wave) -> tuple[Located, 
     ranks = jnp.where(
         twins, np.inf, jnp.where(slots < most, jnp.minimum(-located.log_masses, 1e30), -np.inf)
     )
-    weighty = newton.elbo > located.log_masses.max() - settings.FAINT
+    weighty = newton.elbo > located.log_masses.max() - FAINT
     wanted = (
         (slots == jnp.argmax(ranks)) & (newton.elbo > located.log_masses + 1e-2 * twins) & weighty
     )
@@ -267,11 +282,11 @@ def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wav
         )
         # A large model's budget may pay for one frame alone, and its mode is often far from its
         # bulk. So its start comes first, with narrow probes, since each moves all axes at once.
-        early = from_start and len(y) >= settings.LARGE and wave.draws is None
+        early = from_start and len(y) >= LARGE and wave.draws is None
         ahead, width = (wave.kind == FIRST) & early, 2 if early else 8
         z, root = either(
             number == jnp.where(ahead, 0, state.tops),
-            (jnp.zeros_like(y[:, 0]), width * np.eye(len(y), dtype=y.dtype)),
+            (jnp.zeros_like(y[:, 0]) + wave.nudge, width * np.eye(len(y), dtype=y.dtype)),
             take((climbers.z, climbers.roots), jnp.maximum(number - ahead, 0)),
         )
         return framing.Newton.at(z, root), _filed(state, done, wave), number
@@ -279,16 +294,14 @@ def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wav
     newton, (located, smooth), number = lax.cond(
         newton.settled()
         | broke
-        | (newton.steps >= jnp.where(wave.kind == TILE, settings.TILE_STEPS, limits.newton)),
+        | (newton.steps >= jnp.where(wave.kind == TILE, TILE_STEPS, limits.newton)),
         move_on,
         lambda: (newton, (state.located, state.smooth), state.number),
     )
     trial = newton.trial()
     # A tile stays within reach of its heavy point, or it would slide along the ridge to the mode.
     anchor = lookup(climbers.z, number)
-    away = jnp.sqrt(total(trial.whiten(anchor[:, None])[:, 0] ** 2)) / (
-        len(y) ** 0.5 + settings.REACH
-    )
+    away = jnp.sqrt(total(trial.whiten(anchor[:, None])[:, 0] ** 2)) / (len(y) ** 0.5 + REACH)
     held = anchor + (trial.mean - anchor) / away
     trial = trial.replace(mean=jnp.where((wave.kind == TILE) & (away > 1), held, trial.mean))
     state = state._replace(
@@ -297,7 +310,7 @@ def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wav
     extra = (
         from_start
         & (wave.kind == FIRST)
-        & ((limits.newton > 8) | (len(y) >= settings.LARGE) | (located.modes == 0))
+        & ((limits.newton > 8) | (len(y) >= LARGE) | (located.modes == 0))
     )
     phase = jnp.where(number < state.tops + extra, FRAME, DONE)
     return _asking(state, state.trial.place(jnp.asarray(y)), count, phase, limits)

@@ -7,11 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import in_use
 from jnis.automatic.learner import Learner
 from jnis.automatic.learners import fit
 from jnis.automatic.learners.maps import waves
+from jnis.automatic.learners.maps.settings import (
+    EMPHASIS,
+    EVENNESS,
+    FINAL_PLAIN,
+    FLOOR,
+    REACH_DEVIATIONS,
+    REACH_GROWTH,
+    ROUND_PLAIN,
+    TOWERING,
+)
 from jnis.automatic.learners.maps.waves import (
     FIRST,
     NONE,
@@ -28,7 +37,7 @@ from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import Drawn, Proposal, Wide
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps, TriangularMap
-from jnis.automatic.settings import ROWS
+from jnis.automatic.settings import LEAST_ROUNDS, NEEDLE_ROUNDS, NEGLIGIBLE, ROWS, WEIGHTY
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -36,11 +45,16 @@ from jnis.core.numerics import LOG_ROOT_2PI, dot, largest, log_standard_normal, 
 from jnis.core.pytree import put, take
 from jnis.core.tables import lookup
 from jnis.core.types import (
+    Boolean,
     Count,
     EitherArray,
     PyTree,
 )
 
+# A frame has found its place once a round moves it by less than the root of this, in deviations.
+ARRIVED = 0.3
+# A point is a stray if the maps give it this much less log density than the plain share does.
+STRAY = 8.0
 _SPREADS = np.array([2, 1, 4, 1, 8, 1], np.float32)  # of plain points, in turn, while all miss
 
 
@@ -59,6 +73,8 @@ class Learning(NamedTuple):
     reach: Array  # (d,): of the maps' bounds, in deviations
     notes: PyTree = None  # of the aim
     look: Round | None = None  # plain points that stand for the first round
+    # False if another sampler is good already, and only has to be checked for having lost a mode.
+    contested: Boolean = np.True_
     draws: PyTree = None  # a `DrawsCheck`, if the user gave draws
 
 
@@ -96,18 +112,18 @@ def start(dim: int, most: int, ledger: Ledger, limit: Count, due: np.int32 = NON
         TriangularMap.normal(Frame.standard(dim, most)),
         np.eye(most, dtype=zero.dtype)[0],
     )
-    floor = zero + settings.FLOOR / dim**0.5
+    floor = zero + FLOOR / dim**0.5
     maps = Maps(stack, weights, np.int32(1), floor, Wide.of(), zero + 1, zero)
-    fresh, never = np.full(most, settings.LEAST_ROUNDS // 2, np.int32), np.False_
+    fresh, never = np.full(most, LEAST_ROUNDS // 2, np.int32), np.False_
     rest = (
         never,
         control.whole(limit),
         never,
         zero + np.inf,
         Waves.start(dim, due),
-        np.full(dim, settings.REACH_DEVIATIONS, zero.dtype),
+        np.full(dim, REACH_DEVIATIONS, zero.dtype),
     )
-    return Learning._make([maps, fresh, ledger, np.True_, *rest, None, None, None])
+    return Learning._make([maps, fresh, ledger, np.True_, *rest, None, None, np.True_, None])
 
 
 def plain_look(pilot: Pilot, ledger: Ledger, most: int) -> Round:
@@ -128,12 +144,14 @@ def at_modes(state: Learning, located: Located, room: Count) -> Learning:
 def _searched(form: Form, state: Learning, kind: Array, found: Found, sizes: Sizes) -> Learning:
     """Enter a wave."""
     state, spent = at_modes(state, found.located, sizes.maps), state.ledger.spent + found.spent
-    share = jnp.where(state.informed, settings.ROUND_PLAIN * form.proper, 1)
+    share = jnp.where(state.informed, ROUND_PLAIN * form.proper, 1)
     plain = Wide(jnp.where(state.informed, 1, state.maps.plain.spread))
     return state._replace(
         maps=state.maps.replace(plain=plain, plain_share=share.astype(plain.spread.dtype)),
         ledger=state.ledger._replace(spent=spent),
-        more=state.more & (spent + sizes.round <= sizes.reserve),
+        more=state.more
+        & (spent + sizes.round <= sizes.reserve)
+        & (state.contested | (state.maps.count > 1)),
         waves=waves.after(form, state.waves, kind, found, sizes.reserve - spent, sizes.round),
     )
 
@@ -147,7 +165,7 @@ def _refitted(state: Learning, drawn: Drawn, log_weights: Array, size: Array) ->
     log_own = jnp.where(used, log_maps[1] - log_proposal, -np.inf)
     weights, power = fit.tempered(log_weights, log_own, count)
     shares = maps.shares()
-    emphasis = jnp.minimum(jnp.exp(log_maps[0] - log_maps[1]), settings.EMPHASIS)
+    emphasis = jnp.minimum(jnp.exp(log_maps[0] - log_maps[1]), EMPHASIS)
 
     def refit(
         r: Array, carried: tuple[TriangularMap, Array, Array]
@@ -167,7 +185,7 @@ def _refitted(state: Learning, drawn: Drawn, log_weights: Array, size: Array) ->
             frame, length = fit.refitted_frame(old.frame, points, count * shares[r])
             frame = fit.ordered(frame, points) if len(z) > 1 else frame
             # While tempering hides the target, the frame has not arrived, however long that takes.
-            left = jnp.where(length > settings.ARRIVED, fresh[r] - (power > 0.1), 0)
+            left = jnp.where(length > ARRIVED, fresh[r] - (power > 0.1), 0)
             left = jnp.where(state.level > 0, fresh[r], left)
             return old.replace(frame=frame), left.astype(np.int32)
 
@@ -189,7 +207,7 @@ def _refitted(state: Learning, drawn: Drawn, log_weights: Array, size: Array) ->
 def _strays(drawn: Drawn, log_weights: Array) -> Array:
     """The log weights of those points that only the plain share reaches."""
     assert drawn.log_maps is not None
-    return jnp.where(drawn.log_maps[0] - drawn.log_proposal < -settings.STRAY, log_weights, -np.inf)
+    return jnp.where(drawn.log_maps[0] - drawn.log_proposal < -STRAY, log_weights, -np.inf)
 
 
 @step(once=True)
@@ -208,8 +226,8 @@ def _reach(state: Learning, new: Round, weights: Array) -> Array:
     assert state.maps.box is not None
     z, (low, high) = new.drawn.z, state.maps.box[..., None]
     held = total(jnp.where((z < low) | (z > high), weights, 0))
-    grown = jnp.minimum(settings.REACH_GROWTH * state.reach, 1e30)
-    return jnp.where(held > settings.NEGLIGIBLE / 10, grown, state.reach)
+    grown = jnp.minimum(REACH_GROWTH * state.reach, 1e30)
+    return jnp.where(held > NEGLIGIBLE / 10, grown, state.reach)
 
 
 _with_box = step(once=True)(Maps.boxed)
@@ -235,15 +253,15 @@ def _entered(
     parts = [weights, stray, worth, jnp.ones_like(stray)]
     mass, strays, volume, hits = total(jnp.where(hit, jnp.stack(parts), 0))
     # A proposal that meets hardly any zeros has closed in on a peak, which may be of any size.
-    needle = (volume * settings.NEEDLE_ROUNDS < 1) & (hits < 0.8 * sizes.round)
+    needle = (volume * NEEDLE_ROUNDS < 1) & (hits < 0.8 * sizes.round)
     # The first round's points are plain, and only show the search where to start.
     usable = (top > -np.inf) & ~looked
     informed = state.informed | usable
     # Until something is seen, the rounds are plain points, spread ever more widely.
     spread = jnp.where(informed, 1, lookup(_SPREADS, state.ledger.rounds % len(_SPREADS)))
-    share = jnp.where(informed, settings.ROUND_PLAIN * form.proper, 1).astype(top.dtype)
+    share = jnp.where(informed, ROUND_PLAIN * form.proper, 1).astype(top.dtype)
     maps = maps.replace(plain=Wide(spread.astype(top.dtype)), plain_share=share)
-    unreached = (strays > settings.WEIGHTY * mass) & state.informed & (maps.count < sizes.maps)
+    unreached = (strays > WEIGHTY * mass) & state.informed & (maps.count < sizes.maps)
     spent, met, schedule = state.ledger.spent, found.met & (level <= 0), state.waves
     more, wave, known = (spent + sizes.round <= sizes.pilot) & ~met, None, None
     if form.searching:
@@ -253,7 +271,7 @@ def _entered(
         schedule, wave, more = waves.planned(form, schedule, maps, seen, sizes)
         log_shares = jnp.where(state.informed & ~looked, jnp.log(maps.weights), -np.inf)
         known = Known(maps.maps.frame, log_shares, schedule.log_mass, schedule.heaviest)
-        evenness = jnp.where(schedule.unsettled, settings.EVENNESS, maps.evenness)
+        evenness = jnp.where(schedule.unsettled, EVENNESS, maps.evenness)
         maps = maps.replace(evenness=evenness)
     state = state._replace(
         maps=maps,
@@ -321,7 +339,7 @@ class Rounds(Learner[Learning]):
 def final_maps(proper: bool, state: Learning, floor: Array) -> Maps:
     """The maps with this `floor` and fewer plain points, or those alone if nothing was seen."""
     plain = ~state.informed & proper
-    share = jnp.where(plain, 1, settings.FINAL_PLAIN * proper).astype(floor.dtype)
+    share = jnp.where(plain, 1, FINAL_PLAIN * proper).astype(floor.dtype)
     maps = state.maps.replace(
         count=state.maps.count * ~plain,
         floor=floor / state.reach.size**0.5,
@@ -336,4 +354,4 @@ def uncovered(maps: Maps, other: Proposal) -> Array:
     frames = maps.maps.frame
     peaks = jnp.log(maps.weights) - frames.log_det - frames.mean.shape[1] * LOG_ROOT_2PI
     gaps = peaks - other.log_prob(frames.mean.T)
-    return dot(maps.weights, 1.0 * ~(gaps < settings.TOWERING + frames.mean.shape[1] / 2))
+    return dot(maps.weights, 1.0 * ~(gaps < TOWERING + frames.mean.shape[1] / 2))

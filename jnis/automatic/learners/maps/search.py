@@ -11,16 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jnis.automatic import settings
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.learners.maps import framing, phases
 from jnis.automatic.learners.maps.draws import frame_of
 from jnis.automatic.learners.maps.phases import Limits, Search, Wave, capacities
 from jnis.automatic.learners.maps.rounds import Searcher
+from jnis.automatic.learners.maps.settings import (
+    FAINT,
+    FRAME_STEPS,
+    FRUITFUL,
+    LARGE,
+    MANY_MODES,
+    SCOUT_STEPS,
+    SCOUTS,
+    SCREENED,
+    TILE_STEPS,
+    TOWERING,
+)
 from jnis.automatic.learners.maps.waves import EXPLORE, FIRST, TILE, Found, Known, Located, envelope
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.frames import Frame
+from jnis.automatic.settings import FINALISTS, WEIGHTY
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -28,6 +40,20 @@ from jnis.core.numerics import LOG_ROOT_2PI, total
 from jnis.core.pytree import either, take
 from jnis.core.types import Count, PyTree
 from jnis.engine.plan import floor_power
+from jnis.points.bits import to_uniform
+
+# The most steps of an integrand's climb, which often chases a jump or a pole. A likelihood gets
+# ten times as many, which a badly scaled regression needs.
+CLIMB_STEPS = 40
+# Frames that hold less of the mass than this, by the first look, have not found its bulk.
+EXPLAINED = 0.6
+# With more axes, a gradient by differences costs more than the rounds that it would save.
+MOST_DIFFERENCED = 64
+# The most maps in a mixture, for an integral and for a posterior. Every step carries their room.
+MOST_MAPS = (32, 256)
+# An integrand of which plain points have this many effective ones needs no exploring: the plain
+# share of the rounds meets what the first wave missed.
+VISIBLE = 10
 
 
 @step()
@@ -59,12 +85,12 @@ def _limits(evaluator: Evaluator, budget: int, points: int) -> Limits:
     capacity, _, most = capacities(dim)
     costs = 1, 2 * dim + 1
     # A posterior has one mode more often than an integrand, and a longer way to it.
-    scouting = budget // (settings.SCOUT_STEPS * (3 + 3 * evaluator.objective.self_normalized))
+    scouting = budget // (SCOUT_STEPS * (3 + 3 * evaluator.objective.self_normalized))
     scouts = [min(floor_power(scouting // cost), capacity) for cost in costs]
-    steps = settings.CLIMB_STEPS * (10 if evaluator.objective.self_normalized else 1)
-    finalists = [min(settings.FINALISTS, own) for own in scouts]
+    steps = CLIMB_STEPS * (10 if evaluator.objective.self_normalized else 1)
+    finalists = [min(FINALISTS, own) for own in scouts]
     # BFGS takes some steps for each axis to learn a badly scaled likelihood.
-    needed = max(settings.CLIMB_STEPS, 25 * dim * evaluator.objective.self_normalized)
+    needed = max(CLIMB_STEPS, 25 * dim * evaluator.objective.self_normalized)
     runners = [
         min(floor_power(budget // (2 * needed * cost)), own)
         for cost, own in zip(costs, finalists, strict=True)
@@ -73,11 +99,11 @@ def _limits(evaluator: Evaluator, budget: int, points: int) -> Limits:
     modes = np.clip(points // (6 * dim), min(finalists[0], most), most)
     # The frames keep a third of the budget, or more if that is too little for one to settle.
     probes = framing.probes(dim).shape[1]
-    framed = np.clip(settings.FRAME_STEPS * probes, budget / 3, 3 * budget / 4)
+    framed = np.clip(FRAME_STEPS * probes, budget / 3, 3 * budget / 4)
     # The climb may cut into that, down to the few steps in which a frame finds a normal's shape.
-    framed = min(framed, max(budget - (settings.SCOUT_STEPS * scouts[0] + needed), 2 * probes))
-    newton = np.clip(budget // (8 * probes), 4, settings.FRAME_STEPS)
-    if evaluator.objective.draws is not None and dim >= settings.LARGE:
+    framed = min(framed, max(budget - (SCOUT_STEPS * scouts[0] + needed), 2 * probes))
+    newton = np.clip(budget // (8 * probes), 4, FRAME_STEPS)
+    if evaluator.objective.draws is not None and dim >= LARGE:
         steps = 1  # the draws are in the bulk already, and a large model's mode is far from it
     return Limits._make(
         np.asarray(part, np.int32)
@@ -112,21 +138,21 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
     first, known, climbers = wave.kind == FIRST, wave.known, state.climbers
     heaviest, peaks = elbos.max(), elbos - frames.log_det + dim / 2
     peak = jnp.where(elbos == heaviest, peaks, -np.inf).max()
-    neck = (heaviest > -np.inf) & (climbers.heights[0] > peak + settings.TOWERING)
+    neck = (heaviest > -np.inf) & (climbers.heights[0] > peak + TOWERING)
     top, log_masses = look.review.log_weights.max(), elbos + dim * (LOG_ROOT_2PI + 0.5)
     # The heaviest point of the look may be luck, and is left out.
     seen = top + jnp.log((total(jnp.exp(look.review.log_weights - top)) - 1) / points)
     unit = jnp.where(first, jnp.fmax(seen, log_masses.max()), known.log_mass)
-    masses = jnp.exp(jnp.minimum(log_masses - unit, settings.FAINT))
+    masses = jnp.exp(jnp.minimum(log_masses - unit, FAINT))
     # A smooth peak with long tails holds several times the mass of its frame.
-    short = total(jnp.where(state.smooth, 6 * masses, masses)) < settings.EXPLAINED
+    short = total(jnp.where(state.smooth, 6 * masses, masses)) < EXPLAINED
     short &= first & (heaviest > -np.inf)
-    least = jnp.where(first, jnp.where(short, 1, settings.WEIGHTY), settings.FRUITFUL / 4)
-    least = jnp.where(state.smooth, np.exp(-settings.FAINT), least)
+    least = jnp.where(first, jnp.where(short, 1, WEIGHTY), FRUITFUL / 4)
+    least = jnp.where(state.smooth, np.exp(-FAINT), least)
     weighty = (masses > least) & ~((wave.kind == EXPLORE) & known.explains(frames.mean.T, peaks))
     masses = jnp.where(jnp.where(wave.kind == TILE, masses > 0, weighty), masses, 0)
     used = jnp.append(known.log_weights > -np.inf, masses > 0)
-    many = ~short & (used[:-most].sum() < settings.MANY_MODES) & (used.sum() >= settings.MANY_MODES)
+    many = ~short & (used[:-most].sum() < MANY_MODES) & (used.sum() >= MANY_MODES)
     every = jax.tree.map(lambda *parts: jnp.concatenate(parts), known.frames, frames)
     rest = either(many, envelope(every, used), Frame.standard(dim, 1))
     wanted = (short | many) & (masses > 0).any()
@@ -141,7 +167,7 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
         jnp.log(masses.astype(top.dtype)),
         (masses > 0).sum(dtype=np.int32),
     )
-    visible = look.review.share * points > settings.VISIBLE
+    visible = look.review.share * points > VISIBLE
     highest = neck, climbers.z[0], climbers.heights[0]
     return Found(
         located, state.spent, state.tops, state.rugged, visible, state.no_gradient, *highest
@@ -150,10 +176,13 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
 
 @step(once=True)
 def _wave(kind: Array, known: Known, limits: Limits, given: PyTree, spent: Array) -> Wave:
-    key, proper, reserve, *draws = given
+    key, proper, reserve, resumed, *draws = given
     left = jnp.minimum(limits.evaluations, reserve - spent)
     limits = limits._replace(evaluations=left, climbing=jnp.minimum(limits.climbing, 2 * left // 3))
-    return Wave(kind, known, limits, jnp.append(key[0], spent.astype(key.dtype)), proper, *draws)
+    nudge = resumed * _difference() * to_uniform(key[1], key[0])
+    return Wave(
+        kind, known, limits, jnp.append(key[0], spent.astype(key.dtype)), proper, nudge, *draws
+    )
 
 
 def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
@@ -162,12 +191,17 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
     objective, dim = evaluator.objective, evaluator.dim
     limits = _limits(evaluator, budget, points)
     group, probes = int(limits.runners[0]), framing.probes(dim).shape[1]
-    each = settings.SCOUTS * (settings.SCREENED + 2 * settings.SCOUT_STEPS)
-    each += settings.FINALISTS * settings.TILE_STEPS * probes
+    each = SCOUTS * (SCREENED + 2 * SCOUT_STEPS)
+    each += FINALISTS * TILE_STEPS * probes
     cost = min(budget, each * (2 * dim + 1 if objective.on_host else 1))
-    given: Any = pilot.keys.rounds, np.bool_(evaluator.objective.proper), np.int32(reserve - points)
+    given: Any = (
+        pilot.keys.words,
+        np.bool_(evaluator.objective.proper),
+        np.int32(reserve - points),
+        np.bool_(pilot.resumed),
+    )
     draws = objective.scores_of_draws()
-    given = *given, draws, None if draws is None or dim >= settings.LARGE else frame_of(draws)
+    given = *given, draws, None if draws is None or dim >= LARGE else frame_of(draws)
 
     def frame(*given: Any) -> Search:
         return phases.fit_frame(objective.self_normalized, *given)
@@ -179,7 +213,7 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
             return evaluator.slopes(state.points, state.size, group, log_units)
 
         def by_differences(state: Search) -> tuple[Array, Array]:
-            if dim > settings.MOST_DIFFERENCED:
+            if dim > MOST_DIFFERENCED:
                 return jnp.full_like(state.points[0], -np.inf), state.points
             placed = evaluator.place(_stencil(state))
             heights = evaluator.heights(placed.x, state.size, 2 * dim + 1, log_units)
@@ -194,7 +228,7 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
             return control.switch(state.phase, steps, state, *found, wave)
 
         state = phases.begin(look, np.bool_(objective.on_host), wave)
-        if not objective.on_host or dim <= settings.MOST_DIFFERENCED:
+        if not objective.on_host or dim <= MOST_DIFFERENCED:
             state = control.while_loop(
                 lambda s: control.read(s.phase) != phases.DONE, one_step, state
             )
@@ -205,5 +239,5 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
 
 def most_maps(objective: Objective) -> int:
     """The room in a mixture, which takes about as much memory in any dimension."""
-    most = min(settings.MOST_MAPS[objective.self_normalized], floor_power(1024 // objective.dim))
+    most = min(MOST_MAPS[objective.self_normalized], floor_power(1024 // objective.dim))
     return max(most, capacities(objective.dim)[2])

@@ -11,17 +11,38 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import settings
 from jnis.automatic.learners import fit
+from jnis.automatic.learners.maps.settings import (
+    FAVOUR,
+    FRUITFUL,
+    FRUITLESS_WAVES,
+    LATTICE_KNOTS,
+    LATTICE_ROUNDS,
+    MANY_MODES,
+    POOR_SHARE,
+    SCOUTS,
+)
 from jnis.automatic.proposals.base import Drawn
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
+from jnis.automatic.settings import ELITE, EXPLAINS, FINALISTS, LEAST_ROUNDS, WEIGHTY
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, largest, log_sum_exp, total
 from jnis.core.pytree import either, stacked, take
 from jnis.core.tables import lookup
 from jnis.core.types import Count
 
+# A weight is heavy if it is this many times the usual one. A posterior gets tiles if such weights
+# hold this share of a round, once the maps have had this many rounds to adapt.
+HEAVY = 8.0
+HEAVY_SHARE = 0.02
+ADAPTING_ROUNDS = 2
+# So does an integrand with this many maps. One with a pole has two: the pole's, and the rest's.
+SEVERAL_MAPS = 3
+# Tiling goes on until one part in this many of the reserve has met no heavy weight.
+PATIENT = 6
+# It is tried once this many waves have explored and met many new tops.
+RUGGED_WAVES = 2
 NONE, FIRST, EXPLORE, TILE = map(np.int32, range(4))
 _NEVER = np.int32(2**30)
 
@@ -74,18 +95,18 @@ class Heaviest(NamedTuple):
     @classmethod
     def none(cls, dim: int) -> "Heaviest":
         """Before any round."""
-        zeros = np.zeros((dim, settings.FINALISTS), real_dtype())
+        zeros = np.zeros((dim, FINALISTS), real_dtype())
         return cls._make([zeros, zeros[0] - np.inf])
 
     @property
     def heavy(self) -> Array:
         """How many of them are."""
-        return (self.log_weights > float(np.log(settings.HEAVY))).sum(dtype=np.int32)
+        return (self.log_weights > float(np.log(HEAVY))).sum(dtype=np.int32)
 
     def joined(self, z: Array, log_weights: Array) -> "Heaviest":
         """With those of a round."""
         logs = jnp.append(self.log_weights, log_weights)
-        order = largest(jnp.fmax(logs, -np.inf), settings.FINALISTS)
+        order = largest(jnp.fmax(logs, -np.inf), FINALISTS)
         return Heaviest(lookup(jnp.hstack([self.z, z]).T, order).T, lookup(logs, order))
 
 
@@ -111,7 +132,7 @@ class Known(NamedTuple):
     def explains(self, z: Array, heights: Array) -> Array:
         """Whether the mixture has enough density at points of this log height to sample there."""
         # A kink or a skew raises a top above its normal by up to half a nat an axis.
-        return heights < log_sum_exp(self.log_densities(z)) + settings.EXPLAINS + len(z) / 2
+        return heights < log_sum_exp(self.log_densities(z)) + EXPLAINS + len(z) / 2
 
 
 class Waves(NamedTuple):
@@ -166,14 +187,14 @@ def _heavy_share(log_weights: Array, count: Array) -> tuple[Array, Array]:
     weights = jnp.exp(log_weights - top)
     usual = mean = total(weights) / count
     for _ in range(2):
-        usual = total(jnp.minimum(weights, settings.HEAVY * usual)) / count
-    heavy = total(jnp.where(weights > settings.HEAVY * usual, weights, 0)) / count
+        usual = total(jnp.minimum(weights, HEAVY * usual)) / count
+    heavy = total(jnp.where(weights > HEAVY * usual, weights, 0)) / count
     return top + jnp.log(usual), heavy / mean
 
 
 def _axis_misfits(maps: Maps, heaviest: Heaviest) -> Array:
     """How far out on each axis the heaviest point lies, in squared deviations, if it is heavy."""
-    around = envelope(maps.maps.frame, maps.weights > settings.WEIGHTY)
+    around = envelope(maps.maps.frame, maps.weights > WEIGHTY)
     return jnp.where(heaviest.heavy > 0, around.whiten(heaviest.z[:, :1])[0, :, 0] ** 2, 0)
 
 
@@ -207,11 +228,11 @@ def planned(
     # Weights count only once the first frames have had time to find their place.
     counted = seen.fitted & (waves.since_tiles >= 0)
     # A point that is drawn more often than the fit would have it is that much heavier in the fit.
-    logs = seen.log_weights - log_mass + jnp.clip(log_maps[0] - log_maps[1], 0, settings.FAVOUR)
+    logs = seen.log_weights - log_mass + jnp.clip(log_maps[0] - log_maps[1], 0, FAVOUR)
     heaviest = waves.heaviest.joined(z, jnp.where(counted | seen.unreached, logs, -np.inf))
     # Once tiles have been needed, any heavy weight calls for more.
-    patience = sizes.reserve // (settings.PATIENT * sizes.round)
-    least = jnp.where((waves.since_heavy < patience) & form.thorough, 0, settings.HEAVY_SHARE)
+    patience = sizes.reserve // (PATIENT * sizes.round)
+    least = jnp.where((waves.since_heavy < patience) & form.thorough, 0, HEAVY_SHARE)
     since_heavy = jnp.where(counted & (heavy > least), 0, waves.since_heavy + 1)
     # In many dimensions a tile holds too little to be worth its cost.
     since_heavy = waves.since_heavy if form.large else since_heavy
@@ -221,11 +242,9 @@ def planned(
     # An integrand's heavy weights often come from a pole or a jump, where tiles cost more time than
     # they save. It gets them if too few points are effective to fit to, or if it has needed several
     # maps already, as a ridge does.
-    poor = counted & (heavy > settings.HEAVY_SHARE) & (seen.share < settings.ELITE)
-    wanted = uneven if form.thorough else poor | uneven & (maps.count >= settings.SEVERAL_MAPS)
-    troubled = (
-        exploring | wanted | (waves.since_tiles < 1) | form.large & (heavy > settings.HEAVY_SHARE)
-    )
+    poor = counted & (heavy > HEAVY_SHARE) & (seen.share < ELITE)
+    wanted = uneven if form.thorough else poor | uneven & (maps.count >= SEVERAL_MAPS)
+    troubled = exploring | wanted | (waves.since_tiles < 1) | form.large & (heavy > HEAVY_SHARE)
     more = seen.spent + sizes.round <= jnp.where(troubled, sizes.reserve, sizes.pilot)
     more &= ~seen.met | exploring
     tiling = more & (seen.unreached | wanted & (waves.since_tiles > 0))
@@ -247,9 +266,9 @@ def planned(
     )
     if form.large:
         # Large maps get a few rounds with no wave, and are then judged.
-        wave = jnp.where(waves.rounds <= settings.ADAPTING_ROUNDS, NONE, wave)
-        stuck = (waves.rounds == settings.ADAPTING_ROUNDS) & (seen.share < settings.POOR_SHARE)
-        stuck &= ~waves.no_gradient & ~seen.met & (settings.LEAST_ROUNDS * sizes.round <= left)
+        wave = jnp.where(waves.rounds <= ADAPTING_ROUNDS, NONE, wave)
+        stuck = (waves.rounds == ADAPTING_ROUNDS) & (seen.share < POOR_SHARE)
+        stuck &= ~waves.no_gradient & ~seen.met & (LEAST_ROUNDS * sizes.round <= left)
         new = new._replace(stuck=stuck)
     return new, jnp.where(waves.due == FIRST, FIRST, wave), more
 
@@ -264,24 +283,24 @@ def after(form: Form, waves: Waves, kind: Array, found: Found, left: Array, roun
     first, explored, new = kind == FIRST, kind == EXPLORE, found.located.modes
     mass, modes = total(jnp.exp(found.located.log_masses)), waves.modes + new * (kind != TILE)
     # About half of a wave's climbs reach a mode, and so it meets a given one with this chance.
-    chance = -jnp.expm1(-settings.SCOUTS / 2 / jnp.maximum(modes, 1).astype(mass.dtype))
+    chance = -jnp.expm1(-SCOUTS / 2 / jnp.maximum(modes, 1).astype(mass.dtype))
     several = (found.tops > 1) & (new > 0) if thorough else (new > 1) & ~found.visible
-    share = jnp.where(first, new >= settings.MANY_MODES, mass / (1 + mass))
+    share = jnp.where(first, new >= MANY_MODES, mass / (1 + mass))
     missing = jnp.maximum(waves.missing * (1 - chance * explored), share * (kind != TILE))
-    fruitless = jnp.where(explored & (share > settings.FRUITFUL), 0, waves.fruitless + explored)
-    faint = explored & thorough & (2 * found.tops >= settings.MANY_MODES)
-    again = fruitless < jnp.where(faint, *settings.FRUITLESS_WAVES[::-1])
-    again = jnp.where(first, several, again | (missing > settings.FRUITFUL / 4))
+    fruitless = jnp.where(explored & (share > FRUITFUL), 0, waves.fruitless + explored)
+    faint = explored & thorough & (2 * found.tops >= MANY_MODES)
+    again = fruitless < jnp.where(faint, *FRUITLESS_WAVES[::-1])
+    again = jnp.where(first, several, again | (missing > FRUITFUL / 4))
     heaviest = waves.heaviest._replace(
         log_weights=jnp.where(explored, waves.heaviest.log_weights, -np.inf)
     )
     if thorough:
-        waves = _with_shape(form, waves, kind, found, left - (settings.LATTICE_ROUNDS + 1) * round)
+        waves = _with_shape(form, waves, kind, found, left - (LATTICE_ROUNDS + 1) * round)
     return waves._replace(
         due=jnp.where((kind == TILE) & (not thorough), waves.due, jnp.where(again, EXPLORE, NONE)),
-        since_tiles=jnp.where(
-            explored, waves.since_tiles, -settings.ADAPTING_ROUNDS * first
-        ).astype(np.int32),
+        since_tiles=jnp.where(explored, waves.since_tiles, -ADAPTING_ROUNDS * first).astype(
+            np.int32
+        ),
         heaviest=heaviest,
         fruitless=fruitless,
         modes=modes,
@@ -292,8 +311,8 @@ def after(form: Form, waves: Waves, kind: Array, found: Found, left: Array, roun
 def _with_shape(form: Form, waves: Waves, kind: Array, found: Found, room: Array) -> Waves:
     """With what a wave showed of a posterior: a funnel, or modes enough to try the lattice."""
     neck, top, height = either(kind == FIRST, (found.neck, found.top, found.height), waves[-3:])
-    rugged, scans = (kind == EXPLORE) & found.rugged, len(top) * (settings.LATTICE_KNOTS - 1)
-    stuck = rugged & (waves.rugged + 1 == settings.RUGGED_WAVES) & (not form.large)
+    rugged, scans = (kind == EXPLORE) & found.rugged, len(top) * (LATTICE_KNOTS - 1)
+    stuck = rugged & (waves.rugged + 1 == RUGGED_WAVES) & (not form.large)
     return waves._replace(
         stuck=stuck & (scans <= room),
         rugged=waves.rugged + rugged,
