@@ -1,4 +1,4 @@
-"""Statistical assertions. Each would fail by chance less than once in 10,000 runs."""
+"""Statistical assertions. They fail by chance once in some thousands of runs."""
 
 import warnings
 from functools import partial
@@ -14,10 +14,19 @@ import jnis
 _ACCELERATOR = jax.make_user_context(False)
 
 
+# For each call of `assert_right` in this process, whether its first interval covered.
+COVERED = []
+
+
 def assert_right(estimate, exact, within):
-    """Unflagged, consistent with `exact`, and with an error bar below `within` (relative)."""
+    """Unflagged, consistent with `exact`, and with an error bar below `within` (relative).
+
+    One run cannot show a slightly narrow interval. So `conftest.py` also holds all of these calls
+    together to `assert_covers`.
+    """
     assert np.all(estimate.ok), estimate.message
-    allowed = scipy.stats.t.isf(5e-6, estimate.dof)
+    allowed = min(scipy.stats.t.isf(5e-6, estimate.dof), 6)
+    covered = []
     pairs = zip(jax.tree.leaves(estimate.value), jax.tree.leaves(estimate.stderr), strict=True)
     wanted = jax.tree.structure(estimate.value).flatten_up_to(exact)
     for (value, stderr), truth in zip(pairs, wanted, strict=True):
@@ -25,14 +34,24 @@ def assert_right(estimate, exact, within):
         assert np.all(error <= allowed * stderr + 1e-11 * scale), (value, stderr, truth)
         assert np.all(stderr <= within * scale), (stderr / scale, within)
         assert np.all(error <= 6 * within * scale), (value, truth)
+        covered += [
+            np.ravel(error <= scipy.stats.t.isf(0.025, estimate.dof) * stderr + 1e-11 * scale)
+        ]
+    COVERED.append(covered[0][0])
+
+
+def assert_covers(covered):
+    """As many 95% intervals as should. Of 200, a method that covers in 80% fails in 98 of 100."""
+    assert np.sum(covered) >= scipy.stats.binom.ppf(1e-4, len(covered), 0.95), np.mean(covered)
 
 
 def assert_calibrated(problem, within):
-    """A quick `benchmarks.calibration`: 30 runs, of which half stop at a tolerance."""
+    """A quick `benchmarks.calibration`: 200 runs, of which half stop at a tolerance."""
     run, exact = partial(problem.estimator(), n=2**15), problem.exact
     with warnings.catch_warnings(action="ignore", category=jnis.EstimateWarning):
-        runs = [run(key=key, rtol=10 * within if key % 2 else None) for key in range(30)]
-    assert sum(coverage(e, exact) for e in runs) >= 22 and sum(e.ok for e in runs) >= 25
+        runs = [run(key=key, rtol=10 * within if key % 2 else None) for key in range(200)]
+    assert_covers([coverage(e, exact) for e in runs if e.ok])
+    assert sum(e.ok for e in runs) >= 190
     assert np.median([e.stderr for e in runs[::2]]) < within * exact
     assert all(e.n_evals == e.history.n_evals.sum() <= 2**15 for e in runs)
     assert np.median([e.n_evals for e in runs[1::2]]) < runs[0].n_evals
@@ -41,7 +60,8 @@ def assert_calibrated(problem, within):
 def coverage(estimates, exact, level=0.95):
     """The share of a batch's intervals that hold `exact`."""
     low, high = estimates.interval(level)
-    return np.mean((low <= exact) & (exact <= high))
+    slack = 1e-11 * abs(exact)  # references have 12 digits
+    return np.mean((low - slack <= exact) & (exact <= high + slack))
 
 
 def over_keys(estimator, runs):

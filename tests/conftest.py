@@ -50,3 +50,13 @@ def room_for_kernels():
     if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def all_intervals_cover():
+    """Those that `assert_right` has seen, taken together."""
+    from tests.checks import COVERED, assert_covers
+
+    yield
+    if COVERED:
+        assert_covers(COVERED)

@@ -22,9 +22,7 @@ MOST_ROUNDS = 64
 LEAST_ROW = 4
 # The row with which a run starts under a tolerance: the least whose error bar can be believed.
 FIRST_ROW = 32
-# While modes or heavy weights keep turning up, the pilot may take up to this share of the final
-# stage's points, and this many times `MOST_ROUNDS`.
-RESERVE = 1 / 2
+# While modes or heavy weights keep turning up, a pilot may have this many times as many.
 LONGER = 8
 _NUMBERS = 2**22  # in a round's points and values together, which bounds memory
 # A pilot in trouble may take all but this share of the budget. So may any pilot, until it has the

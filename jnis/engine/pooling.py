@@ -119,7 +119,8 @@ def _check(runs: Sequence[Estimate]) -> None:
         ]
         if shapes[0] != shapes[1]:
             raise ValueError(
-                f"Estimates {i} and {j} are of other shapes or kinds: {shapes[0][0]} and {shapes[1][0]}."
+                f"Estimates {i} and {j} are of other shapes or kinds: their values are shaped "
+                f"{shapes[0][0]} and {shapes[1][0]}."
             )
         if (
             one._problem

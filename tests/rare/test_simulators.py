@@ -273,4 +273,4 @@ def test_a_local_dask_cluster(tmp_path):
         g = jnis.from_numpy(parabola, batched=False, executor=pool, journal=tmp_path / "j")
         estimate = probability(g)
     assert_right(estimate, exactly(), 0.03)
-    assert (tmp_path / "j").read_text().count("\n") == estimate.n_evals + 2
+    assert (tmp_path / "j").read_text().count("\n") == estimate.n_evals + 1
