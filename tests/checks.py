@@ -57,6 +57,11 @@ def assert_calibrated(problem, within):
     assert np.median([e.n_evals for e in runs[1::2]]) < runs[0].n_evals
 
 
+def approx(expected, rel=None, abs=None):
+    """`pytest.approx`, for JAX's arrays too."""
+    return pytest.approx(*jax.tree.map(float, (expected, rel, abs)))
+
+
 def coverage(estimates, exact, level=0.95):
     """The share of a batch's intervals that hold `exact`."""
     low, high = estimates.interval(level)

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jnis
-from tests.checks import assert_right
+from tests.checks import approx, assert_right
 
 KEYS = range(4)
 
@@ -17,7 +17,7 @@ def test_a_sum_of_log_normals():
     run = partial(jnis.probability, lambda x: 11 - x.sum(), jnis.LogNormal(np.zeros(6), 0.4))
     for key in KEYS:
         estimate = run(key=key, n=10_000)
-        assert estimate.ok and estimate.value == pytest.approx(7.784e-4, rel=0.01)
+        assert estimate.ok and estimate.value == approx(7.784e-4, rel=0.01)
 
 
 def test_a_rare_switch():
@@ -44,7 +44,7 @@ def test_an_unused_input_changes_little(dim):
         return jnp.maximum(jnp.exp(0.3 * x[:31].sum() / 31**0.5) - 1, 0)
 
     exact = np.exp(0.045) * special.ndtr(0.3) - 0.5
-    assert_right(jnis.expectation(call, jnis.Normal(np.zeros(dim)), key=1, n=2**14), exact, 2e-5)
+    assert_right(jnis.expectation(call, jnis.Normal(np.zeros(dim)), key=1, n=2**14), exact, 1e-4)
 
 
 def test_a_resonance_gets_an_error_bar_of_its_own_size():

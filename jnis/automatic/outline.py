@@ -50,7 +50,7 @@ def solve(
     If the run goes on from a `first` estimate, that one's sampler competes too.
     """
     earlier: Run | None = None if first is None else first._run
-    spent, probes = run.spent_by(first), checks_rounding(objective) + spent_on_probes(first is None)
+    spent, probes = run.spent_by(first), checks_rounding(objective) + spent_on_probes()
     if first is None:
         require_budget(options.n, 2 * method.terms.cost + probes)
     spare = options.n - spent - probes

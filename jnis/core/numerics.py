@@ -179,3 +179,13 @@ def mirror(directions: Array, y: Array) -> Array:
     """Points `(d, m)`, each reflected so that its direction and the first axis swap, up to sign."""
     normals = directions + jnp.where(directions[0] < 0, -1, 1) * (np.arange(len(y)) == 0)[:, None]
     return y - normals * (total(normals * y, 0) / abs(normals[0]))
+
+
+def apart_by_a_hair(z: Array, spent: Array) -> Array:
+    """Points moved by little more than rounding, and differently for each count of calls `spent`.
+
+    A search may come back to a point. A journal would answer that with no call, and would then
+    hold fewer calls than the estimate reports.
+    """
+    turns = spent.astype(z.dtype) + np.arange(z.shape[1], dtype=z.dtype)
+    return z + float(np.finfo(z.dtype).eps) ** 0.75 * lax.sin(turns)

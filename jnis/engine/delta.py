@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jnis.core.compiling import compiled
 from jnis.core.numerics import dot
 from jnis.core.types import PyTree
 from jnis.engine.errors import combined
 from jnis.functions.integrand import Layout
 
 
+@compiled
 def carried(
     function: Callable[[PyTree], PyTree], value: PyTree, parts: dict[str, PyTree], contrasts: PyTree
 ) -> tuple[PyTree, dict[str, PyTree], PyTree]:

@@ -53,15 +53,17 @@ def estimator(without: tuple[str, ...] = ()) -> Callable[[Function], Function]:
 
 
 def entered(
-    domain: Distribution, first: Callable[[], Array] | None = None
+    domain: Distribution, resume: object = None, first: Callable[[], Array] | None = None
 ) -> AbstractContextManager[None]:
     """The context in which to trace and run functions that are defined on `domain`.
 
     A host function shows the shape of its output at the uniforms of the run's `first` point, if
-    those are known, and otherwise at a point that serves nothing else.
+    those are known. Otherwise it does at a point that serves nothing else, and that is new to any
+    run that there is to `resume`.
     """
-    uniforms = first or (lambda: np.full(domain.dim, 0.4))
-    return host_calls(lambda: domain.transform(uniforms()), first is not None)
+    stage = getattr(getattr(resume, "_run", None), "stage", -1) + 1
+    uniforms = first or (lambda: np.full(domain.dim, 0.4 + 0.1 * stage / (1 + stage)))
+    return host_calls(lambda: domain.transform(uniforms()), first is not None, resume is not None)
 
 
 def with_probes(estimate: Estimate) -> Estimate:

@@ -43,6 +43,10 @@ class HostFunction(Opaque):
         self.simulator, self.shape = simulator, shape
         self.outputs: dict[Any, Any] = {}
 
+    def expect(self, dim: int, value: PyTree) -> None:
+        """Take the shape of its output from an earlier estimate's `value`, which saves a call."""
+        self.outputs[dim] = jax.eval_shape(lambda: value)
+
     def _output(self, args: PyTree, dim: int, signature: str) -> PyTree:
         """The shapes of one point's output."""
         calls, journal, shape = host_calls.current(), self.simulator.journal, self.shape
@@ -51,7 +55,10 @@ class HostFunction(Opaque):
             journal.refresh(dim, shape)
         if shape is not None:
             return jax.ShapeDtypeStruct(shape, real_dtype())
-        if (key := (dim, real_dtype(), signature)) not in self.outputs:
+        key = dim, real_dtype(), signature
+        if key not in self.outputs and calls is not None and calls.resumed and dim in self.outputs:
+            return self.outputs[dim]
+        if key not in self.outputs:
             x = np.full((1, dim), 0.4, real_dtype())
             with contextlib.suppress(TypeError), jax.core.eval_context():
                 x = x if calls is None else np.asarray(calls.somewhere()).reshape(1, dim)

@@ -35,6 +35,7 @@ class HostCalls:
     use: HostUse = dataclasses.field(default_factory=HostUse)
     probes: int = 0  # calls that have been made only to learn the shape of an output
     primed: bool = False  # whether the run's first point shows that shape instead
+    resumed: bool = False  # whether the estimator goes on from an earlier result
     eager: bool = False  # whether the estimator waits for its result, and so can raise
     overlapped: bool = False  # whether another estimator ran at the same time
     raised: list[tuple[object, BaseException]] = dataclasses.field(default_factory=list)
@@ -59,15 +60,15 @@ def current() -> HostCalls | None:
     return _CURRENT.get()
 
 
-def spent_on_probes(fresh: bool = True) -> int:
+def spent_on_probes() -> int:
     """Evaluations to set aside for learning the shape of a host function's output.
 
-    A `fresh` run sets one aside even if the shape is known, so that a key gives the same points.
+    A fresh run sets one aside even if the shape is known, so that a key gives the same points.
     """
     calls = _CURRENT.get()
     if calls is None or calls.primed:
         return 0
-    return max(calls.probes, fresh and calls.use.probed)
+    return calls.probes if calls.resumed else int(calls.use.probed)
 
 
 @contextlib.contextmanager
@@ -100,9 +101,9 @@ def pass_on_failure() -> None:
 
 
 @contextlib.contextmanager
-def host_calls(somewhere: Callable[[], Array], primed: bool = False) -> Iterator[None]:
+def host_calls(somewhere: Callable[[], Array], primed: bool, resumed: bool) -> Iterator[None]:
     """Offer host functions a point to probe, and pass their exceptions on as they were raised."""
-    calls = HostCalls(somewhere, primed=primed, eager=not in_any_trace())
+    calls = HostCalls(somewhere, primed=primed, resumed=resumed, eager=not in_any_trace())
     token = _CURRENT.set(calls)
     _RUNNING.append(calls)
     for running in list(_RUNNING):

@@ -69,7 +69,9 @@ def estimate_of(
     """Trace the user's functions, and solve."""
     fresh = method == "auto" and all(own is None for own in (log_likelihood, proposal))
     first = _first_uniforms(f, base, options) if fresh and resume is None else None
-    with entered(base, first):
+    if isinstance(f, HostFunction) and isinstance(resume, Estimate) and not np.ndim(resume.status):
+        f.expect(base.dim, resume.value)
+    with entered(base, resume, first):
         objective = Objective.of(f, log_likelihood, base, options.args)
         stage = sampling(method_for(objective, method), objective, proposal)
         return in_stages(stage, objective, resume, options)

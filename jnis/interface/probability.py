@@ -54,7 +54,7 @@ def probability(
     if method == "surrogate" and proposal is not None:
         raise ValueError('`method="surrogate"` chooses its own points; leave out `proposal`.')
     base = as_distribution(distribution, "distribution", atoms=True)
-    with entered(base):
+    with entered(base, resume):
         event = Event.of(g, None, base, settings.args, "g")
         if event.f.layout.is_complex:
             raise ValueError(

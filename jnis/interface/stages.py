@@ -26,6 +26,7 @@ from jnis.engine.status import Status
 from jnis.estimators.importance import sample_from
 from jnis.functions.journal import labelled
 from jnis.points.bits import branch, key_words
+from jnis.rare.surrogate.settings import MODEL_CALLS
 
 MAX_DIM = 4096  # that of the Sobol points
 _LEAST_STAGE = 7 * ROWS  # evaluations, with fewer of which a run has nothing to add
@@ -95,7 +96,8 @@ def _further(stage: Stage, first: Estimate | None, options: Options) -> Estimate
     first = first.replace(status=first.status & ~np.int32(Status.TOLERANCE_NOT_MET))
     held = first if options.tolerance is None else first.held_to(options.tolerance)
     met = options.tolerance is not None and not is_traced(held.status) and bool(held.ok)
-    if met or options.n - run.spent_by(first) < _LEAST_STAGE:
+    least = _LEAST_STAGE if first._run.model is None or options.n > MODEL_CALLS[-1] else 2
+    if met or options.n - run.spent_by(first) < least:
         return held
     found = stage(first, options)
     return found if options.tolerance is None else found.held_to(options.tolerance)

@@ -49,7 +49,9 @@ def method_for(objective: Objective, name: object) -> Method:
 def method_for_event(event: Objective, options: Options) -> Method:
     """For a probability. `rare/surrogate` stands by itself, as it has no sampler of the margin."""
     if options.n < 16 * COST:
-        return Method((Plain(),))  # there is no room for three evaluations to a uniform
+        return EventMethod(
+            (Plain(),), Terms()
+        )  # there is no room for three evaluations to a uniform
     dense, many = event.dim <= MOST_DENSE, event.dim >= MANY_AXES
     # Kept samples and a user's controls need points that stand for themselves, and where the map
     # from scores jumps, a line is no line in the user's coordinates.

@@ -86,7 +86,7 @@ def posterior(
         coordinates, base, traced, sites = numpyro_model.prepare(model, data, f, draws)
     else:
         coordinates, base, traced, sites = _of_log_density(model, data, f, start, draws)
-    with entered(base):
+    with entered(base, resume):
         objective = traced()
         chosen = method_for(objective, method)
         if coordinates is not None and method == "auto":

@@ -25,6 +25,21 @@ from jnis.rare.lines import COST, Lines
 Result = TypeVar("Result")
 
 
+class Pointwise(Proposal):
+    """A sampler's density, drawn from one point at a time whatever its own way is."""
+
+    inner: Proposal
+
+    def draw(self, u: Array) -> Array:
+        return self.inner.draw(u)
+
+    def log_prob(self, z: Array) -> Array:
+        return self.inner.log_prob(z)
+
+    def kept(self) -> Any:
+        return self.inner
+
+
 class Crossing(Proposal):
     """Either way, a uniform costs as many evaluations as a line does."""
 

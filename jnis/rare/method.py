@@ -14,7 +14,7 @@ from jnis.automatic.pilot import Pilot
 from jnis.automatic.proposals.base import Proposal
 from jnis.core.compiling import step
 from jnis.core.numerics import log_standard_normal, total
-from jnis.rare.crossing import Crossing
+from jnis.rare.crossing import Crossing, Pointwise
 from jnis.rare.learners.search import Found, found_by
 from jnis.rare.lines import COST
 from jnis.rare.settings import EVENT_ROUNDS, FAINT_FAILURE
@@ -33,6 +33,8 @@ class EventMethod(Method):
     lines: bool = True  # whether they can serve
 
     def taken(self, proposal: Proposal) -> Proposal:
+        if self.terms.cost < COST:
+            return Pointwise(proposal)
         if isinstance(proposal, Crossing) and (self.lines or proposal.lines is None):
             return proposal
         return Crossing(proposal, None, np.False_)

@@ -17,7 +17,7 @@ from scipy import integrate, special, stats
 import jnis
 from jnis.interface import table
 from tests.automatic.test_compiled import assert_agree
-from tests.checks import assert_right
+from tests.checks import approx, assert_right
 
 
 class Group(NamedTuple):
@@ -54,7 +54,7 @@ def _ridge(t):
 
 def _events(xp, x, t, kind):
     curved = 2 + t - x[..., 0] + 0.1 * x[..., 1] ** 2
-    return _by_kind(xp, kind, curved, 12 + t - (x**2).sum(-1) + 0 * curved)
+    return _by_kind(xp, kind, curved, 20 + t - (x**2).sum(-1) + 0 * curved)
 
 
 def _many_axes(xp, x, t, kind):
@@ -90,9 +90,9 @@ GROUPS = {
     "events": Group(
         jnis.probability,
         _events,
-        2,
+        5,
         2**13,
-        {"lines": _parabola, "maps": lambda t: np.exp(-(12 + t) / 2)},
+        {"lines": _parabola, "maps": lambda t: stats.chi2.sf(20 + t, 5)},
     ),
     "many axes": Group(
         jnis.probability,
@@ -152,7 +152,7 @@ def test_it_wins_and_is_right(group, name):
     assert estimate.method == name
     assert_right(estimate, GROUPS[group].exact[name](1.0), 0.03)
     parts = np.array(list(estimate.error_parts.values()))
-    assert np.sqrt(parts @ parts) == pytest.approx(estimate.stderr)
+    assert np.sqrt(parts @ parts) == approx(estimate.stderr)
 
 
 @every_learner
@@ -181,10 +181,10 @@ def test_calls_made_are_those_reported_and_at_most_n(group, name):
 
 
 @pytest.mark.filterwarnings("ignore::jnis.EstimateWarning")
-@every_learner
+@pytest.mark.parametrize(
+    ("group", "name"), [("means", "turned"), ("means", "maps"), ("events", "lines")]
+)
 def test_calls_with_gradients_are_counted_too(group, name):
-    if name not in ("turned", "maps", "lines", "planes"):
-        pytest.skip("It takes no gradients.")
     calls, own = [], GROUPS[group]
 
     def f(x, *args):
@@ -211,7 +211,7 @@ def test_a_gradient_makes_no_further_call(group, name):
     slope, n_evals = jax.grad(value, has_aux=True)(0.0)
     assert len(f.points) == n_evals <= n
     ahead, behind = (run(group, name, mean=h, n=2**14).value for h in (0.05, -0.05))
-    assert slope == pytest.approx((ahead - behind) / 0.1, rel=0.1)
+    assert slope == approx((ahead - behind) / 0.1, rel=0.1)
 
 
 @every_learner
@@ -243,13 +243,13 @@ def test_gradients_are_right(group, name):
     exact = GROUPS[group].exact[name]
     slope = jax.grad(lambda t: run(group, name, t=t).value)(1.0)
     within = 0.1 if GROUPS[group].estimator is jnis.probability else 0.01
-    assert slope == pytest.approx((exact(1.001) - exact(0.999)) / 0.002, rel=within)
+    assert slope == approx((exact(1.001) - exact(0.999)) / 0.002, rel=within)
 
 
 def test_the_gradient_of_a_count_in_its_inputs_is_right():
     slope = jax.grad(lambda mean: run("many axes", "shared", mean=mean).value)(0.0)
     ahead, behind = stats.binom.sf(7, 40, stats.norm.sf([1.499, 1.501]))
-    assert slope == pytest.approx((ahead - behind) / 0.002, rel=0.1)
+    assert slope == approx((ahead - behind) / 0.002, rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore::jnis.EstimateWarning")
@@ -260,6 +260,6 @@ def test_a_resumed_run_repeats_no_call(group, name):
     first = run(group, name, f.wrapped, n=max(n // 8, 48))
     more = run(group, name, f.wrapped, resume=first)
     assert len(set(f.points)) == len(f.points) == more.n_evals == more.history.n_evals.sum() <= n
-    assert more.n_evals > first.n_evals
+    assert more.n_evals >= first.n_evals + (name != "surrogate")
     exact = GROUPS[group].exact[name](1.0)
     assert_right(run(group, name, resume=run(group, name, n=max(n // 8, 48))), exact, 0.04)

@@ -16,7 +16,7 @@ from scipy import stats
 import jnis
 from jnis.points import whole_net
 from tests.automatic.test_compiled import assert_agree
-from tests.checks import assert_right
+from tests.checks import approx, assert_right
 
 CUBE, PAIR = [(0, 1)] * 4, jnis.Normal([0, 0])
 
@@ -52,7 +52,7 @@ def test_a_smooth_integrand_gets_one_whole_net(shape):
     estimate = integrate(jnis.from_numpy(f, shape=shape), n=1024)
     assert (estimate.method, estimate.n_evals) == ("plain", 1024)
     assert (np.sort(np.floor(1024 * np.transpose(points))) == np.arange(1024)).all()
-    assert estimate.value == pytest.approx(np.mean(smooth(np.array(points))), rel=1e-13)
+    assert estimate.value == approx(np.mean(smooth(np.array(points))), rel=1e-13)
     assert_right(estimate, SMOOTH, 1e-4)
 
 
@@ -62,7 +62,7 @@ def test_a_kept_proposal_gets_one_whole_net():
     assert (np.sort(np.floor(1024 * estimate.samples.points.T)) == np.arange(1024)).all()
     more = integrate(smooth, n=4096, keep_samples=True, resume=estimate)
     assert (np.sort(np.floor(4096 * more.samples.points.T)) == np.arange(4096)).all()
-    assert more.samples.weights @ more.samples.values == pytest.approx(more.value)
+    assert more.samples.weights @ more.samples.values == approx(more.value)
 
 
 @pytest.mark.parametrize("start", [128, 1024, 6000])
@@ -72,9 +72,10 @@ def test_a_plain_net_goes_on_as_if_it_had_never_stopped(start):
         integrate(smooth, n=2**13),
     )
     assert more.n_evals == 2**13
-    assert (more.value, more.stderr) == pytest.approx((fresh.value, fresh.stderr), rel=1e-6)
+    assert (more.value, more.stderr) == approx((fresh.value, fresh.stderr), rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::jnis.EstimateWarning")
 def test_a_resumed_run_is_nearly_as_good_as_a_fresh_one():
     def bar(key, resume):
         first = integrate(peaked, key=key, n=2**10) if resume else None
@@ -109,9 +110,7 @@ def test_a_posterior_resumes():
     run = partial(jnis.posterior, log_density, start=np.zeros(4), key=0)
     more = run(n=2**13, resume=run(n=2**10))
     assert_right(more, np.ones(4), 2e-3)
-    assert more.log_evidence == pytest.approx(
-        2 * np.log(2 * np.pi), abs=5 * more.log_evidence_stderr
-    )
+    assert more.log_evidence == approx(2 * np.log(2 * np.pi), abs=5 * more.log_evidence_stderr)
 
 
 def test_resuming_under_jit_and_grad():
@@ -121,7 +120,7 @@ def test_resuming_under_jit_and_grad():
     first = run(1.0, n=2**10)
     assert_agree(run(1.0, first), jax.jit(run)(1.0, first))
     for n in (2**12, 1500):
-        assert jax.grad(lambda s, n=n: run(s, first, n).value)(1.0) == pytest.approx(SMOOTH, 0.02)
+        assert jax.grad(lambda s, n=n: run(s, first, n).value)(1.0) == approx(SMOOTH, 0.02)
 
 
 def test_a_pickle_resumes_in_another_process(tmp_path):
@@ -134,7 +133,7 @@ print(jnis.integrate(lambda x: x[0] ** 0.5, (0, 1), key=0, n=2**12, resume=first
     run = partial(jnis.integrate, lambda x: x[0] ** 0.5, (0, 1), key=0)
     (path := tmp_path / "first").write_bytes(pickle.dumps(first := run(n=2**9)))
     found = subprocess.run([sys.executable, "-c", script, path], capture_output=True, check=True)
-    assert float(found.stdout) == pytest.approx(run(n=2**12, resume=first).value, rel=1e-13)
+    assert float(found.stdout) == approx(run(n=2**12, resume=first).value, rel=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -200,8 +199,8 @@ def test_runs_combine():
     both = jnis.combine(runs)
     assert_right(both, PEAKED, 1e-3)
     assert both.n_evals == sum(own.n_evals for own in runs) == both.history.n_evals.sum()
-    assert both.value == pytest.approx(np.mean([own.value for own in runs]), abs=both.stderr / 2)
-    assert both.stderr == pytest.approx(np.linalg.norm([own.stderr for own in runs]) / 4, rel=0.2)
+    assert both.value == approx(np.mean([own.value for own in runs]), abs=both.stderr / 2)
+    assert both.stderr == approx(np.linalg.norm([own.stderr for own in runs]) / 4, rel=0.2)
     assert both.dof > runs[0].dof
     long = integrate(peaked, n=2**16, key=9)
     assert jnis.combine([both, long]).stderr < 2 * jnis.combine([long]).stderr + both.stderr / 10
@@ -216,10 +215,8 @@ def test_a_batch_and_evidences_combine():
 
     both = jnis.combine(jax.vmap(run)(np.arange(3)))
     assert_right(both, 1, 5e-3)
-    assert both.log_evidence == pytest.approx(
-        np.log(2 * np.pi) / 2, abs=5 * both.log_evidence_stderr
-    )
-    assert both.std == pytest.approx(2**0.5, rel=0.02) and both.method == "importance_sample"
+    assert both.log_evidence == approx(np.log(2 * np.pi) / 2, abs=5 * both.log_evidence_stderr)
+    assert both.std == approx(2**0.5, rel=0.02) and both.method == "importance_sample"
 
 
 def test_runs_that_do_not_belong_together_are_refused():
@@ -239,19 +236,21 @@ def test_runs_that_do_not_belong_together_are_refused():
 def test_apply_counts_correlations():
     both = integrate(lambda x: peaked(x) * jnp.array([1, 3]), n=2**12)
     ratio, total = both.apply(lambda v: v[1] / v[0]), both.apply(jnp.sum)
-    assert ratio.value == pytest.approx(3) and ratio.stderr < 1e-10
-    assert total.stderr == pytest.approx(both.stderr.sum(), rel=1e-3)
+    assert ratio.value == approx(3) and ratio.stderr < 1e-10
+    assert total.stderr == approx(both.stderr.sum(), rel=1e-3)
     np.testing.assert_allclose(both.apply(lambda v: v).stderr, both.stderr, rtol=1e-3)
     assert not both.apply(lambda v: jnp.log(-v)).ok
 
 
+@pytest.mark.filterwarnings("ignore::jnis.EstimateWarning")
 def test_intervals_of_a_ratio_cover():
     mass = 2 - np.exp(-3.2) - np.exp(-4.8)
     exact = 0.4 + ((1 + 3.2) * np.exp(-3.2) - (1 + 4.8) * np.exp(-4.8)) / (8 * mass)
-    runs = [
-        integrate(moments, n=2**12, key=key).apply(lambda v: v["first"] / v["mass"])
-        for key in range(100)
-    ]
+
+    def ratio(v):
+        return v["first"] / v["mass"]
+
+    runs = [integrate(moments, n=2**12, key=key).apply(ratio) for key in range(100)]
     errors, bars = np.transpose([(own.value - exact, own.stderr) for own in runs])
     assert np.mean(abs(errors) < stats.t.isf(0.025, runs[0].dof) * bars) >= 0.85
     assert np.median(bars) < 3 * np.sqrt(np.mean(errors**2))
@@ -263,6 +262,4 @@ def test_apply_takes_complex_values_and_works_under_grad():
         return wave.apply(abs)
 
     assert_right(modulus(2.0), np.sin(1), 1e-8)
-    assert jax.grad(lambda w: modulus(w).value)(2.0) == pytest.approx(
-        (np.cos(1) - np.sin(1)) / 2, 1e-4
-    )
+    assert jax.grad(lambda w: modulus(w).value)(2.0) == approx((np.cos(1) - np.sin(1)) / 2, 1e-4)

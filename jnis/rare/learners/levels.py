@@ -37,6 +37,9 @@ from jnis.rare.settings import POINTS_VARIANCE
 EVENT_FLOOR = 0.8
 
 
+_OUTWEIGHED = 100
+
+
 class _Notes(NamedTuple):
     """What the rounds of points show besides."""
 
@@ -53,7 +56,10 @@ def _first_maps(state: Learning, found: Found, design: tuple[Array, Array]) -> L
     """A normal at each design point, if they are sound and there is room for all."""
     points, (most, dim) = found.points, state.maps.maps.frame.mean.shape
     count = points.used.sum(dtype=np.int32)
-    count *= found.sound & (count <= most)
+    # They are no place to start from if the first look has met far more probability elsewhere.
+    masses = jnp.exp(found.log_masses - points.log_masses().max())
+    elsewhere = total(masses) - masses.max() > _OUTWEIGHED * count
+    count *= found.sound & (count <= most) & ~elsewhere
     centres = points.directions[:most] * jnp.clip(points.distances[:most], 0, 40)[:, None]
     frames = Frame.standard(dim, most).replace(
         mean=jnp.where(np.arange(most)[:, None] < count, centres, 0)

@@ -21,7 +21,7 @@ from jnis.automatic.settings import ROWS
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import dot, log_standard_normal, normal_score, total
+from jnis.core.numerics import apart_by_a_hair, dot, log_standard_normal, normal_score, total
 from jnis.core.types import Boolean, Count
 from jnis.engine.diagnostics import flag
 from jnis.engine.plan import floor_power
@@ -228,9 +228,10 @@ def _difference() -> float:
 
 
 @step(once=True)
-def stencil(point: Array) -> Array:
+def stencil(point: Array, spent: Array) -> Array:
     """The point `(d, 1)`, and a step along each axis."""
-    return point + _difference() * np.eye(len(point), len(point) + 1, 1, point.dtype)
+    steps = _difference() * np.eye(len(point), len(point) + 1, 1, point.dtype)
+    return apart_by_a_hair(point + steps, spent + 1)
 
 
 @step(once=True)
@@ -293,7 +294,7 @@ class DesignPointSearch(Learner[Search]):
             return _outcome(x, *evaluator.slopes(state.point, 1, 1, state.members))
 
         def by_differences() -> tuple[Array, ...]:
-            x = evaluator.place(stencil(state.point)).x
+            x = evaluator.place(stencil(state.point, state.spent)).x
             return _outcome(x, evaluator.heights(x, 1, evaluator.dim + 1, state.members), None)
 
         no_gradient: Boolean = evaluator.objective.on_host or state.no_gradient

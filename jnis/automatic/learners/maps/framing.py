@@ -37,12 +37,19 @@ class Newton(NamedTuple):
     steps: Array
 
     @classmethod
-    def at(cls, z: Array, root: Array) -> "Newton":
-        """From a climber. Too wide a start would take in the neighbouring modes."""
+    def at(cls, z: Array, root: Array, steps: Array) -> "Newton":
+        """From a climber. Too wide a start would take in the neighbouring modes, and a narrow one
+        costs a step, which counts if there are few `steps`."""
         axes, lengths, _ = lax.linalg.svd(root)
         one = jnp.ones((), z.dtype)
         return cls(
-            Frame.standard(len(z)), -np.inf * one, z, axes, jnp.log(lengths / 4), one, jnp.int32(0)
+            Frame.standard(len(z)),
+            -np.inf * one,
+            z,
+            axes,
+            jnp.log(lengths / jnp.minimum(steps, 8)),
+            one,
+            jnp.int32(0),
         )
 
     def trial(self) -> Frame:

@@ -289,7 +289,7 @@ def fit_frame(from_start: bool, state: Search, heights: Array, found: Array, wav
             (jnp.zeros_like(y[:, 0]) + wave.nudge, width * np.eye(len(y), dtype=y.dtype)),
             take((climbers.z, climbers.roots), jnp.maximum(number - ahead, 0)),
         )
-        return framing.Newton.at(z, root), _filed(state, done, wave), number
+        return framing.Newton.at(z, root, limits.newton), _filed(state, done, wave), number
 
     newton, (located, smooth), number = lax.cond(
         newton.settled()

@@ -36,7 +36,7 @@ from jnis.automatic.settings import FINALISTS, WEIGHTY
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import LOG_ROOT_2PI, total
+from jnis.core.numerics import LOG_ROOT_2PI, apart_by_a_hair, total
 from jnis.core.pytree import either, take
 from jnis.core.types import Count, PyTree
 from jnis.engine.plan import floor_power
@@ -63,7 +63,7 @@ def _stencil(state: Search) -> Array:
     roots = jnp.pad(roots, ((0, state.points.shape[1] - len(roots)), (0, 0), (0, 0)))
     roots = jnp.where(state.phase == phases.FRAME, state.trial.root, roots).transpose(1, 2, 0)
     moves = jnp.concatenate([0 * roots[:, :1], roots, -roots], 1) * _difference()
-    return (state.points[:, None] + moves).reshape(len(moves), -1)
+    return apart_by_a_hair((state.points[:, None] + moves).reshape(len(moves), -1), state.spent)
 
 
 def _difference() -> float:
