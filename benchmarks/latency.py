@@ -53,6 +53,7 @@ CALLS = {
     NUTS_CALL: (lambda: _nuts, None),
     "`integrate`, 1 dimension": (_cosine, FIRST["odd-1"].estimator),
     "`integrate`, 6 dimensions": (FIRST["lorentz-6"].estimator, FIRST["diagonal-6"].estimator),
+    "`integrate`, 6 dimensions, smooth": (FIRST["oscillatory-6"].estimator, None),
     '`integrate`, 6 dimensions, `"product"`': (
         lambda: partial(FIRST["lorentz-6"].estimator(), method="product"),
         lambda: partial(FIRST["diagonal-6"].estimator(), method="product"),

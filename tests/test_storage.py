@@ -123,6 +123,14 @@ def test_format_3_holds_every_new_type_and_opens():
         np.testing.assert_allclose(part.log_prob(x), expected[f"log_prob{i}"], rtol=1e-6)
 
 
+def test_format_4_holds_lines_with_turns_and_opens():
+    loaded = jnis.load(DATA / "proposal_v4.npz")
+    expected = arrays_in(DATA / "proposal_v4_values.npz")
+    x = loaded.transform(np.full((2, 3), [[0.3], [0.8]]))
+    np.testing.assert_allclose(x, expected["x"], rtol=1e-7)
+    np.testing.assert_allclose(loaded.log_prob(x), expected["log_prob"], rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     ("name", "run", "exact"),
     [

@@ -15,7 +15,8 @@ def in_user_units(evaluator: Evaluator, z: Array, direction: Array) -> tuple[Arr
     """The point at scores `z`, and each input's share of the unit vector `direction`."""
     if len(z) > MOST_DENSE:
         return _of_independent(direction, evaluator.place(_column(z)).x)
-    return _shares(z, direction, evaluator.place(_around(z)).x)
+    spreads = evaluator.objective.base._spreads()
+    return _shares(z, direction, evaluator.place(_around(z)).x, spreads)
 
 
 _column = step(once=True)(lambda z: z[:, None])
@@ -29,13 +30,15 @@ def _around(z: Array) -> Array:
 
 
 @step(once=True)
-def _shares(z: Array, direction: Array, x: Array) -> tuple[Array, Array]:
+def _shares(z: Array, direction: Array, x: Array, spreads: Array | None) -> tuple[Array, Array]:
     """With dependent inputs a score belongs to no one input, so the direction is carried to the
     standardized inputs first (Der Kiureghian's γ)."""
     dim = len(z)
     slopes = x[:, 1 : dim + 1] - x[:, dim + 1 :]
-    slopes /= abs(slopes).max(1, keepdims=True)
-    slopes /= jnp.linalg.norm(slopes, axis=1, keepdims=True)
+    if spreads is None:
+        slopes /= abs(slopes).max(1, keepdims=True)
+        spreads = jnp.linalg.norm(slopes, axis=1)
+    slopes /= spreads.reshape(-1, 1)
     # An input that does not vary here stands for its own score.
     slopes = jnp.where(
         jnp.isfinite(slopes).all(1, keepdims=True), slopes, np.eye(dim, dtype=z.dtype)

@@ -82,6 +82,10 @@ class Distribution(Node):
         """`transform(Φ(z))`."""
         return self._transform(normal_tails(z)[0])
 
+    def _spreads(self) -> Array | None:
+        """The inputs' scales, where the slopes of `_from_normal` would favour the later ones."""
+        return None
+
     def _blurred(self, z: Array) -> Array:
         """Which points `(..., dim)` lie too far out for `_from_normal` to tell apart."""
         return (z > (7.9 if z.dtype == np.float64 else 4.9)).any(-1)

@@ -54,6 +54,9 @@ class MultivariateT(Distribution):
         units = self.frame.std * (1 if factor is None else jnp.diagonal(factor))
         return self.steps._log_prob(t) - jnp.log(scales * units).sum(-1)
 
+    def _spreads(self) -> Array:
+        return self.frame.std
+
     def _blurred(self, z: Array) -> Array:
         return self.steps._blurred(z)
 
