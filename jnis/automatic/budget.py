@@ -81,7 +81,7 @@ class Budget(NamedTuple):
         )
         return net_length(start + left, _parts(self.cost), self.final.first or self.final.size)
 
-    def limit(self, spent: Count) -> Count:
+    def limit(self, spent: Count) -> Any:
         """Of the spending, for a learner that starts from here. It leaves the final net whole."""
         if not self.final.whole:
             return self.pilot

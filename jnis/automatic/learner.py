@@ -14,7 +14,7 @@ from jnis.automatic.proposals.base import Proposal
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
-from jnis.core.types import Boolean, Count, PyTree, Real
+from jnis.core.types import Boolean, Count, EitherArray, PyTree, Real
 
 State = TypeVar("State")  # a named tuple, with `more` to say whether another step is to come
 
@@ -53,7 +53,7 @@ class Standing(NamedTuple):
     ledger: Ledger
     states: dict[str, Any]  # their last, by name
     best: Candidate | None = None
-    name: Array | None = None  # of its learner: see `spelled`
+    name: EitherArray | None = None  # of its learner: see `spelled`
     look: Round | None = None  # the first plain points
     plain_stands: Boolean = np.False_  # whether they are the best, so that their net goes on
 

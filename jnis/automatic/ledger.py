@@ -150,6 +150,8 @@ def review(
         dot(jnp.stack([abs(left), between]), scale**-2) / len(scale), 1 / share - 1
     )
     log_mass = log_units[-1] if normalized else log_units.mean()
-    forecast = Forecast.of_round(variances, size.astype(share.dtype), share * count, log_mass, met)
+    forecast = Forecast.of_round(
+        variances, jnp.astype(size, share.dtype), share * count, log_mass, met
+    )
     ledger = ledger._replace(forecast=forecast.after(ledger.forecast))
     return ledger, Review(aim, share, 1 / (count * scale.min()), met, log_units[:width])

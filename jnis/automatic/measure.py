@@ -22,7 +22,7 @@ from jnis.core.compiling import compiled, detached, step
 from jnis.core.inputs import is_traced, real_dtype
 from jnis.core.numerics import hypot
 from jnis.core.pytree import Static
-from jnis.core.types import Boolean, Count, PyTree
+from jnis.core.types import Boolean, Count, EitherArray, PyTree
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box
 from jnis.engine import stage
@@ -48,7 +48,7 @@ class Learned(NamedTuple):
 
     base: Distribution  # with the units that it found
     best: Candidate
-    name: Array  # of its learner
+    name: EitherArray  # of its learner
     key: Array  # of its points, unless they are one net
     net: Array  # the scramble of that
     ledger: Ledger
@@ -125,7 +125,7 @@ def measure(
 def _paid_for(sizes: Array, earlier: Array | None, replay: Replay | None, plain: Array) -> Array:
     """The uniforms in the sums that an `earlier` stage or the first look has paid for."""
     paid = jnp.int32(0) if earlier is None else earlier.sum(dtype=np.int32)
-    return paid if replay is None else paid + plain * replay.count(sizes.sum(dtype=np.int32))
+    return paid if replay is None else paid + plain * replay.held(sizes.sum(dtype=np.int32))
 
 
 def _with_whole_slope(estimate: Estimate, length: Array, earlier: Array) -> Estimate:

@@ -28,6 +28,7 @@ from jnis.core import control
 from jnis.core.compiling import apart, compiled, detached, is_concrete, step
 from jnis.core.inputs import is_traced
 from jnis.core.pytree import Static
+from jnis.core.types import Count
 from jnis.distributions.box import Box
 from jnis.engine.estimate import Estimate, spelled
 from jnis.engine.loop import Span
@@ -101,7 +102,8 @@ def _incumbent(first: Estimate, plan: Plan) -> Run | None:
         return None
     forecast, ledger = _judged(own.learned.best.forecast, own.learned.ledger, first.status)
     learned = own.learned._replace(best=own.learned.best._replace(forecast=forecast), ledger=ledger)
-    faults = own.sums.faults._replace(number=np.zeros(len(own.sums.size), np.int32))
+    none: Any = np.zeros(len(own.sums.size), np.int32)
+    faults = own.sums.faults._replace(number=none)
     return own.replace(learned=learned, sums=own.sums._replace(faults=faults))
 
 
@@ -124,7 +126,8 @@ def _learn(
     earlier: Run | None,
 ) -> Learned:
     objective = objective.replace(domain=objective.domain.replace(scored=False))
-    old, start = None if earlier is None else earlier.learned, np.int32(0)
+    old = None if earlier is None else earlier.learned
+    start: Count = np.int32(0)
     if earlier is not None and old is not None and earlier.sums is not None and budget.final.whole:
         # The look carries on along the plain net, from the next place at which its rows fit.
         start = picked(old.plain, -(-control.read(earlier.sums.size[0]) // budget.look), 0)
@@ -173,7 +176,7 @@ def _beside(budget: Budget, new: Learned, earlier: Run) -> Learned:
     old, sums = earlier.learned, earlier.sums
     assert old is not None and sums is not None
     carried = control.whole(ROWS * budget.cost * control.read(sums.size[0]))
-    wins = beats(
+    wins: Any = beats(
         new.best.forecast, old.best.forecast, new.ledger.spent, np.int32(budget.spare), carried
     )
     # The look has measured plain points anew, and if they stand it is their net that goes on.

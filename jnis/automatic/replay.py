@@ -22,7 +22,7 @@ class Replay(NamedTuple):
     first: Count
     size: Count
 
-    def count(self, length: Array) -> Array:
+    def held(self, length: Array) -> Array:
         """How many of them a net of this `length` holds."""
         return jnp.clip(length - self.first, 0, ROWS * self.size)
 

@@ -76,7 +76,7 @@ def with_earlier_samples(first: Estimate, estimate: Estimate, share: Array) -> E
     """With the kept samples of the `first`, which are this `share` of the sums."""
     assert first.samples is not None
     shift = jnp.log(share)
-    if first.log_evidence is not None:
+    if first.log_evidence is not None and estimate.log_evidence is not None:
         shift += first.log_evidence - estimate.log_evidence
     samples: Samples = first.samples._replace(log_weights=first.samples.log_weights + shift)
     if estimate.samples is not None:

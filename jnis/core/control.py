@@ -63,7 +63,7 @@ def switch(index: Count, branches: Sequence[Callable[..., State]], *operands: Py
     return branches[int(index)](*operands)
 
 
-def read(number: Count) -> int | Array:
+def read(number: Count | Boolean) -> int | Array:
     """A step's whole number, as a Python one if it is known. Arithmetic on it compiles nothing."""
     return number if isinstance(number, jax.core.Tracer) else int(number)
 

@@ -62,7 +62,9 @@ def entered(
     run that there is to `resume`.
     """
     stage = getattr(getattr(resume, "_run", None), "stage", -1) + 1
-    uniforms = first or (lambda: np.full(domain.dim, 0.4 + 0.1 * stage / (1 + stage)))
+    uniforms: Callable[[], Any] = first or (
+        lambda: np.full(domain.dim, 0.4 + 0.1 * stage / (1 + stage))
+    )
     return host_calls(lambda: domain.transform(uniforms()), first is not None, resume is not None)
 
 

@@ -64,7 +64,7 @@ def net_rows(capacity: int, net: Array, firsts: Array) -> Array:
     return settle(whole_net.rows(net, firsts, capacity).reshape(len(net), -1))
 
 
-def row_starts(count: int, rows: Count, start: Count, size: Count) -> Any:
+def row_starts(count: int, rows: Any, start: Count, size: Count) -> Any:
     """The indices at which `rows` of one net begin, after its `count` rows have reached `start`."""
     return count * whole(start) + rows * whole(size)
 

@@ -45,8 +45,8 @@ def pooled(runs: Sequence[Estimate], slope_of_last: bool = False) -> Estimate:
     found = last.replace(dof=dof, _run=None)
     if last.log_evidence is not None:
         # A mean is a ratio, so a run counts by the mass that it has found.
-        logs = jnp.log(weights) + jnp.stack([own.log_evidence for own in runs])
-        weights, errors = jax.nn.softmax(logs), jnp.stack([own.log_evidence_stderr for own in runs])
+        logs = jnp.log(weights) + _stacked(own.log_evidence for own in runs)
+        weights, errors = jax.nn.softmax(logs), _stacked(own.log_evidence_stderr for own in runs)
         found = found.replace(
             log_evidence=jax.nn.logsumexp(logs),
             log_evidence_stderr=combined(lax.stop_gradient(weights) * errors),
@@ -130,7 +130,9 @@ def _check(runs: Sequence[Estimate]) -> None:
             raise ValueError(f"Estimates {i} and {j} are of different problems: {cause}.")
         if is_traced(keys := (one._key, other._key)):
             continue
-        if set.intersection(*({tuple(row) for row in np.atleast_2d(own).tolist()} for own in keys)):
+        if set.intersection(
+            *({tuple(row) for row in np.atleast_2d(np.asarray(own)).tolist()} for own in keys)
+        ):
             raise ValueError(
                 f"Estimates {i} and {j} have one key, and so the same points. Give each run a key "
                 "of its own, or go on from one with `resume`."
@@ -156,12 +158,13 @@ def combine(estimates: Sequence[Estimate] | Estimate) -> Estimate:
     """
     if isinstance(batch := estimates, Estimate):
         count = np.shape(batch.status)[:1]
-        estimates = (
+        runs = (
             [jax.tree.map(lambda own, i=i: own[i], batch) for i in range(*count)]
             if count
             else [batch]
         )
-    runs = list(estimates)
+    else:
+        runs = list(batch)
     _check(runs)
     if any(np.ndim(own.status) for own in runs):
         raise ValueError("`estimates` holds a batch. Combine batches under `vmap`.")

@@ -116,11 +116,8 @@ class Sums(NamedTuple):
             return jnp.pad(array, [(0, extra * (axis in axes)) for axis in range(array.ndim)])
 
         by_column = ("exponent", "total", "lost", "spread", "peaks", "blocks")
-        return self._replace(
-            sizes=padded(self.sizes, 2),
-            cross=padded(self.cross, 1, 2),
-            **{name: padded(getattr(self, name), 1) for name in by_column},
-        )
+        wider: dict[str, Any] = {name: padded(getattr(self, name), 1) for name in by_column}
+        return self._replace(sizes=padded(self.sizes, 2), cross=padded(self.cross, 1, 2), **wider)
 
 
 def power_of_two(exponent: Array, dtype: np.dtype) -> Array:
@@ -252,7 +249,7 @@ def _halves(terms: Array, start: Array) -> Array:
     return jnp.concatenate([own, beyond], 1) * signs(start, _INDEX_BITS)
 
 
-def _gathered(terms: Array, slots: Array, count: int) -> Array:
+def _gathered(terms: Array, slots: EitherArray, count: int) -> Array:
     """The sums `(K, count)` of terms `(K, m)` by their `slots`."""
     return dot(terms, (slots[:, None] == np.arange(count, dtype=np.int32)).astype(terms.dtype))
 

@@ -143,6 +143,7 @@ def _from_distribution(
     as_distribution(objective.base, "distribution")  # refuses one with no density
     own, number = options, 0 if first is None else first._run.stage + 1
     if first is not None:
+        assert first._key is not None
         key = jax.random.wrap_key_data(branch(first._key, number))
         own = options.replace(key=key, n=options.n - run.spent_by(first))
     estimate = jax.block_until_ready(_sampled(objective, proposal, own))

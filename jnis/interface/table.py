@@ -1,7 +1,10 @@
 """Which learners can serve a problem, cheapest first."""
 
+from typing import Any
+
 from jnis.automatic.budget import Terms
 from jnis.automatic.contest import Method
+from jnis.automatic.learner import Learner
 from jnis.automatic.learners.cells.learner import CellsLearner, serve
 from jnis.automatic.learners.maps.learner import MapsLearner
 from jnis.automatic.learners.plain import Plain
@@ -35,7 +38,7 @@ def method_for(objective: Objective, name: object) -> Method:
     turns = not weighted and dim > (DIRECTIONS - 1 if objective.from_cube else 2)
     # On one axis, cells find their way to whatever a search would.
     by_cells_alone = dim == 1 and serve(objective)
-    table = {
+    table: dict[Learner[Any], bool] = {
         Plain(with_slopes=turns and not objective.on_host): objective.proper,
         CellsLearner(): serve(objective),
         TurnedLearner(): turns,
@@ -49,14 +52,13 @@ def method_for(objective: Objective, name: object) -> Method:
 def method_for_event(event: Objective, options: Options) -> Method:
     """For a probability. `rare/surrogate` stands by itself, as it has no sampler of the margin."""
     if options.n < 16 * COST:
-        return EventMethod(
-            (Plain(),), Terms()
-        )  # there is no room for three evaluations to a uniform
+        # There is no room for three evaluations to a uniform.
+        return EventMethod((Plain(),), Terms())
     dense, many = event.dim <= MOST_DENSE, event.dim >= MANY_AXES
     # Kept samples and a user's controls need points that stand for themselves, and where the map
     # from scores jumps, a line is no line in the user's coordinates.
     lines = not (options.keep_samples or options.control or event.base._has("jumps"))
-    table = {
+    table: dict[Learner[Any], bool] = {
         DesignPointSearch(): dense,
         LinesLearner(): dense and lines,
         PlanesLearner(): many and not event.on_host,

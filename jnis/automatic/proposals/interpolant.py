@@ -14,6 +14,7 @@ from jax import Array
 from jnis.automatic.learners.cells.settings import ORDERS
 from jnis.core.numerics import dot
 from jnis.core.tables import lookup
+from jnis.core.types import EitherArray
 
 # Of a cell's width: at an inner face, and at the cube's, where f may be singular.
 _MARGINS = (1e-6, 1e-3)
@@ -78,7 +79,7 @@ def sizes(series: Array, dim: int) -> Array:
     return dot(abs(series), (rows * norms).T.astype(series.dtype))
 
 
-def interpolate(series: Array, cell: Array, within: Array, *onward: Array) -> Array:
+def interpolate(series: Array, cell: EitherArray, within: Array, *onward: Array) -> Array:
     """The polynomials `(k, m)` of `series` `(C, k, P)`, at places `(d, m)` in their cells.
 
     Given further places and fractions of the way `onward` to them, it is the linear blend.

@@ -164,7 +164,7 @@ def _refitted(lines: Lines, ran: _Ran, used: Array, keep: Array) -> Lines:
     )
 
     def reshaped(frame: Frame, turn: Array, gaps: Array, weights: Array) -> tuple[Frame, Array]:
-        v, within = first(feet.v), np.eye(len(turn), dtype=turn.dtype)
+        v, within = first(feet.v), jnp.asarray(np.eye(len(turn), dtype=turn.dtype))
         if slopes is not None:
             shares = fit.normalized(weights)[0]
             new, axes, active = _matched(frame, v, slopes, shares)
