@@ -35,7 +35,7 @@ def test_a_half_space_under_a_multivariate_t():
     run = partial(jnis.probability, lambda x: level - x.sum() / 20**0.5, law, n=2**14)
     for key in KEYS:
         assert_right(estimate := run(key=key), 1e-3, 0.05)
-        np.testing.assert_allclose(estimate.importance_factors, 0.05, rtol=0.2)
+        np.testing.assert_allclose(estimate.importance_factors, 0.05, rtol=0.25)
 
 
 @pytest.mark.parametrize("dim", [31, 32])

@@ -48,7 +48,9 @@ class Forecast(NamedTuple):
         """From the `variances` of a point, of a row's mean, and of the terms' sizes."""
         (own, of_rows, unevenness), told = variances + 1e-30, effective > _TELLING
         gain = jnp.where(told, jnp.log2(own / (of_rows * size)), 0)
-        log_variance = jnp.where(effective > 0, jnp.log2(own), np.inf)
+        # A few effective points have mostly missed the heaviest terms.
+        log_variance = jnp.log2(own * (1 + (2 * _TELLING / effective) ** 2))
+        log_variance = jnp.where(effective > 0, log_variance, np.inf)
         mass_error = jnp.where(told, effective**-0.5, np.inf)
         return cls(log_variance, gain, jnp.log2(size), unevenness, log_mass, mass_error, met)
 

@@ -187,5 +187,6 @@ def apart_by_a_hair(z: Array, spent: Array) -> Array:
     A search may come back to a point. A journal would answer that with no call, and would then
     hold fewer calls than the estimate reports.
     """
+    rates = np.sqrt(1 + np.arange(len(z), dtype=z.dtype))[:, None]
     turns = spent.astype(z.dtype) + np.arange(z.shape[1], dtype=z.dtype)
-    return z + float(np.finfo(z.dtype).eps) ** 0.75 * lax.sin(turns)
+    return z + float(np.finfo(z.dtype).eps) ** 0.75 * lax.sin(turns * rates)

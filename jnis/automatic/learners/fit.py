@@ -23,7 +23,7 @@ from jnis.automatic.proposals.maps import (
 )
 from jnis.automatic.settings import CLEAR, ELITE, LEAST_STEP
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import SECOND, dot, fold, largest, log, total
+from jnis.core.numerics import SECOND, dot, fold, largest, total
 from jnis.core.pytree import either
 from jnis.core.tables import IN_RANGE, lookup
 from jnis.core.types import Count, PyTree
@@ -31,6 +31,8 @@ from jnis.core.types import Count, PyTree
 # The longest step on one axis, as the root of a chi-square distance: of the clear part, and of the
 # rest. The second keeps one heavy point from undoing the fit.
 TRUST = (0.8, 0.2)
+# What principal axes tell counts this much: a model's structure mostly follows its own coordinates.
+_PRINCIPAL = 0.7
 # Of tempering: close together where the choice matters, and then down to a millionth.
 _POWERS = 0.5 ** np.array([0, 1, 2, 3, 4, 6, 8, 11, 15, 20])
 
@@ -135,16 +137,20 @@ def refitted_frame(frame: Frame, points: Weighted, count: Count) -> tuple[Frame,
 
 
 def ordered(frame: Frame, points: Weighted) -> Frame:
-    """`frame` made triangular, led by the axes that tell most of the others' means or scales."""
+    """`frame` made triangular, led by the axes that tell most of the others' means or scales.
+
+    Those are the coordinates, or else the frame's principal axes if they tell clearly more.
+    """
     dim, (target, _), excess = len(points.z), points.weights, points.excess
-    own = (points.z - frame.mean[:, None]) * lax.rsqrt(total(frame.root**2))[:, None]
-    # Each coordinate, less what all the others predict of it.
-    rest = (
-        dot(frame.inverse.T, frame.whiten(points.z))
-        * lax.rsqrt(total(frame.inverse**2, 0))[:, None]
-    )
+    # Unequal factors keep the axes of a round frame from falling to rounding.
+    uneven = frame.root * np.linspace(1, 1.01, dim, dtype=excess.dtype)[:, None]
+    principal = lax.linalg.eigh(dot(uneven, uneven.T), symmetrize_input=False)[0]
+    axes, y = jnp.vstack([np.eye(dim, dtype=excess.dtype), principal.T]), frame.whiten(points.z)
+    # Each coordinate, and what all the others do not predict of it.
+    rows = dot(axes, jnp.stack([frame.root, frame.inverse.T]))
+    own, rest = dot(rows * lax.rsqrt(total(rows**2))[..., None], y)
     causes = jnp.stack([jnp.minimum(own**2, 9), own])
-    effects = jnp.stack([rest, log(rest**2 + 0.01)])
+    effects = jnp.stack([rest, jnp.log(rest**2 + 0.01)])
     causes, effects = (part - dot(part, target)[..., None] for part in (causes, effects))
     # Where the weights are nearly equal, the frame's own normal takes out most of the noise.
     signed = jnp.where(total(excess**2) < total(target**2) / 4, excess, target)
@@ -153,10 +159,11 @@ def ordered(frame: Frame, points: Weighted) -> Frame:
         dot((causes * signed) ** 2, effects.mT**2),
     )
     curved, scaled = jnp.maximum(jnp.stack([curved, scaled]) ** 2 - 2 * CLEAR * noise, 0)
-    gains = (scaled / 4 - jnp.log1p(-jnp.minimum(curved / 2, 0.99)) / 2) * (
-        1 - np.eye(dim, dtype=own.dtype)
-    )
-    return frame.triangular(largest(total(gains), dim))
+    pairs = np.kron(np.diag([1, _PRINCIPAL]), 1 - np.eye(dim)).astype(own.dtype)
+    gains = total((scaled / 4 - jnp.log1p(-jnp.minimum(curved / 2, 0.99)) / 2) * pairs)
+    taken = (np.arange(2 * dim) < dim) == (largest(gains, 1) < dim)
+    order = largest(jnp.where(taken, gains, -1), dim)
+    return frame.triangular(rows[0][order])
 
 
 def _denoise() -> optax.GradientTransformationExtraArgs:

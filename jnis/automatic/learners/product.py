@@ -123,10 +123,9 @@ class ProductLearner(Learner[Annealing]):
     def ask(self, pilot: Pilot, state: Annealing) -> tuple[Array, Ledger, Review]:
         evaluator, size, u = pilot.evaluator, pilot.budget.size, pilot.uniforms(state.ledger.rounds)
         batch = state.product.sample(evaluator, u, size, ROWS, 1)
-        normalized = evaluator.objective.self_normalized
-        return u, *review(
-            normalized, state.ledger, batch, batch.controls, np.int32(size), pilot.goal
-        )
+        # In the form of any other round, so that they share their compiled review.
+        own = state.ledger, batch._replace(controls=None), batch.controls
+        return u, *review(evaluator.objective.self_normalized, *own, np.int32(size), pilot.goal)
 
     def tell(
         self, pilot: Pilot, state: Annealing, answer: tuple[Array, Ledger, Review]

@@ -52,7 +52,7 @@ class Frame(Node):
         log_det = self.log_det + self.mean.shape[-1] * jnp.log(factor)
         return Frame(self.mean, self.root * factor, self.inverse / factor, log_det)
 
-    def triangular(self, order: Array) -> "Frame":
-        """The same normal, with `y[k]` set by the coordinates `order[:k + 1]` alone."""
-        turn = jnp.linalg.qr(self.root[order].T)[0]
+    def triangular(self, rows: Array) -> "Frame":
+        """The same normal, with its new `y[k]` set by `rows[:k + 1] @ y` of the old alone."""
+        turn = jnp.linalg.qr(rows.T)[0]
         return self.replace(root=dot(self.root, turn), inverse=dot(turn.T, self.inverse))

@@ -248,7 +248,7 @@ def _judged(state: LineFit) -> tuple[Forecast, Findings]:
     """For each evaluation. What checks find is rare and heavy, so a few rounds understate it."""
     forecast = state.ledger.forecast
     finds = CHECK_PENALTY * state.wrong**2 * 2**-forecast.log_variance
-    finds *= jnp.where(state.safe, 1, CHECK_PENALTY)
+    finds *= jnp.where(state.safe, 1, CHECK_PENALTY**0.5)
     return forecast.times(COST * (1 + finds)), Findings(flag(state.incomplete, Status.MORE_MODES))
 
 

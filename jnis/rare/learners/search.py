@@ -124,7 +124,10 @@ def _descend(state: Search, margin: Array, gradient: Array, x: Array, faulty: Ar
     state = state._replace(
         descent=new._replace(steps=new.steps * ~again), no_gradient=state.no_gradient | again
     )
-    seen = known.towards(new.here.z + new.move)
+    # A descent that has met a failure outside the known regions goes on, wherever its plane points.
+    outside = known.depths(new.here.z[:, None]).max() < -descent.APART
+    failing = new.here.margin < descent.APART * new.here.steepness
+    seen = known.towards(new.here.z + new.move) & ~(outside & failing)
     close = jnp.where(state.no_gradient | known.used[0], 0.03, 1e-3)
     going = (new.share * length(new.move) > close) & (new.share > 0.01) & ~seen
     going &= (new.steps < DESCENT_STEPS) & (length(new.here.z) < descent.FURTHEST)

@@ -258,7 +258,7 @@ def _stepped(
 @step(once=True)
 def _concluded(state: Learning, fitted: _Fitting) -> Learning:
     """The weights of such a fit are always a little uneven, and the error bar allows for that."""
-    missing = uncovered(state.maps, fitted.proposal)
+    missing = uncovered(state.maps, fitted.proposal.log_prob)
     waves = state.waves._replace(
         missing=missing, unsettled=jnp.bool_(True), axis_misfits=fitted.axis_misfits
     )

@@ -139,7 +139,8 @@ def _refitted(lattice: _Lattice, new: Round, size: Array) -> _Lattice:
 @step(once=True)
 def _judged(state: Learning, lattice: _Lattice) -> Learning:
     """The polygons are taken if their weights are even enough, and they hold every known mode."""
-    held = uncovered(state.maps, lattice.maps) < WEIGHTY
+    own, floor = take(lattice.maps.maps, 0), lattice.maps.floor
+    held = uncovered(state.maps, lambda z: own.log_probs(own.residuals(z), floor)[0]) < WEIGHTY
     taken = held & (lattice.share > LATTICE_SHARE)
     waves = state.waves._replace(
         missing=state.waves.missing * ~taken, unsettled=state.waves.unsettled & ~taken

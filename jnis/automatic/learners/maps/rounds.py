@@ -349,9 +349,9 @@ def final_maps(proper: bool, state: Learning, floor: Array) -> Maps:
     return maps if maps.box is None else maps.boxed(state.reach)
 
 
-def uncovered(maps: Maps, other: Proposal) -> Array:
-    """The weight of those maps at whose centre the `other` proposal has far too little density."""
+def uncovered(maps: Maps, log_prob: Callable[[Array], Array]) -> Array:
+    """The weight of those maps at whose centre another proposal has far too little density."""
     frames = maps.maps.frame
     peaks = jnp.log(maps.weights) - frames.log_det - frames.mean.shape[1] * LOG_ROOT_2PI
-    gaps = peaks - other.log_prob(frames.mean.T)
+    gaps = peaks - log_prob(frames.mean.T)
     return dot(maps.weights, 1.0 * ~(gaps < TOWERING + frames.mean.shape[1] / 2))
