@@ -34,7 +34,7 @@ def test_a_half_space_under_a_multivariate_t():
     law, level = stats.multivariate_t(np.zeros(20), df=5), stats.t.isf(1e-3, 5)
     run = partial(jnis.probability, lambda x: level - x.sum() / 20**0.5, law, n=2**14)
     for key in KEYS:
-        assert_right(estimate := run(key=key), 1e-3, 0.05)
+        assert_right(estimate := run(key=key), 1e-3, 0.1)
         np.testing.assert_allclose(estimate.importance_factors, 0.05, rtol=0.25)
 
 

@@ -188,5 +188,5 @@ def apart_by_a_hair(z: Array, spent: Array) -> Array:
     hold fewer calls than the estimate reports.
     """
     rates = np.sqrt(1 + np.arange(len(z), dtype=z.dtype))[:, None]
-    turns = spent.astype(z.dtype) + np.arange(z.shape[1], dtype=z.dtype)
+    turns = spent.astype(z.dtype) + np.arange(1, z.shape[1] + 1, dtype=z.dtype)
     return z + float(np.finfo(z.dtype).eps) ** 0.75 * lax.sin(turns * rates)

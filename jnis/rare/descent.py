@@ -117,6 +117,11 @@ def _below(planes: Plane, at: Plane) -> Array:
 def stepped(old: Descent, new: Plane, known: DesignPoints) -> Descent:
     """After evaluating the `new` point, which is taken, or else shortens the move."""
     here, first = old.here, old.steps == 0
+    # A compiler's rounding can lose the gradient of a `min`. A point that lies on the last plane
+    # then takes that one's.
+    fall = here.steepness * dot(here.downhill, new.z - here.z)
+    lost = ~first & (new.steepness == 0) & (abs(here.margin - fall - new.margin) < abs(fall) / 4)
+    new = either(lost, here._replace(z=new.z, margin=new.margin), new)
     # Zhang and Der Kiureghian's merit: the distance, and a penalty for missing the boundary.
     squares = dot(here.z, here.z), dot(new.z, new.z)
     penalty = (2 * jnp.sqrt(jnp.maximum(*squares)) + 1) / here.steepness
@@ -126,7 +131,7 @@ def stepped(old: Descent, new: Plane, known: DesignPoints) -> Descent:
         for square, at in zip(squares, (here, new), strict=True)
     )
     # A step out of a new failure region can land where a known way to fail has the least margin.
-    elsewhere = (here.margin <= 0) & (known.depths(here.z[:, None]).max() < -APART)
+    elsewhere = (old.nearest.margin <= 0) & (known.depths(old.nearest.z[:, None]).max() < -APART)
     astray = elsewhere & (new.margin > 0) & known.towards(new.downhill)
     sound = jnp.isfinite(new.distance) & ~astray
     taken = first | sound & (after < before)

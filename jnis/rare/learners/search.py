@@ -234,7 +234,7 @@ def _difference() -> float:
 def stencil(point: Array, spent: Array) -> Array:
     """The point `(d, 1)`, and a step along each axis."""
     steps = _difference() * np.eye(len(point), len(point) + 1, 1, point.dtype)
-    return apart_by_a_hair(point + steps, spent + 1)
+    return apart_by_a_hair(point + steps, spent)
 
 
 @step(once=True)
