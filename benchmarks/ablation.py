@@ -37,7 +37,7 @@ def _at(problems: dict[str, Any], n: int) -> dict[str, tuple[Any, int]]:
 
 
 MEANS, FEW_AXES = _at(INTEGRALS | long_paths_table.MEANS, 2**17), _at(EVENTS, 2**15)
-MANY_AXES = _at(long_paths_table.EVENTS, 2**15)
+MANY_AXES = _at(long_paths_table.EVENTS | long_paths_table.OTHER_EVENTS, 2**15)
 # For each learner: what takes it out, and the kinds of family and the problems that it can serve.
 LEARNERS = {
     "plain": (patch.object(table.Plain, "result", _beaten), "integral mean", _at(INTEGRALS, 2**17)),
