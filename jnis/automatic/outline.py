@@ -230,7 +230,7 @@ def _given(
     if (held := allocation.cells_in(sampler)) is not None and serve(objective):
         # The polynomials belong to one integrand. They are made anew if the budget allows.
         steps, cost = nodes.renewal_steps(held[0])
-        fits = held[1] & (steps * cost <= budget.reserve)
+        fits: Any = held[1] & (steps * cost <= budget.reserve)
         if is_traced(fits) or fits:
             learned = learned._replace(
                 ledger=spend(ledger, steps * cost * fits), renewal=steps * fits

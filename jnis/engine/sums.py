@@ -102,10 +102,11 @@ class Sums(NamedTuple):
         (count, columns, tracked), dim = self.cross.shape, self.faults.point.shape[1]
         kinds = self.moments is not None, self.grain is not None
         empty = Sums.empty(count, columns, tracked, dim, *kinds)
+        moments: Any = None
+        if self.moments is not None:
+            moments = np.zeros(self.moments.shape, real_dtype()) + _NO_MOMENTS
         return empty._replace(
-            moments=None
-            if self.moments is None
-            else np.zeros(self.moments.shape, real_dtype()) + _NO_MOMENTS,
+            moments=moments,
             unknown=None if self.unknown is None else empty.total[:, 0],
         )
 
