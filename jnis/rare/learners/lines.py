@@ -249,7 +249,11 @@ def _judged(state: LineFit) -> tuple[Forecast, Findings]:
     forecast = state.ledger.forecast
     finds = CHECK_PENALTY * state.wrong**2 * 2**-forecast.log_variance
     finds *= jnp.where(state.safe, 1, CHECK_PENALTY**0.5)
-    return forecast.times(COST * (1 + finds)), Findings(flag(state.incomplete, Status.MORE_MODES))
+    # Checks may cancel much of the terms, whose size then says nothing of the probability.
+    forecast = forecast._replace(
+        mass_error=jnp.where(state.wrong < UNSAFE, forecast.mass_error, np.inf)
+    ).times(COST * (1 + finds) / jnp.maximum(1 - state.wrong, 0.01) ** 2)
+    return forecast, Findings(flag(state.incomplete, Status.MORE_MODES))
 
 
 _Answer = tuple[_Ran, Ledger, Review]
