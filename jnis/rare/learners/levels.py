@@ -15,7 +15,6 @@ from jnis.automatic.learners.maps.waves import Located
 from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import chosen
 from jnis.automatic.proposals.frames import Frame
-from jnis.automatic.settings import MANY_AXES
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -26,7 +25,7 @@ from jnis.engine.diagnostics import flag
 from jnis.engine.status import Status
 from jnis.rare.crossing import Crossing
 from jnis.rare.descent import length
-from jnis.rare.learners.planes import beyond_design_points
+from jnis.rare.learners.planes import unless_beyond
 from jnis.rare.learners.search import Found, found_by
 from jnis.rare.levels import lowered
 from jnis.rare.radial import Radial
@@ -111,11 +110,6 @@ def _findings(level: Array, notes: _Notes) -> Findings:
     return Findings(status=status | flag(level > 0, Status.LEVEL_NOT_REACHED), design=design)
 
 
-@step(once=True)
-def _unless_beyond(wanted: Array, found: Found) -> Array:
-    return wanted & ~beyond_design_points(wanted, found)[0]
-
-
 class LevelsLearner(Rounds):
     """An event that lies in every direction gets a density on its radius in place of the maps."""
 
@@ -123,9 +117,7 @@ class LevelsLearner(Rounds):
     hope = POINTS_VARIANCE
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
-        wanted = super().promising(pilot, standing)
-        many = pilot.evaluator.dim >= MANY_AXES
-        return _unless_beyond(wanted, found_by(standing)) if many else wanted
+        return unless_beyond(super().promising(pilot, standing), pilot, found_by(standing))
 
     def init(self, pilot: Pilot, standing: Standing) -> Learning:
         dim, limit = pilot.evaluator.dim, pilot.budget.limit(control.read(standing.ledger.spent))

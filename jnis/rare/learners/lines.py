@@ -24,6 +24,7 @@ from jnis.engine.plan import floor_power
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch
 from jnis.rare.crossing import Crossing
+from jnis.rare.learners.planes import unless_beyond
 from jnis.rare.learners.search import Found, found_by
 from jnis.rare.lines import COST, Crossed, Feet, Lines
 from jnis.rare.settings import EVENT_ROUNDS
@@ -266,7 +267,7 @@ class LinesLearner(Learner[LineFit]):
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
         found = found_by(standing)
-        return np.False_ if found is None else found.has_slope
+        return np.False_ if found is None else unless_beyond(found.has_slope, pilot, found)
 
     def _sizes(self, pilot: Pilot) -> np.ndarray:
         budget = pilot.budget

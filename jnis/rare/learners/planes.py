@@ -17,7 +17,7 @@ from jnis.automatic.learners.maps.settings import FRUITFUL, MANY_MODES
 from jnis.automatic.ledger import Ledger, Review, review
 from jnis.automatic.pilot import Pilot
 from jnis.automatic.proposals.maps import log_add
-from jnis.automatic.settings import EXPLAINS, ROWS, WEIGHTY
+from jnis.automatic.settings import EXPLAINS, MANY_AXES, ROWS, WEIGHTY
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -163,6 +163,16 @@ def beyond_design_points(wanted: Array, found: Found) -> tuple[Array, Array]:
     the margin has a gradient."""
     few = found.sound & ~found.incomplete & (found.points.used.sum() < MANY_MODES)
     return wanted & ~few, wanted & ~few & ~found.no_gradient
+
+
+@step(once=True)
+def _described(wanted: Array, found: Found) -> Array:
+    return wanted & ~beyond_design_points(wanted, found)[0]
+
+
+def unless_beyond(wanted: Boolean, pilot: Pilot, found: Found | None) -> Boolean:
+    """Over many axes, a sampler with a dense frame at each design point suits only a few."""
+    return _described(wanted, found) if pilot.evaluator.dim >= MANY_AXES else wanted
 
 
 def row_size(pilot: Pilot) -> int:
