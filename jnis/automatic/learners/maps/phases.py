@@ -124,9 +124,11 @@ def begin(look: Round, no_gradient: Array, wave: Wave) -> Search:
         heights.max() > -np.inf, jnp.minimum(scouts - 1, 3) + (scouts == 1), 0
     )
     heaviest = jnp.resize(known.heaviest.z.T, (count, dim))
-    first = (
-        jnp.where(origin[:, None], 0, z.T[chosen]) if wave.draws is None else wave.draws.T[:count]
-    )
+    first = jnp.where(origin[:, None], 0, z.T[chosen])
+    if wave.draws is not None:
+        # Those furthest apart come first, so that a few of them reach every mode.
+        ranks = -jnp.arange(among, dtype=z.dtype)
+        first = wave.draws.T[climb.distinct(wave.draws.T, ranks, among, among, count)]
     climbers = Climbers.at(jnp.where(tiling, heaviest, first) + wave.nudge)
     # A tile starts with the shape of the nearest map.
     nearest = jnp.argmax(known.log_densities(climbers.z.T), 0)

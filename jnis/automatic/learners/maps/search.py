@@ -102,7 +102,9 @@ def _limits(evaluator: Evaluator, budget: int, points: int) -> Limits:
     framed = np.clip(FRAME_STEPS * probes, budget / 3, 3 * budget / 4)
     # The climb may cut into that, down to the few steps in which a frame finds a normal's shape.
     framed = min(framed, max(budget - (SCOUT_STEPS * scouts[0] + needed), 2 * probes))
-    newton = np.clip(budget // (8 * probes), 4, FRAME_STEPS)
+    # A large posterior's first frame may take all of it.
+    frames = 1 if evaluator.objective.self_normalized and dim >= LARGE else 8
+    newton = np.clip(budget // (frames * probes), 4, FRAME_STEPS)
     if evaluator.objective.draws is not None and dim >= LARGE:
         steps = 1  # the draws are in the bulk already, and a large model's mode is far from it
     return Limits._make(
