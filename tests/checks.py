@@ -40,6 +40,17 @@ def assert_right(estimate, exact, within):
     COVERED.append(covered[0][0])
 
 
+def assert_right_or_flagged(call, exact, within, status=~jnis.Status.OK, of=lambda e: e.value):
+    """`call()` is within this of `exact`, or warns and has one of the flags in `status`."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        estimate = call()
+    assert any(own.category is jnis.EstimateWarning for own in caught) != bool(estimate.ok)
+    if estimate.ok:
+        assert abs(of(estimate) - exact) < within, estimate
+    else:
+        assert estimate.status & status, estimate.message
+
+
 def assert_covers(covered):
     """As many 95% intervals as should. Of 200, a method that covers in 80% fails in 98 of 100."""
     assert np.sum(covered) >= scipy.stats.binom.ppf(1e-4, len(covered), 0.95), np.mean(covered)

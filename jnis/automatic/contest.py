@@ -13,6 +13,7 @@ from jnis.automatic.forecast import Forecast
 from jnis.automatic.learner import Candidate, Findings, Learner, Standing, train
 from jnis.automatic.learners.plain import Plain
 from jnis.automatic.ledger import Ledger
+from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import Pilot
 from jnis.automatic.proposals.base import Proposal, chosen
 from jnis.automatic.units import in_units
@@ -35,6 +36,14 @@ class Method:
     def taken(self, proposal: Proposal) -> Proposal:
         """A kept proposal, or plain points, in the form that its final stage draws from."""
         return proposal
+
+    def vetting(self, objective: Objective, spare: int) -> int:
+        """The evaluations that go to see whether a kept proposal still suits."""
+        return 0
+
+    def vetted(self, pilot: Pilot, kept: Candidate, ledger: Ledger) -> tuple[Candidate, Ledger]:
+        """With what they show."""
+        raise NotImplementedError
 
     def concluded(self, pilot: Pilot, standing: Standing) -> Standing:
         """With any findings that only the winner can be asked for."""

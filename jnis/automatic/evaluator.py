@@ -20,6 +20,7 @@ from jnis.automatic.objective import Domain, Objective
 from jnis.automatic.settings import FINALISTS, NEGLIGIBLE
 from jnis.core.compiling import bound, is_staging, on_cpu, step
 from jnis.core.control import whole
+from jnis.core.inputs import is_traced
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import Static
 from jnis.core.types import (
@@ -28,9 +29,9 @@ from jnis.core.types import (
     PyTree,
 )
 from jnis.distributions.box import Flat, Placed
-from jnis.distributions.ends import stuck_shares
 from jnis.engine.sums import Batch
-from jnis.functions.host_calls import pass_on_failure
+from jnis.functions.derivatives import DERIVATIVE_ERRORS, past_overflow, raise_unless_underivable
+from jnis.functions.host_calls import awaited, pass_on_failure
 
 # Points of each row that the user's function gets at once, so that its own arrays stay in cache.
 GROUP = 32
@@ -38,7 +39,6 @@ GROUP = 32
 PENALTY = -1e9
 # Under a flat prior it is excused where the proposal's log density is this far below its usual.
 REMOTE = 8.0
-_NO_GRADIENT = (ValueError, TypeError, NotImplementedError)
 
 
 class Evaluated(NamedTuple):
@@ -112,14 +112,13 @@ def _on_rows(
     return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), outputs)
 
 
-def _stuck(objective: Objective, x: Array) -> Array | None:
-    if objective.domain is None:
-        return None
-    return stuck_shares(objective.base, x.T, lambda x: objective.call(x.T))
-
-
 def _values(objective: Objective, x: Array) -> tuple[Array, Array, Array | None]:
-    return *objective.call(x), _stuck(objective, x)
+    return *objective.call(x), objective.stuck(x)
+
+
+def _far_values(objective: Objective, x: Array) -> tuple[Array, Array, Array | None]:
+    """`_values` of an integrand on an infinite domain, where a formula may overflow."""
+    return past_overflow(objective.f, x), jnp.zeros_like(x[0]), None
 
 
 def _slopes(objective: Objective, x: Array, log_units: Array) -> tuple[Array, Array]:
@@ -134,7 +133,8 @@ def _slopes(objective: Objective, x: Array, log_units: Array) -> tuple[Array, Ar
 
     try:
         return jax.jit(with_gradients)(x)
-    except _NO_GRADIENT:
+    except DERIVATIVE_ERRORS as error:
+        raise_unless_underivable(error)
         return heights(x), jnp.full_like(x, jnp.nan)
 
 
@@ -147,11 +147,12 @@ def _values_and_slopes(objective: Objective, x: Array, log_units: Array) -> tupl
 
     def with_gradients(x: Array) -> tuple[Any, ...]:
         own, pull_back, found = jax.vjp(heights, x, has_aux=True)
-        return *found, _stuck(objective, x), pull_back(jnp.ones_like(own))[0]
+        return *found, objective.stuck(x), pull_back(jnp.ones_like(own))[0]
 
     try:
         return jax.jit(with_gradients)(x)
-    except _NO_GRADIENT:
+    except DERIVATIVE_ERRORS as error:
+        raise_unless_underivable(error)
         return *_values(objective, x), jnp.full_like(x, jnp.nan)
 
 
@@ -170,7 +171,8 @@ def _pulled_back(
 
     try:
         log_density, gradients = jax.jit(with_gradients)(z)
-    except _NO_GRADIENT:
+    except DERIVATIVE_ERRORS as error:
+        raise_unless_underivable(error)
         log_density, gradients = domain.place(z).log_density, jnp.full_like(z, jnp.nan)
     return heights + weight * log_density if weight else heights, gradients
 
@@ -197,6 +199,8 @@ class Evaluator:
         self._with_domain = functools.cache(
             lambda function, *rest: bound(function, domain, *map(Static, rest))
         )
+        far = objective.from_cube and not (domain.finite or objective.self_normalized)
+        self._values = _far_values if far and is_traced(objective) else _values
         self._flat = isinstance(objective.base, Flat)
 
     def _run(
@@ -209,7 +213,7 @@ class Evaluator:
         *rest: EitherArray | None,
     ) -> PyTree:
         capacity = x.shape[1] // rows
-        loop = _Loop.GUARDED if kernel is _values and is_staging() else _Loop.TO_SIZE
+        loop = _Loop.GUARDED if kernel is self._values and is_staging() else _Loop.TO_SIZE
         if not isinstance(size, jax.core.Tracer):
             size = int(size)
             usual = math.gcd(GROUP if rows > 1 else FINALISTS, capacity)
@@ -219,7 +223,7 @@ class Evaluator:
                 group, loop = size, _Loop.NONE
         outputs = self._with_functions(kernel, rows, group, loop)(x, whole(size), *rest)
         if self.objective.on_host and not is_staging():
-            jax.block_until_ready(outputs)
+            awaited(outputs)
             pass_on_failure()
         return outputs
 
@@ -240,7 +244,7 @@ class Evaluator:
         self, x: Array, size: Count, rows: int, group: int = 1
     ) -> tuple[Array, Array, Array | None]:
         """The last three fields of `Evaluated`."""
-        return self._run(_values, x, size, rows, group)
+        return self._run(self._values, x, size, rows, group)
 
     def evaluate(self, z: Array, size: Count, rows: int, group: int = 1) -> Evaluated:
         """At scores `(d, m)`."""
@@ -291,6 +295,8 @@ def _weighed(
     log_weights = jnp.where(used, placed.log_density + own - log_proposal, -np.inf)
     blurred = 1.0 * placed.blurred if stuck is None else jnp.maximum(placed.blurred, stuck)
     batch = Batch(placed.x.T, log_weights, values, None, blurred)
+    if normalized and own.dtype == np.float32:
+        batch = batch._replace(log_ratios=placed.log_density - log_proposal)
     if not kind.continuous:
         return with_unknown(batch)
     known = placed.quiet

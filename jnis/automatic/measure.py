@@ -17,10 +17,9 @@ from jnis.automatic.objective import Objective
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.proposals.base import Proposal
 from jnis.automatic.replay import Replay, replaying
-from jnis.automatic.settings import COARSE, HISTORY, WEIGHTY
-from jnis.core.compiling import compiled, detached, step
+from jnis.automatic.settings import HISTORY, WEIGHTY
+from jnis.core.compiling import detached, step
 from jnis.core.inputs import is_traced, real_dtype
-from jnis.core.numerics import hypot
 from jnis.core.pytree import Static
 from jnis.core.types import Boolean, Count, EitherArray, PyTree
 from jnis.distributions.base import Distribution
@@ -32,6 +31,7 @@ from jnis.engine.estimate import Estimate, History
 from jnis.engine.loop import Span
 from jnis.engine.options import Options
 from jnis.engine.plan import Plan
+from jnis.engine.precision import Audit
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch, Sums
 from jnis.functions.integrand import Layout
@@ -60,9 +60,13 @@ class Learned(NamedTuple):
     in_units: Static = Static(False)  # whether `base` has coordinates that a pilot has found
 
 
-def checks_rounding(objective: Objective) -> bool:
-    """Whether one evaluation goes to see how far rounding moves the log likelihood."""
-    return objective.self_normalized and real_dtype() == np.float32 and not objective.on_host
+def audit_of(evaluator: Evaluator) -> Audit | None:
+    """What the test of precision needs."""
+    objective = evaluator.objective
+    audit = Audit.of(objective.f, objective.base, objective.log_likelihood)
+    if audit is None or objective.continuous:
+        return audit
+    return audit._replace(origin=evaluator.place(np.zeros((objective.dim, 1), real_dtype())).x)  # type: ignore[arg-type]
 
 
 @step(once=True)
@@ -98,10 +102,10 @@ def measure(
         span=learned.span,
         event=not objective.continuous,
         allowance=_allowance(detached(sampler), findings.missing, learned.ledger.unknown),
+        audit=audit_of(evaluator),
     )
     sampled = stage.run_stage(final, plan, options.replace(key=learned.key))
     estimate = sampled.estimate(options)
-    rounding = _rounding(detached(objective), chosen) if checks_rounding(objective) else None
     box = (base.start, base.end) if isinstance(base, Box) else None
     earlier = learned.span and learned.span.earlier
     replay = learned.replay and learned.replay._replace(values=None)
@@ -109,7 +113,7 @@ def measure(
     found = _finished(
         objective.layout, final.event, cost, estimate.replace(samples=None, dof=0),
         findings._replace(design=None), chosen if findings.draws else None, learned.ledger, paid,
-        box, rounding,
+        box,
     )  # fmt: skip
     if findings.design is not None:
         point, factors = detached(in_user_units(evaluator, *findings.design))
@@ -143,14 +147,6 @@ def _with_whole_slope(estimate: Estimate, length: Array, earlier: Array) -> Esti
     return estimate.replace(value=value, log_evidence=log_evidence)
 
 
-@compiled
-def _rounding(objective: Objective, proposal: Proposal) -> Array:
-    """About how far rounding moves the log likelihood, in the middle of the posterior."""
-    assert objective.log_likelihood is not None
-    z = proposal.draw(jnp.full((objective.dim, 1), 0.45))
-    return objective.log_likelihood.rounding(objective.domain.place(z).x[:, 0])
-
-
 @step(0, 1, 2, once=True)
 def _finished(
     layout: Layout,
@@ -162,7 +158,6 @@ def _finished(
     ledger: Ledger,
     paid: Array,
     box: tuple[Array, Array] | None,
-    rounding: Array | None,
 ) -> Estimate:
     """`estimate` with what only the pilot can tell."""
     # Where the pilot kept meeting heavy weights and most points still count, the error bar holds
@@ -175,11 +170,6 @@ def _finished(
     if findings.draws is not None:
         estimate = checked(estimate.replace(status=status), findings.draws, sampler, layout)
         status = estimate.status
-    if rounding is not None and estimate.log_evidence_stderr is not None:
-        estimate = estimate.replace(
-            log_evidence_stderr=hypot(estimate.log_evidence_stderr, rounding)
-        )
-        status |= flag(rounding > COARSE, Status.PRECISION)
     if box is not None:
         needle = findings.needle & jnp.isfinite(jnp.stack(box)).all()
         needle &= status & Status.NOTHING_SEEN == 0

@@ -13,6 +13,7 @@ from jnis.core.pytree import Node
 from jnis.core.types import PyTree, UserFunction
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Box, Flat, Placed
+from jnis.distributions.ends import stuck_shares
 from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options
 from jnis.engine.status import Status
@@ -40,8 +41,7 @@ class Domain(Node, static=("finite", "unbounded", "scored")):
         x = still._from_normal(z.T)
         if self.scored:
             # Zeros with the score as their gradient, which is right even where `f` jumps.
-            score = base._log_prob(x) - still._log_prob(x)
-            log_density += jnp.where(jnp.isnan(score), 0, score)
+            log_density += base._score(x)
         never = jnp.zeros(z.shape[1], bool)
         return Placed(x.T, log_density, jnp.ones(()), never, still._blurred(z.T))
 
@@ -146,6 +146,12 @@ class Objective(Node):
             jnp.zeros_like(x[0]) if self.log_likelihood is None else self.log_likelihood.columns(x)
         )
         return self.f.columns(x), own
+
+    def stuck(self, x: Array) -> Array | None:
+        """The share of each point's term that is in doubt because floats end there."""
+        if self.domain is None:
+            return None
+        return stuck_shares(self.base, x.T, lambda x: self.call(x.T))
 
     def heights(self, values: Array, log_likelihood: Array, log_units: Array) -> Array:
         """The log of what a search climbs: the likelihood, or the outputs' size in their units."""

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +15,7 @@ from jnis.automatic.learner import Candidate, Standing
 from jnis.automatic.learners.cells import allocation, nodes
 from jnis.automatic.learners.cells.learner import serve
 from jnis.automatic.ledger import Goal, Ledger, spend
-from jnis.automatic.measure import Learned, checks_rounding, measure, without_unused_rounds
+from jnis.automatic.measure import Learned, measure, without_unused_rounds
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import Keys, Pilot, keys_of
 from jnis.automatic.proposal import AdaptedProposal
@@ -36,7 +35,7 @@ from jnis.engine.options import Options, require_budget
 from jnis.engine.plan import Plan
 from jnis.engine.status import Status
 from jnis.engine.sums import Sums
-from jnis.functions.host_calls import spent_on_probes
+from jnis.functions.host_calls import awaited, spent_on_probes
 
 
 def solve(
@@ -51,15 +50,16 @@ def solve(
     If the run goes on from a `first` estimate, that one's sampler competes too.
     """
     earlier: Run | None = None if first is None else first._run
-    spent, probes = run.spent_by(first), checks_rounding(objective) + spent_on_probes()
+    spent, probes = run.spent_by(first), spent_on_probes()
     if first is None:
         require_budget(options.n, 2 * method.terms.cost + probes)
     spare = options.n - spent - probes
     learns = proposal is None and (earlier is None or earlier.learns)
     # With much less than the earlier stages had, a learner could not improve on them.
     learning = learns and (2 * spare >= spent or earlier is None or earlier.sums is None)
+    vetting = method.vetting(objective, spare) if first is None and proposal is not None else 0
     budget = divide(
-        objective, options, spare, method.terms, learning, earlier.unit if earlier else 0
+        objective, options, spare - vetting, method.terms, learning, earlier.unit if earlier else 0
     )
     stage = 0 if earlier is None else earlier.stage + 1
     keys = keys_of(objective.dim, options.key if first is None else first._key, np.int32(stage))
@@ -69,6 +69,8 @@ def solve(
     given = detached((objective, keys, Goal.of(options), incumbent))
     if not budget.pilot:
         learned = _given(method, budget, objective, keys, proposal, incumbent)
+        if vetting:
+            learned = _vetted(method, budget._replace(pilot=vetting), learned, *given[:3])
     elif is_concrete(given):
         learned = _learn(method, budget, first is not None, *given)
     else:
@@ -79,7 +81,7 @@ def solve(
     else:
         plan, cost = Static(budget.tight().final), Static(budget.cost)
         estimate, sums, sampler = compiled(measure)(objective, learned, plan, cost, options)
-    estimate = without_unused_rounds(jax.block_until_ready(estimate))
+    estimate = without_unused_rounds(awaited(estimate))
     if first is not None:
         estimate = run.after(first, estimate)
         if first.samples is not None and learned.span and learned.span.earlier:
@@ -169,6 +171,33 @@ def _learn(
 @compiled
 def _traced_learn(*given: Any) -> Learned:
     return apart(lambda: _learn(*given))
+
+
+def _vetted(method: Method, budget: Budget, learned: Learned, *given: Any) -> Learned:
+    """With what a short pilot shows a kept proposal to miss."""
+    own = detached(learned.best), learned.ledger, *given
+    if is_concrete(own):
+        best, ledger = _vet(method, budget, *own)
+    else:
+        best, ledger = _traced_vet(Static(method), Static(budget.tight()), *own)
+    return learned._replace(best=best, ledger=ledger)
+
+
+def _vet(
+    method: Method,
+    budget: Budget,
+    kept: Candidate,
+    ledger: Ledger,
+    objective: Objective,
+    *rest: Any,
+) -> tuple[Candidate, Ledger]:
+    objective, (keys, goal) = objective.replace(domain=objective.domain.replace(scored=False)), rest
+    return method.vetted(Pilot(Evaluator(objective), goal, budget, keys), kept, ledger)
+
+
+@compiled
+def _traced_vet(*given: Any) -> tuple[Candidate, Ledger]:
+    return apart(lambda: _vet(*given))
 
 
 def _beside(budget: Budget, new: Learned, earlier: Run) -> Learned:

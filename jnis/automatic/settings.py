@@ -26,8 +26,6 @@ WEIGHTY = 0.01
 MANY_AXES = DIRECTIONS = 32
 # The most axes for maps, lines and posteriors, whose cost grows with the square or the cube.
 MOST_DENSE = 512
-# Rounding that moves a log likelihood by this much distorts the posterior too.
-COARSE = 0.1
 # Student's 95% quantile for the error bar of one net.
 QUANTILE = 2.365
 # A region is a needle if this many rounds of plain points would meet it less than once.

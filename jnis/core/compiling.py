@@ -26,10 +26,15 @@ with jax.core.eval_context():
     _UNTRACED = jax.extend.core.get_opaque_trace_state()
 
 
-def on_cpu() -> bool:
-    """Whether arrays go to a CPU, by the caller's `jax.default_device` or else by default."""
+def platform() -> str:
+    """Where arrays go, by the caller's `jax.default_device` or else by default."""
     device = jax.default_device.value or jax.default_backend()
-    return getattr(device, "platform", device) == "cpu"
+    return getattr(device, "platform", device)
+
+
+def on_cpu() -> bool:
+    """Whether that is a CPU."""
+    return platform() == "cpu"
 
 
 def in_any_trace() -> bool:

@@ -20,11 +20,19 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def lenient(function: Function) -> Function:
-    """`function` under JAX's usual rules of promotion, whatever strict mode its caller has set."""
+    """`function` under JAX's usual rules, whatever strict modes its caller has set.
+
+    jnis computes with NaN and infinity on purpose, and flags those that reach a result.
+    """
 
     @functools.wraps(function)
     def call(*args: PyTree, **named: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+        ):
             return function(*args, **named)
 
     return cast(Function, call)

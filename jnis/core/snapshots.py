@@ -5,7 +5,7 @@ import enum
 import functools
 import hashlib
 import types
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 
 _DEEPEST = 8  # levels of attributes and containers that are looked into
 _BY_VALUE = str, bytes, int, type(None), enum.Enum, range, np.dtype
-_BY_IDENTITY = type, types.ModuleType, types.FunctionType, jax.Array, jax.core.Tracer
+_BY_IDENTITY = types.ModuleType, types.FunctionType, jax.Array, jax.core.Tracer
 # What tracing an object has itself changed, such as a counter or a cache, is no change to it.
 _SAME_AS: collections.OrderedDict[Hashable, Hashable] = collections.OrderedDict()
 
@@ -44,11 +44,27 @@ def _itself(value: object) -> Hashable:
     return type(value), value
 
 
-def _attributes(value: object) -> dict[str, Any]:
+def _of_class(kind: type) -> dict[str, Any]:
+    """The data that a class and its bases hold, without their methods and properties."""
+    held = {name: own for base in kind.__mro__[::-1] for name, own in vars(base).items()}
+    return {
+        name: own
+        for name, own in held.items()
+        if not (name.startswith(("__", "_abc_")) or hasattr(type(own), "__get__"))
+    }
+
+
+def attributes(value: object) -> dict[str, Any]:
+    """The data that an object holds by name, itself or in its class."""
     slots = (getattr(kind, "__slots__", ()) for kind in type(value).__mro__)
     names = [name for own in slots for name in ([own] if isinstance(own, str) else own)]
     found = {name: getattr(value, name, None) for name in names if not name.startswith("__")}
-    return found | dict(getattr(value, "__dict__", {}))
+    return _of_class(type(value)) | found | dict(getattr(value, "__dict__", {}))
+
+
+def _added(container: object, inner: Callable[[Any], Any]) -> Any:
+    """The attributes of a container's subclass."""
+    return None if type(container).__module__ == "builtins" else inner(attributes(container))
 
 
 def _contents(value: Any, seen: dict[int, tuple[int, object]], depth: int = 0) -> Any:
@@ -62,6 +78,8 @@ def _contents(value: Any, seen: dict[int, tuple[int, object]], depth: int = 0) -
         return seen[id(value)][0]
     seen[id(value)] = len(seen), value
     inner = functools.partial(_contents, seen=seen, depth=depth + 1)
+    if isinstance(value, type):
+        return value, inner(_of_class(value))
     if hasattr(value, "__array__") and not callable(value):
         array = np.asarray(value)
         plain = array.dtype != object
@@ -70,14 +88,14 @@ def _contents(value: Any, seen: dict[int, tuple[int, object]], depth: int = 0) -
         extras = labels, getattr(value, "name", None), np.ma.isMA(value) and value.mask
         return type(value), array.dtype, array.shape, entries, inner(extras)
     if isinstance(value, Mapping):
-        return type(value), *((inner(name), inner(entry)) for name, entry in value.items())
+        return type(value), *((inner(a), inner(b)) for a, b in value.items()), _added(value, inner)
     if isinstance(value, list | tuple | set | frozenset | collections.deque | bytearray):
-        return type(value), *map(inner, value)
+        return type(value), *map(inner, value), _added(value, inner)
     if isinstance(value, functools.partial):
         return _Identity(value), inner([value.func, value.args, value.keywords])
     if isinstance(value, types.MethodType):
         return value.__func__, inner(value.__self__)
-    return _itself(value), inner(_attributes(value))
+    return _itself(value), inner(attributes(value))
 
 
 def snapshot(value: object) -> Hashable:

@@ -1,5 +1,10 @@
 """What callers pass as a distribution, checked and made ours."""
 
+import jax.numpy as jnp
+
+from jnis.core import doubts
+from jnis.core.compiling import detached
+from jnis.core.inputs import is_traced
 from jnis.distributions.base import Distribution
 from jnis.distributions.independent import joined
 
@@ -21,5 +26,10 @@ def as_distribution(
         raise ValueError(
             f"`{name}` has dimension {distribution.dim} where {dim} is needed. "
             "Give vector parameters, one entry per axis."
+        )
+    if is_traced(distribution) and (conditions := detached(distribution)._conditions()):
+        valid = jnp.stack([jnp.all(own) for own in conditions]).all()
+        doubts.refuse_if(
+            ~valid, ValueError(f"`{name}` has a parameter that is NaN or out of range.")
         )
     return distribution

@@ -1,7 +1,7 @@
 """A distribution moved and stretched."""
 
 from collections.abc import Callable
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,6 +19,7 @@ class Affine(Distribution):
     base: Distribution
     shift: Array
     factor: Array
+    positive: ClassVar[tuple[str, ...]] = ("factor",)
 
     @property
     def dim(self) -> int:

@@ -29,6 +29,7 @@ class Distribution(Node):
     piles_up: ClassVar[bool] = False  # much mass may lie nearer an end than floats can come
     atoms: ClassVar[bool] = False  # some values have a probability of their own
     jumps: ClassVar[bool] = False  # `transform` is not continuous
+    positive: ClassVar[tuple[str, ...]] = ()  # the parameters that must be
 
     @property
     def dim(self) -> int:
@@ -57,9 +58,27 @@ class Distribution(Node):
 
     def _has(self, trait: str) -> bool:
         """Whether this distribution or any part of it has one of the traits above."""
+        return getattr(self, trait) or any(part._has(trait) for part in self._inner())
+
+    def _inner(self) -> list["Distribution"]:
         parts = jax.tree.leaves(vars(self), lambda part: isinstance(part, Distribution))
-        inner = (part._has(trait) for part in parts if isinstance(part, Distribution))
-        return getattr(self, trait) or any(inner)
+        return [part for part in parts if isinstance(part, Distribution)]
+
+    def _conditions(self) -> list[Array]:
+        """What its parameters must meet. A constructor cannot check those that are traced."""
+        leaves = [own for own in vars(self).values() if isinstance(own, jax.core.Tracer)]
+        inner = [own for part in self._inner() for own in part._conditions()]
+        positive = [getattr(self, name) > 0 for name in self.positive]
+        return [~jnp.isnan(own) for own in leaves] + positive + inner
+
+    def _continuous(self) -> np.ndarray:
+        """Which axes have no atoms."""
+        return np.full(self.dim, not self._has("atoms"))
+
+    def _score(self, x: Array) -> Array:
+        """Zeros, whose gradient is that of the log density in the parameters that `_held` holds."""
+        score = self._log_prob(x) - self._held()._log_prob(x)
+        return jnp.where(jnp.isnan(score), 0, score)
 
     def _draw(self, u: Array) -> tuple[Array, Array]:
         """Points and their log density."""

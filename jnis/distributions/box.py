@@ -157,7 +157,7 @@ class Box(Family):
         _, _, below, above = self._ends()
         return np.finfo(tail.dtype).tiny ** jnp.where(below | above, 0.25, 0.5).astype(tail.dtype)
 
-    def _score(self, lower: Array, upper: Array, z: Array | None) -> Array:
+    def _reachable_score(self, lower: Array, upper: Array, z: Array | None) -> Array:
         """Of tails that have been held within reach, from their scores if those are at hand."""
         most = float(-scipy.special.ndtri(float(np.finfo(lower.dtype).tiny) ** 0.25))
         return normal_score(lower, upper) if z is None else jnp.clip(z, -most, most)
@@ -170,7 +170,7 @@ class Box(Family):
         left = high - jnp.maximum(self.unit * (upper / lower), eps * abs(high))
         line = _SCALE / 2 * self.unit * (1 / upper - 1 / lower)
         if self.bend is not None:
-            line = self.bend * line + self.unit * self._score(lower, upper, z)
+            line = self.bend * line + self.unit * self._reachable_score(lower, upper, z)
         finite = between(low, high, lower, upper)
         return jnp.where(below, jnp.where(above, line, left), jnp.where(above, right, finite))
 
@@ -201,7 +201,7 @@ class Box(Family):
         slope = jnp.where(below, lower**-2, 0) + jnp.where(above, upper**-2, 0)
         slope *= jnp.where(below & above, _SCALE / 2, 1)
         if self.bend is not None:
-            straight = jnp.exp(self._score(lower, upper, z) ** 2 / 2 + LOG_ROOT_2PI)
+            straight = jnp.exp(self._reachable_score(lower, upper, z) ** 2 / 2 + LOG_ROOT_2PI)
             slope = jnp.where(below & above, self.bend * slope + straight, slope)
         width = jnp.where(below | above, self.unit, jnp.where(high > low, high - low, 1))
         return log(jnp.where(below | above, slope, 1)) + jnp.log(width)

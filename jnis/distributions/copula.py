@@ -50,7 +50,7 @@ class NormalCopula(Distribution):
             raise ValueError(f"`correlation` must have shape {(dim, dim)}, got {matrix.shape}.")
         message = "`correlation` must have ones on its diagonal; is it a covariance matrix?"
         require(lambda c: abs(np.diagonal(c) - 1) < 1e-5, message, matrix)
-        factor = split_covariance(matrix, "correlation")[1]
+        factor = split_covariance(correlation, "correlation")[1]
         super().__init__(inputs, Normal(np.zeros(dim)).replace(factor=factor))
 
     @property

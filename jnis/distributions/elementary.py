@@ -67,9 +67,10 @@ class Exponential(Family):
 
     rate: Array
     lowest: ClassVar[float | None] = 0.0
+    positive: ClassVar[tuple[str, ...]] = ("rate",)
 
     def __init__(self, rate: Numbers = 1.0) -> None:
-        super().__init__(**parameters(("rate",), rate=rate))
+        super().__init__(**parameters(self.positive, rate=rate))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return minus_log(upper, lower) / self.rate
@@ -88,9 +89,10 @@ class Weibull(Family):
     scale: Array
     lowest: ClassVar[float | None] = 0.0
     piles_up: ClassVar[bool] = True
+    positive: ClassVar[tuple[str, ...]] = ("shape", "scale")
 
     def __init__(self, shape: Numbers, scale: Numbers = 1.0) -> None:
-        super().__init__(**parameters(("shape", "scale"), shape=shape, scale=scale))
+        super().__init__(**parameters(self.positive, shape=shape, scale=scale))
 
     @classmethod
     def from_moments(cls, mean: Numbers, std: Numbers) -> Self:
@@ -134,9 +136,10 @@ class Gumbel(Family):
 
     loc: Array
     scale: Array
+    positive: ClassVar[tuple[str, ...]] = ("scale",)
 
     def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
-        super().__init__(**parameters(("scale",), loc=loc, scale=scale))
+        super().__init__(**parameters(self.positive, loc=loc, scale=scale))
 
     @classmethod
     def from_moments(cls, mean: Numbers, std: Numbers) -> Self:
@@ -162,9 +165,10 @@ class Cauchy(Family):
 
     loc: Array
     scale: Array
+    positive: ClassVar[tuple[str, ...]] = ("scale",)
 
     def __init__(self, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
-        super().__init__(**parameters(("scale",), loc=loc, scale=scale))
+        super().__init__(**parameters(self.positive, loc=loc, scale=scale))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         angle = np.pi * jnp.where(lower < upper, -lower, upper)
@@ -183,9 +187,10 @@ class HalfCauchy(Family):
 
     scale: Array
     lowest: ClassVar[float | None] = 0.0
+    positive: ClassVar[tuple[str, ...]] = ("scale",)
 
     def __init__(self, scale: Numbers = 1.0) -> None:
-        super().__init__(**parameters(("scale",), scale=scale))
+        super().__init__(**parameters(self.positive, scale=scale))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         return self.scale * jnp.sin(np.pi / 2 * lower) / jnp.sin(np.pi / 2 * upper)

@@ -13,6 +13,7 @@ from jnis.core.types import (
     Support,
 )
 from jnis.distributions.base import Distribution
+from jnis.functions.derivatives import DERIVATIVE_ERRORS, raise_unless_underivable
 
 _STEP = 0.6  # of the relative precision: it takes any float to its neighbour
 _MARGIN = 100  # the mass beyond the last float may spread over many such steps in log distance
@@ -54,7 +55,8 @@ def stuck_shares(
     def change() -> Array:
         try:
             (values, _), (moved, log_moved) = jax.jvp(evaluate, (x,), (gaps.astype(x.dtype),))
-        except (ValueError, TypeError, NotImplementedError):
+        except DERIVATIVE_ERRORS as error:
+            raise_unless_underivable(error)
             return jnp.ones(len(x), x.dtype)
         relative = abs(jnp.where(values == 0, 0, moved / values)).max(0) + abs(log_moved)
         return lax.stop_gradient(jnp.fmin(_MARGIN * relative, 1)).astype(x.dtype)

@@ -102,5 +102,9 @@ class Family(Distribution):
     def _covers(self, other: Distribution | None) -> bool:
         return self.lowest == -np.inf or self.lowest == 0 == getattr(other, "lowest", None)
 
+    def _conditions(self) -> list[Array]:
+        ordered = [self.low < self.high] if self.edges else []  # type: ignore[attr-defined]
+        return super()._conditions() + ordered
+
     def _held(self) -> Self:
         return lax.stop_gradient(self).replace(**{n: getattr(self, n) for n in self.edges})

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jnis.core.inputs import as_real, is_traced, real_dtype
-from jnis.core.numerics import normal_score
+from jnis.core.numerics import normal_score, normal_tails
 from jnis.core.types import (
     Support,
 )
@@ -43,6 +43,10 @@ _FAMILIES: dict[str, tuple[Callable[..., Distribution], str]] = {
 _MONOTONE = {"AffineTransform", "ExpTransform", "PowerTransform", "SigmoidTransform"}
 
 
+def _inside(u: Array) -> Array:
+    return jnp.clip(u, np.finfo(u.dtype).eps, 1 - np.finfo(u.dtype).eps)
+
+
 class FromNumPyro(Distribution):
     """Independent axes of a scalar NumPyro family that has `icdf`."""
 
@@ -64,9 +68,7 @@ class FromNumPyro(Distribution):
         return self.replace(low=as_real(low, "support"), high=as_real(high, "support"))
 
     def _transform(self, u: Array) -> Array:
-        info = np.finfo(u.dtype)
-        x = self.source.icdf(jnp.clip(u, info.eps, 1 - info.eps))
-        return interior(x.astype(u.dtype), self._support())
+        return interior(self.source.icdf(_inside(u)).astype(u.dtype), self._support())
 
     def _log_prob(self, x: Array) -> Array:
         inside = (x >= self.low) & (x <= self.high)
@@ -78,7 +80,12 @@ class FromNumPyro(Distribution):
 
     def _blurred(self, z: Array) -> Array:
         # An `icdf` may subtract its argument from 1 or a half, so both tails are coarse.
-        return (abs(z) > (7.7 if z.dtype == np.float64 else 4.7)).any(-1)
+        far = abs(z) > (7.7 if z.dtype == np.float64 else 4.7)
+        # One that is truncated far in a tail may have few values left, or infinite ones.
+        probes = np.outer([0.5, 0.501], np.ones(self.dim)).astype(z.dtype)
+        middle, beside = self.source.icdf(probes)
+        broken = ~jnp.isfinite(self.source.icdf(_inside(normal_tails(z)[0])))
+        return (far | broken | ~(middle < beside)).any(-1)
 
     def _held(self) -> Self:
         # Any parameter might move the support.

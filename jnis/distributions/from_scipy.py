@@ -7,7 +7,7 @@ can be saved. Any other is evaluated on the host, as far out as its own methods 
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
 import jax
@@ -27,6 +27,7 @@ from jnis.distributions.elementary import Cauchy, Exponential, Gumbel, HalfCauch
 from jnis.distributions.family import Family
 from jnis.distributions.incomplete import Beta, Gamma, StudentT
 from jnis.distributions.normal import LogNormal, Normal, TruncatedNormal
+from jnis.distributions.tabulated import with_quantiles
 from jnis.functions.callbacks import host_callback
 
 # By SciPy's name: from the shape parameters to the distribution with loc 0 and scale 1.
@@ -85,7 +86,10 @@ def _is_sound(source: Any, sign: int, p: float) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _reach(source: Any, sign: int) -> float:
-    """The normal score out to which a tail's quantiles are sound. Many come from `ppf(1 - p)`."""
+    """The normal score out to which a tail's quantiles are sound. Many come from `ppf(1 - p)`.
+
+    One that raises is not sound, and points beyond it are flagged like any others.
+    """
     reach = 0.0
     with (
         warnings.catch_warnings(action="ignore"),
@@ -96,6 +100,20 @@ def _reach(source: Any, sign: int) -> float:
                 break
             reach = float(score)
     return reach
+
+
+@functools.lru_cache(maxsize=256)
+def _ends(source: Any) -> tuple[Any, Any]:
+    """Of the support. A circular family claims the whole line, where its CDF goes on rising."""
+    low, high = source.support()
+    if np.isfinite(high).all() or _is_discrete(source):
+        return low, high
+    first, last = _ask(source, "ppf", 0.01), _ask(source, "isf", 0.01)
+    # However concentrated it is, one of these lies more than a turn away.
+    far = last + np.multiply.outer([10, 1e3, 1e5], last - first)
+    if not (_ask(source, "cdf", far) > 1.5).any():
+        return low, high
+    return _ask(source, "ppf", 1e-14), _ask(source, "isf", 1e-14)
 
 
 class FromSciPy(Family, static=("source", "size", "reach")):
@@ -144,7 +162,7 @@ class FromSciPy(Family, static=("source", "size", "reach")):
         return self._call("logpdf", x)
 
     def _support(self) -> Support:
-        low, high = (as_real(end + np.zeros(self.dim), "support") for end in self.source.support())
+        low, high = (as_real(end + np.zeros(self.dim), "support") for end in _ends(self.source))
         return low, high
 
     def _blurred(self, z: Array) -> Array:
@@ -215,6 +233,7 @@ def from_scipy(source: Any, name: str) -> Distribution:
         return _multivariate(source, name)
     if getattr(source, "numargs", 0) or isinstance(source, type):
         raise TypeError(f"`{name}` needs its parameters, as in scipy.stats.gamma(2).")
+    source = with_quantiles(source) if isinstance(source, Hashable) else source
     median = _ask(source, "ppf", 0.5)
     if median.ndim > 1 or not median.size:
         raise ValueError(f"`{name}` must have scalar or vector parameters, got {median.shape}.")

@@ -95,9 +95,10 @@ class Gamma(Family):
     rate: Array
     lowest: ClassVar[float | None] = 0.0
     piles_up: ClassVar[bool] = True
+    positive: ClassVar[tuple[str, ...]] = ("shape", "rate")
 
     def __init__(self, shape: Numbers, rate: Numbers = 1.0) -> None:
-        super().__init__(**parameters(("shape", "rate"), shape=shape, rate=rate))
+        super().__init__(**parameters(self.positive, shape=shape, rate=rate))
 
     @classmethod
     def from_moments(cls, mean: Numbers, std: Numbers) -> Self:
@@ -126,9 +127,10 @@ class Beta(Family):
     b: Array
     lowest: ClassVar[float | None] = None
     piles_up: ClassVar[bool] = True
+    positive: ClassVar[tuple[str, ...]] = ("a", "b")
 
     def __init__(self, a: Numbers, b: Numbers) -> None:
-        super().__init__(**parameters(("a", "b"), a=a, b=b))
+        super().__init__(**parameters(self.positive, a=a, b=b))
 
     def _quantile(self, lower: Array, upper: Array) -> Array:
         t = _by_axis("quantile", (self.a, self.b), lower, upper)
@@ -162,9 +164,10 @@ class StudentT(Family):
     loc: Array
     scale: Array
     piles_up: ClassVar[bool] = True
+    positive: ClassVar[tuple[str, ...]] = ("df", "scale")
 
     def __init__(self, df: Numbers, loc: Numbers = 0.0, scale: Numbers = 1.0) -> None:
-        super().__init__(**parameters(("df", "scale"), df=df, loc=loc, scale=scale))
+        super().__init__(**parameters(self.positive, df=df, loc=loc, scale=scale))
 
     # With both shapes df / 2, `sqrt(df) sinh(t / 2)` is Student's T.
 

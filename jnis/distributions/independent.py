@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core.inputs import is_traced
 from jnis.core.types import (
     DistributionLike,
     Support,
@@ -118,6 +119,16 @@ class Independent(Distribution):
 
     def _held(self) -> Self:
         return self.replace(parts=tuple(part._held() for part in self.parts))
+
+    def _continuous(self) -> np.ndarray:
+        return np.concatenate([part._continuous() for part in self.parts])
+
+    def _score(self, x: Array) -> Array:
+        pairs = zip(self.parts, self._split(x), strict=True)
+        return sum(
+            (part._score(own) for part, own in pairs if is_traced(part)),
+            jnp.zeros(x.shape[:-1], x.dtype),
+        )
 
     def _from_normal(self, z: Array) -> Array:
         return jnp.concatenate(self._merged()._each("_from_normal", z), -1)

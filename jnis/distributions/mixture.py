@@ -91,6 +91,9 @@ class Mixture(Distribution):
     def _log_prob(self, x: Array) -> Array:
         return self._blend(self._log_terms(x))
 
+    def _conditions(self) -> list[Array]:
+        return [*super()._conditions(), self.weights >= 0]
+
     def _support(self) -> Support:
         lows, highs = zip(*(component._support() for component in self.components), strict=True)
         return jnp.stack(lows).min(0), jnp.stack(highs).max(0)

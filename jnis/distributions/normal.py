@@ -20,6 +20,7 @@ class Normal(Family):
     mean: Array
     std: Array
     factor: Array | None  # the Cholesky factor of the correlation matrix
+    positive: ClassVar[tuple[str, ...]] = ("std",)
 
     def __init__(
         self, mean: Numbers = 0.0, std: Numbers | None = None, *, cov: Numbers | None = None
@@ -28,8 +29,8 @@ class Normal(Family):
         if cov is not None:
             if std is not None:
                 raise ValueError("Give `std` or `cov`, not both.")
-            std, factor = split_covariance(as_real(cov, "cov"), "cov")
-        given = parameters(("std",), mean=mean, std=1.0 if std is None else std)
+            std, factor = split_covariance(cov, "cov")
+        given = parameters(self.positive, mean=mean, std=1.0 if std is None else std)
         if factor is not None and len(factor) != len(given["mean"]):
             raise ValueError(f"`cov` has shape {factor.shape}; `mean` has {given['mean'].shape}.")
         super().__init__(factor=factor, **given)
@@ -72,8 +73,13 @@ class Normal(Family):
         return -0.5 * self._to_normal(x) ** 2 - (jnp.log(scale) + LOG_ROOT_2PI)
 
 
-def split_covariance(cov: EitherArray, name: str) -> tuple[Any, Any]:
-    """Standard deviations, and the Cholesky factor of the correlations."""
+def split_covariance(given: Numbers, name: str) -> tuple[Any, Any]:
+    """Standard deviations, and the Cholesky factor of the correlations.
+
+    The matrix is factored before it is rounded, which would spoil a correlation near 1.
+    """
+    cov = as_real(given, name)
+    cov = cov if is_traced(cov) else np.asarray(given, float)
     if cov.ndim != 2 or cov.shape[0] != cov.shape[1]:
         raise ValueError(f"`{name}` must be a square matrix, got shape {cov.shape}.")
     message = f"`{name}` must be finite, symmetric and positive definite."
@@ -82,9 +88,10 @@ def split_covariance(cov: EitherArray, name: str) -> tuple[Any, Any]:
     correlation = cov / std / std[:, None]
     require(lambda c: np.abs(c - c.T) < 1e-5, message, correlation)
     try:
-        return std, (jnp if is_traced(cov) else np).linalg.cholesky(correlation)
+        factor = (jnp if is_traced(cov) else np).linalg.cholesky(correlation)
     except np.linalg.LinAlgError:
         raise ValueError(message) from None
+    return as_real(std, name), as_real(factor, name)
 
 
 class LogNormal(Family):
@@ -93,9 +100,10 @@ class LogNormal(Family):
     mean: Array
     std: Array
     lowest: ClassVar[float | None] = 0.0
+    positive: ClassVar[tuple[str, ...]] = ("std",)
 
     def __init__(self, mean: Numbers = 0.0, std: Numbers = 1.0) -> None:
-        super().__init__(**parameters(("std",), mean=mean, std=std))
+        super().__init__(**parameters(self.positive, mean=mean, std=std))
 
     @classmethod
     def from_moments(cls, mean: Numbers, std: Numbers) -> Self:
@@ -137,6 +145,7 @@ class TruncatedNormal(Family):
     high: Array
     lowest: ClassVar[float | None] = None
     edges: ClassVar[tuple[str, ...]] = ("low", "high")
+    positive: ClassVar[tuple[str, ...]] = ("std",)
 
     def __init__(
         self,
@@ -145,7 +154,9 @@ class TruncatedNormal(Family):
         low: Numbers = -np.inf,
         high: Numbers = np.inf,
     ) -> None:
-        super().__init__(**parameters(("std",), self.edges, mean=mean, std=std, low=low, high=high))
+        super().__init__(
+            **parameters(self.positive, self.edges, mean=mean, std=std, low=low, high=high)
+        )
         require(np.less, "`low` must be below `high` on every axis.", self.low, self.high)
         reach = 36 if self.mean.dtype == np.float64 else 12
         require(

@@ -6,11 +6,11 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core import doubts
 from jnis.core.compiling import compiled
 from jnis.core.inputs import Function, as_key, lenient
 from jnis.core.types import (
@@ -20,8 +20,20 @@ from jnis.distributions.base import Distribution
 from jnis.engine.estimate import Estimate, announce, spelled
 from jnis.engine.options import HELP
 from jnis.engine.sharding import outside_any_mesh
-from jnis.functions.host_calls import current, host_calls
+from jnis.engine.status import Status
+from jnis.functions.host_calls import awaited, current, host_calls
+from jnis.functions.refusal import with_no_slope_in
 from jnis.points.bits import key_words
+
+
+def _with_doubts(body: Callable[..., Estimate], *args: PyTree, **named: Any) -> Estimate:
+    """The result of `body`, with what the checks of its traced inputs have found."""
+    with doubts.collected() as found:
+        estimate = body(*args, **named)
+    if found.invalid:
+        estimate = estimate.flagged(jnp.stack(found.invalid), Status.INVALID)
+    value, log_evidence = with_no_slope_in((estimate.value, estimate.log_evidence), found.stepped)
+    return estimate.replace(value=value, log_evidence=log_evidence)
 
 
 def _signed(function: Function) -> Function:
@@ -29,7 +41,7 @@ def _signed(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*args: PyTree, **named: Any) -> Estimate:
-        estimate = function(*args, **named)
+        estimate = _with_doubts(function, *args, **named)
         if estimate._method is None:
             estimate = estimate.replace(_method=spelled(function.__name__))
         if estimate._key is None:
@@ -81,5 +93,5 @@ def with_probes(estimate: Estimate) -> Estimate:
 def run(body: Callable[..., Estimate], domain: Distribution, *args: PyTree) -> Estimate:
     """Compile `body(*args)` once, call it, and warn of trouble."""
     with entered(domain):
-        estimate = with_probes(jax.block_until_ready(compiled(body)(*args)))
+        estimate = with_probes(awaited(compiled(_with_doubts)(body, *args)))
     return announce(estimate)

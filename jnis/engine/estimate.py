@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.core.compiling import jit, step
+from jnis.core.compiling import detached, jit, step
 from jnis.core.inputs import as_count, as_key, is_traced, lenient
 from jnis.core.numerics import normal_score
 from jnis.core.pytree import Node
@@ -26,7 +26,7 @@ from jnis.engine.diagnostics import flag
 from jnis.engine.errors import combined
 from jnis.engine.statistics import student_quantile
 from jnis.engine.status import POOR_FIT, REMEDIES, EstimateWarning, Status
-from jnis.engine.summary import Text, summary
+from jnis.engine.summary import Text, summary, zero_outputs
 from jnis.engine.sums import Faults
 from jnis.functions.host_calls import first_tolerated
 
@@ -142,6 +142,9 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
             "point": np.array2string(np.asarray(self.faults.point)[at], threshold=12),
             "ess": np.asarray(self.ess)[at],
             "tail": np.asarray(self.tail_index)[at],
+            "outputs": zero_outputs(
+                *jax.tree.map(lambda own: np.asarray(own)[at], (self.value, self.stderr))
+            ),
         }
         text = " Also, ".join(REMEDIES[bit].format(**facts) for bit in Status(int(status[at])))
         if status[at] & POOR_FIT and self._sites and self._axis_misfits is not None:
@@ -299,7 +302,15 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def announce(estimate: Estimate) -> Estimate:
-    """Warn of trouble, unless the status is not known yet because it is being traced."""
+    """Warn of trouble, unless the status is traced. An `ok` result holds finite numbers only."""
+    numbers = jax.tree.leaves(
+        detached(
+            (estimate.value, estimate.stderr, estimate.log_evidence, estimate.log_evidence_stderr)
+        )
+    )
+    if is_traced(numbers) or not all(np.isfinite(own).all() for own in numbers):
+        broken = jnp.stack([~jnp.isfinite(own).all() for own in numbers])
+        estimate = estimate.flagged(broken & estimate.ok, Status.PRECISION)
     if not is_traced(estimate.faults.number) and np.any(np.asarray(estimate.faults.number)):
         estimate = estimate.replace(_failure=first_tolerated(estimate.faults.point))
     if not is_traced(estimate.status) and np.any(np.asarray(estimate.status)):

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jnis.core.compiling import apart, is_staging, step
 from jnis.core.control import cond, whole
+from jnis.core.inputs import real_dtype
 from jnis.core.numerics import settle
 from jnis.core.pytree import take
 from jnis.core.types import (
@@ -22,7 +23,7 @@ from jnis.engine.plan import Plan, floor_power
 from jnis.engine.progress import progress_bar
 from jnis.engine.sharding import map_tasks, zeros_like_output
 from jnis.engine.statistics import Columns
-from jnis.engine.sums import Batch, Sums, merge, summarize
+from jnis.engine.sums import WITNESSES, Batch, Faults, Sums, merge, summarize
 from jnis.engine.verdict import Stopping, judge
 from jnis.functions.callbacks import recomputed
 from jnis.points import whole_net
@@ -107,7 +108,7 @@ def _summed(
     batch = _by_replicate(batch._replace(values=values), rows, capacity)
     used = np.arange(batch.log_weights.shape[1], dtype=np.int32) % capacity < size
     batch = batch._replace(log_weights=jnp.where(used, batch.log_weights, -jnp.inf))
-    kind = columns.tracked, columns.self_normalized
+    kind = columns.tracked, columns.self_normalized, columns.witnessed
     sums = jax.vmap(lambda own, start: summarize(own, used[:capacity], *kind, start, net_length))(
         batch, starts
     )
@@ -128,6 +129,10 @@ def empty_sums(columns: Columns, plan: Plan, dim: int) -> Sums:
     """Before any of the points, which have `dim` axes."""
     kind = columns.count, columns.tracked, dim, columns.self_normalized, plan.whole
     empty = Sums.empty(plan.replicates, *kind)
+    if columns.witnessed:
+        shape = plan.replicates, WITNESSES
+        none: Any = np.zeros(shape, np.int32), np.zeros((*shape, dim + 1), real_dtype())
+        empty = empty._replace(witnesses=Faults(*none))
     return empty._replace(unknown=empty.total[:, 0] if columns.event else None)
 
 

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,6 +22,7 @@ from jnis.engine.estimate import Estimate, History, Samples
 from jnis.engine.loop import Kernel, Span, accumulate
 from jnis.engine.options import Options
 from jnis.engine.plan import Plan
+from jnis.engine.precision import Audit, audited
 from jnis.engine.scatter import NET_DOF
 from jnis.engine.statistics import Columns, student_quantile
 from jnis.engine.status import Status
@@ -48,6 +50,7 @@ class Stage(NamedTuple):
     span: Span | None = None
     event: bool = False  # this and the next are those of `Columns`
     allowance: Allowance | None = None
+    audit: Audit | None = None  # the functions, if their precision is to be tested
 
 
 def known_means(control: Integrand, mean: PyTree) -> Array:
@@ -82,15 +85,19 @@ class Sampled(Node, static=("cost", "dof")):
     proposal: Distribution | None
     cost: int
     dof: int
+    audit: Audit | None
 
     def estimate(self, options: Options) -> Estimate:
-        """The verdict on its sums. This calls no function of the user's."""
+        """The verdict on its sums, and on their precision."""
         layout, wanted = self.columns.layout, options.tolerance or (np.zeros((), real_dtype()),) * 2
         verdict = judge(self.sums, self.columns, wanted, self.stopping)
         estimate = _conclude(self.cost, layout, verdict, options.tolerance is None)
         if self.kept is not None:
             estimate = estimate.replace(samples=_normalized(layout, self.kept, verdict))
-        return estimate.replace(proposal=self.proposal, dof=self.dof)
+        estimate = estimate.replace(dof=self.dof)
+        if self.audit is not None and self.sums.witnesses is not None:
+            estimate = audited(estimate, self.audit, self.sums.witnesses, verdict.uniforms, options)
+        return estimate.replace(proposal=self.proposal)
 
 
 def measure(stage: Stage, plan: Plan, options: Options) -> Estimate:
@@ -109,8 +116,8 @@ def run_stage(stage: Stage, plan: Plan, options: Options) -> Sampled:
             _control_values, options.control[0], options.args, centres, stage.cost
         )
         expected = None if stage.self_normalized else jnp.pad(means, (0, stage.controls))
-    if count > MAX_CONTROLS:
-        raise ValueError(f"At most {MAX_CONTROLS} control variates fit, got {count}.")
+    if (most := max(count - stage.controls, stage.controls)) > MAX_CONTROLS:
+        raise ValueError(f"At most {MAX_CONTROLS} control variates fit, got {most}.")
 
     independent, net = plan.independent and not stage.stratified, isinstance(plan.design, Sobol)
     dof = NET_DOF if plan.whole else (plan.total if independent else plan.replicates) - 1
@@ -126,20 +133,22 @@ def run_stage(stage: Stage, plan: Plan, options: Options) -> Sampled:
         stage.offset,
         stage.event,
         stage.allowance,
+        stage.audit is not None,
     )
     span = stage.span
     if span is not None and span.earlier is not None:
         extra = columns.count - span.earlier.total.shape[1]
         span = span._replace(earlier=span.earlier.with_controls(extra)) if extra else span
     found = accumulate(stage.kernel, control, dims, columns, plan, options, span)
-    return Sampled(*found, columns, stage.proposal, stage.cost, dof)
+    return Sampled(*found, columns, stage.proposal, stage.cost, dof, stage.audit)
 
 
 @step()
 def _normalized(layout: Layout, kept: Samples, verdict: Verdict) -> Samples:
     """The samples along one axis, with weights that make their sum the estimate."""
     log_weights = kept.log_weights.ravel() - jnp.log(verdict.uniforms.astype(real_dtype()))
-    log_weights -= 0 if verdict.result.log_evidence is None else verdict.result.log_evidence
+    if verdict.result.log_evidence is not None:
+        log_weights = jax.nn.log_softmax(log_weights)
     values = layout.restore(kept.values.reshape(len(log_weights), -1))
     return Samples(kept.points.reshape(len(log_weights), -1), log_weights, values)
 

@@ -18,7 +18,8 @@ from jnis.functions.integrand import Layout
 
 
 class Columns(
-    Node, static=("layout", "self_normalized", "controls", "independent", "net", "event")
+    Node,
+    static=("layout", "self_normalized", "controls", "independent", "net", "event", "witnessed"),
 ):
     """What the columns of the sums are: outputs, the weight if self-normalized, then controls."""
 
@@ -32,6 +33,7 @@ class Columns(
     offset: Array | None  # added to the outputs
     event: bool = False  # whether the batches have `unknown` weights
     allowance: Allowance | None = None  # of an automatic estimator
+    witnessed: bool = False  # whether the sums keep some points, for the test of precision
 
     @property
     def count(self) -> int:

@@ -26,6 +26,7 @@ class Status(enum.IntFlag):
     DRAWS_DISAGREE = 4096
     POOR_MODEL = 8192
     NESTED = 16384
+    INVALID = 32768
 
 
 POOR_FIT = Status.FEW_WEIGHTS | Status.HEAVY_TAIL | Status.FUNNEL
@@ -36,7 +37,7 @@ REMEDIES = {
         "there, or narrow the domain."
     ),
     Status.NOTHING_SEEN: (
-        "no nonzero value seen, for at least one output. It may truly be 0, or lie in a region "
+        "no nonzero value seen{outputs}. It may truly be 0, or lie in a region "
         "too small to find: narrow the domain, raise `n`, or start from a proposal near it."
     ),
     Status.FEW_WEIGHTS: (
@@ -57,9 +58,10 @@ REMEDIES = {
         "If the target is meant to end there, make its log density -inf outside."
     ),
     Status.PRECISION: (
-        "much of the result lies beyond floating point's reach: at a singular bound, far in a "
-        "tail, outside the range of floats, or in a log likelihood's rounding. The integral may "
-        "diverge. Move a singular end to 0, rescale, or enable float64."
+        "the working precision cannot hold the problem. Much of the result lies at a singular "
+        "bound, far in a tail or outside the range of floats, or the function overflows, "
+        "underflows or cancels. Enable float64 with `jax_enable_x64`, work in logs, rescale, or "
+        "move a singular end to 0. The integral may diverge, or the posterior be improper."
     ),
     Status.LEVEL_NOT_REACHED: (
         "the pilot's level of `g` never reached 0. It followed the slope of `g` from the median "
@@ -97,5 +99,9 @@ REMEDIES = {
         "the function holds another estimate, with one key for all points. Its error is "
         "shared by them, and is missing from this error bar. Integrate over all axes at once, or "
         "make the inner key depend on the point, with `jax.random.fold_in`."
+    ),
+    Status.INVALID: (
+        "an input is invalid: a distribution's parameter, or an index that is out of range. Make "
+        "the same call outside jit and vmap for an error that names it."
     ),
 }

@@ -30,6 +30,13 @@ def _flat(tree: PyTree) -> np.ndarray:
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
+def zero_outputs(value: PyTree, stderr: PyTree) -> str:
+    """Names the first few outputs that are 0 with no error, if there are several outputs."""
+    names, zero = np.array(_names(value)), (_flat(value) == 0) & (_flat(stderr) == 0)
+    shown = ", ".join(f"`{name}`" for name in names[zero][:3]) + " and more" * int(zero.sum() > 3)
+    return f" for {shown or 'some output'}" * (len(names) > 1)
+
+
 def _quantiles(values: PyTree, weights: np.ndarray) -> np.ndarray:
     columns = np.hstack([np.reshape(a, (len(weights), -1)) for a in jax.tree.leaves(values)]).real
     used = weights > 0

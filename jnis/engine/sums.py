@@ -6,6 +6,7 @@ Every column is held as a mantissa times its own power of two, so rescaling is e
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +20,7 @@ from jnis.core.types import (
 
 PEAKS = 64  # block maxima kept per replicate, from which the tail index is estimated
 SLOTS = 64  # the most consecutive parts of one net whose sums are kept
+WITNESSES = 4  # of each replicate
 _INDEX_BITS = 32
 _EIGHTHS = np.arange(8, dtype=np.int32)
 _NO_MOMENTS = np.array([[-np.inf], [0], [0]], np.float32)
@@ -35,6 +37,7 @@ class Batch(NamedTuple):
     baseline: tuple[Array, Array] | None = None  # (k, m) of mean 0, and the log of its unit
     excused: EitherArray | None = None  # (g m,): faults that have been given no weight
     unknown: Array | None = None  # (g m,), of an event: the weights at which its margin is NaN
+    log_ratios: Array | None = None  # (g m,), of a posterior: the weights without the likelihood
 
 
 class Faults(NamedTuple):
@@ -60,6 +63,19 @@ def find_faults(batch: Batch) -> Faults:
     return Faults(bad.sum(dtype=np.int32), lax.stop_gradient(batch.points[jnp.argmax(bad)]))
 
 
+def _witnesses(batch: Batch, used: EitherArray) -> Faults:
+    """Of the points whose terms have vanished, and of the others: how many there are in each half
+    of the batch, and the first of them with its log weight. `precision.py` examines those."""
+    log_ratios = batch.log_weights if batch.log_ratios is None else batch.log_ratios
+    live = (batch.values != 0).all(0) & (batch.log_weights > -np.inf)
+    counted = jnp.tile(used, len(live) // len(used)) & (log_ratios > -np.inf)
+    kinds = 2 * ~live + np.arange(len(live)) % 2
+    members = counted & (kinds == np.arange(WITNESSES)[:, None])
+    first = jnp.argmax(members, 1)
+    points = jnp.hstack([batch.points[first], log_ratios[first, None]])
+    return Faults(members.sum(1, dtype=np.int32), lax.stop_gradient(points))
+
+
 class Sums(NamedTuple):
     """Sums over one replicate's terms, per column, in units of `2**exponent`."""
 
@@ -78,6 +94,7 @@ class Sums(NamedTuple):
     moments: Array | None  # (3, k), if self-normalized: log Σw, the mean and the deviation
     unknown: Array | None = None  # the sum of `Batch.unknown`
     grain: Array | None = None  # of one net: a part has `2**grain` points
+    witnesses: Faults | None = None  # (WITNESSES,) and (WITNESSES, d + 1)
 
     @classmethod
     def empty(
@@ -108,6 +125,7 @@ class Sums(NamedTuple):
         return empty._replace(
             moments=moments,
             unknown=None if self.unknown is None else empty.total[:, 0],
+            witnesses=jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), self.witnesses),
         )
 
     def with_controls(self, extra: int) -> "Sums":
@@ -148,6 +166,7 @@ def summarize(
     used: EitherArray,
     tracked: int,
     normalized: bool,
+    witnessed: bool,
     start: Array,
     net_length: Array | None,
 ) -> Sums:
@@ -214,12 +233,19 @@ def summarize(
         else None,
         unknown=None if batch.unknown is None else batch.unknown.sum(),
         grain=grain,
+        witnesses=_witnesses(batch, used) if witnessed else None,
     )
+
+
+def _shares(logs: Array, log_total: Array) -> Array:
+    """Along the first axis. They sum to 1 although a large `log_total` has been rounded."""
+    shares = jnp.exp(logs - jnp.where(log_total > -np.inf, log_total, 0))
+    return shares / jnp.maximum(shares.sum(0), np.finfo(shares.dtype).tiny)
 
 
 def _moments(values: Array, log_weights: Array) -> Array:
     log_total = log_sum_exp(log_weights)
-    weights = jnp.exp(log_weights - jnp.where(log_total > -np.inf, log_total, 0))
+    weights = _shares(log_weights, log_total)
     mean = dot(values, weights)
     gaps = jnp.where(weights > 0, values - mean[:, None], 0)
     unit = jnp.maximum(abs(gaps).max(1), np.finfo(gaps.dtype).tiny)
@@ -230,7 +256,7 @@ def _moments(values: Array, log_weights: Array) -> Array:
 def pooled_moments(parts: Array) -> Array:
     """The moments of a stack of them `(R, 3, k)`."""
     log_total = log_sum_exp(parts[:, 0])
-    shares = jnp.exp(parts[:, 0] - jnp.where(log_total > -np.inf, log_total, 0))
+    shares = _shares(parts[:, 0], log_total)
     mean = (shares * parts[:, 1]).sum(0)
     gaps = hypot(parts[:, 2], parts[:, 1] - mean) * jnp.sqrt(shares)
     unit = jnp.maximum(gaps.max(0), np.finfo(gaps.dtype).tiny)
@@ -311,6 +337,7 @@ def merge(first: Sums, second: Sums) -> Sums:
         else pooled_moments(jnp.stack([a.moments, b.moments])),
         unknown=None if a.unknown is None or b.unknown is None else a.unknown + b.unknown,
         grain=b.grain,
+        witnesses=a.witnesses and jax.vmap(Faults.merge)(a.witnesses, b.witnesses),
     )
 
 

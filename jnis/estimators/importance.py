@@ -22,6 +22,7 @@ from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options, SharedOptions, parse_options, require_budget
 from jnis.engine.plan import Plan, make_plan
+from jnis.engine.precision import Audit
 from jnis.engine.stage import Stage, measure
 from jnis.engine.sums import Batch
 from jnis.estimators.support import check_support, probe_count
@@ -97,9 +98,8 @@ def sample_from(
             batch = problem.draw(proposal, u)
             return batch._replace(log_weights=jnp.minimum(batch.log_weights, log_cap))
 
-    estimate = measure(
-        Stage(kernel, proposal.dim, problem.f.layout, proposal, normalize), plan, options
-    )
+    stage = Stage(kernel, proposal.dim, problem.f.layout, proposal, normalize)
+    estimate = measure(stage._replace(audit=Audit.of(problem.f, proposal)), plan, options)
     return check_support(estimate, problem, proposal, options.key, probes)
 
 

@@ -22,6 +22,7 @@ from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options, SharedOptions, parse_options, require_budget
 from jnis.engine.plan import make_plan
+from jnis.engine.precision import Audit
 from jnis.engine.stage import Stage, measure
 from jnis.engine.sums import Batch
 from jnis.estimators.support import check_support, probe_count
@@ -130,5 +131,6 @@ def _sample(
         dim,
         count * regress,
         stratified=True,
+        audit=Audit.of(problem.f, mixture),
     )
     return check_support(measure(stage, plan, options), problem, mixture, options.key, probes)

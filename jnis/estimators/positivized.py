@@ -15,6 +15,7 @@ from jnis.engine.entry import estimator, run
 from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options, parse_options, require_budget
 from jnis.engine.plan import make_plan
+from jnis.engine.precision import Audit
 from jnis.engine.stage import Stage, known_means, measure
 from jnis.engine.sums import Batch
 from jnis.estimators.support import check_support, probe_count
@@ -101,6 +102,7 @@ def _sample(
         return weigh_parts(problem, x, log_proposal, control, smoothing)
 
     stage = Stage(kernel, problem.dim, layout, Mixture(parts), cost=2, offset=offset)
+    stage = stage._replace(audit=Audit.of(problem.f, parts[0]))
     estimate = measure(stage, plan, options.replace(control=None))
 
     def part_at(sign: int, x: Array) -> Array:

@@ -28,6 +28,7 @@ from jnis.engine.estimate import Estimate, Tolerance, announce
 from jnis.engine.options import Options, require_budget
 from jnis.engine.pilot import error_terms, review, usable, with_pilot
 from jnis.engine.plan import Plan, make_plan
+from jnis.engine.precision import Audit
 from jnis.engine.stage import Sampled, Stage, run_stage
 from jnis.engine.status import Status
 from jnis.engine.sums import Batch
@@ -35,7 +36,7 @@ from jnis.estimators.overhang import overhang
 from jnis.estimators.positivized import weigh_parts
 from jnis.estimators.support import check_support, probe_count
 from jnis.estimators.target import Problem
-from jnis.functions.host_calls import spent_on_probes
+from jnis.functions.host_calls import awaited, spent_on_probes
 from jnis.functions.integrand import Layout
 from jnis.points.sets import generate
 from jnis.polygon import layout
@@ -101,9 +102,7 @@ def run_two_stages(
         found = _account(
             algorithm.self_normalized, outputs, bare, pilot, fitted[0], options.tolerance
         )
-        estimate = jax.block_until_ready(
-            found.replace(proposal=estimate.proposal, samples=estimate.samples)
-        )
+        estimate = awaited(found.replace(proposal=estimate.proposal, samples=estimate.samples))
     return announce(estimate)
 
 
@@ -191,7 +190,7 @@ def _sample(
     stage = Stage(
         kernel, trial.dim, problem.f.layout, proposal, algorithm.self_normalized, cost=len(parts)
     )
-    return run_stage(stage, plan, options)
+    return run_stage(stage._replace(audit=Audit.of(problem.f, trial)), plan, options)
 
 
 @compiled

@@ -1,6 +1,7 @@
 """Functions that JAX cannot trace, called on the host in batches."""
 
 import contextlib
+import numbers
 import os
 from concurrent.futures import Executor
 from typing import Any
@@ -21,6 +22,8 @@ from jnis.functions.callbacks import host_callback
 from jnis.functions.journal import Journal
 from jnis.functions.simulator import Simulator
 from jnis.functions.unusable import Unusable
+
+_TRACED = jax.errors.TracerArrayConversionError, jax.errors.UnexpectedTracerError
 
 
 def _by_arguments(run: UserFunction, x: np.ndarray, arrays: list[np.ndarray]) -> PyTree:
@@ -60,7 +63,8 @@ class HostFunction(Opaque):
             return self.outputs[dim]
         if key not in self.outputs:
             x = np.full((1, dim), 0.4, real_dtype())
-            with contextlib.suppress(TypeError), jax.core.eval_context():
+            # A domain that is traced has no point to offer yet.
+            with contextlib.suppress(*_TRACED), jax.core.eval_context():
                 x = x if calls is None else np.asarray(calls.somewhere()).reshape(1, dim)
             with np.errstate(all="ignore"):
                 self.outputs[key] = self.simulator.probe(x, args, bool(calls and calls.primed))
@@ -106,11 +110,12 @@ def from_numpy(
     executor: Executor | None = None,
     journal: str | os.PathLike[str] | None = None,
     on_error: str = "raise",
+    timeout: float | None = None,
 ) -> HostFunction:
     """Wrap a function that JAX cannot trace, such as a simulator, for any estimator.
 
     Args:
-        f: `f(x, *args)` on NumPy arrays. It maps points `(m, d)` to `(m, ...)`.
+        f: `f(x, *args)` on NumPy arrays of 64 bits. It maps points `(m, d)` to `(m, ...)`.
         shape: that of one point's real output. Without it, one point of the budget is spent to
             learn it, with ones for `args`.
         batched: if False, `f` takes one point `(d,)` at a time.
@@ -121,7 +126,9 @@ def from_numpy(
             function a file of its own. `f` must return a real number or array.
         on_error: with `"raise"`, an exception in `f` reaches the caller, with a note of the point
             if `f` takes one at a time. Under `jit` it is inside JAX's runtime error. With `"nan"`,
-            the call's points count as NaN, and the estimate's `message` names the first exception.
+            its point counts as NaN, and the estimate's `message` names the first exception. A
+            batch that fails is called again, point by point.
+        timeout: the seconds after which a call on the `executor` fails with a `TimeoutError`.
     """
     if not callable(f):
         raise TypeError(f"`f` must be a function, got {type(f).__name__}.")
@@ -131,6 +138,10 @@ def from_numpy(
         raise ValueError(f'`on_error` must be "raise" or "nan", got {on_error!r}.')
     if not isinstance(journal, str | os.PathLike | None):
         raise TypeError(f"`journal` must be the path of a file, got {type(journal).__name__}.")
+    if timeout is not None and not (isinstance(timeout, numbers.Real) and 0 < timeout < np.inf):
+        raise ValueError(f"`timeout` must be a positive number of seconds, got {timeout!r}.")
+    if timeout is not None and executor is None:
+        raise ValueError("`timeout` needs an `executor`: a call in this thread cannot be given up.")
     kept = None if journal is None else Journal(journal)
-    simulator = Simulator(f, bool(batched), executor, kept, on_error == "nan")
+    simulator = Simulator(f, bool(batched), executor, kept, on_error == "nan", timeout)
     return HostFunction(simulator, None if shape is None else tuple(shape))

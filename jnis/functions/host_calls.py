@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -16,6 +17,7 @@ from jnis.core.compiling import in_any_trace
 from jnis.core.types import (
     Tree,
 )
+from jnis.functions import interrupts
 
 
 @dataclasses.dataclass(eq=False)
@@ -52,6 +54,7 @@ _RUNNING: list[HostCalls] = []
 # Exceptions on their way through XLA, which keeps only their text.
 _IN_FLIGHT: dict[str, BaseException] = {}
 _TICKETS = itertools.count()
+_HOSTS: set[bool] = set()  # not empty once any host function has been traced
 _STAGED: set[bool] = set()  # not empty once a host function has been traced into such a program
 
 
@@ -85,12 +88,24 @@ def watching_host() -> Iterator[HostUse]:
 def note_host_use(use: HostUse) -> None:
     """Tell the current estimator, and every function that is being traced."""
     calls = _CURRENT.get()
+    _HOSTS.update([True] * use.called)
     if use.called and not (calls and calls.eager):
         _STAGED.add(True)
     for watcher in (*_WATCHERS.get(), *([calls.use] if calls else [])):
         watcher.called |= use.called
         watcher.probed |= use.probed
         watcher.simulators += [own for own in use.simulators if own not in watcher.simulators]
+
+
+def awaited(results: Tree) -> Tree:
+    """`results`, once they are ready. After Ctrl-C a program is waited for too, since its
+    callbacks would otherwise go on calling a host function. They make no call meanwhile."""
+    try:
+        return jax.block_until_ready(results)
+    except KeyboardInterrupt:
+        if (calls := _CURRENT.get()) is not None and calls.eager and _HOSTS:
+            jax.block_until_ready(results)
+        raise
 
 
 def pass_on_failure() -> None:
@@ -109,8 +124,9 @@ def host_calls(somewhere: Callable[[], Array], primed: bool, resumed: bool) -> I
     for running in list(_RUNNING):
         running.overlapped |= len(_RUNNING) > 1
     try:
-        yield
-        pass_on_failure()
+        with interrupts.watched() if calls.eager else contextlib.nullcontext():
+            yield
+            pass_on_failure()
     except Exception as error:
         ticket = re.search(r"jnis call \d+", str(error))
         own = _IN_FLIGHT.pop(ticket[0], None) if ticket else None

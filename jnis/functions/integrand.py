@@ -4,27 +4,31 @@ import dataclasses
 import functools
 import inspect
 import math
+from collections.abc import Callable
 
 import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.tree_util import PyTreeDef
 
+from jnis.core import doubts
 from jnis.core.caches import Cache, cache_for
+from jnis.core.compiling import compiled, detached
 from jnis.core.inputs import is_traced, real_dtype
 from jnis.core.pytree import Node, Snapshot, freeze, thaw
 from jnis.core.types import (
     PyTree,
     UserFunction,
 )
-from jnis.functions import digest
+from jnis.functions import digest, indices, jumps, noise
 from jnis.functions.host_calls import HostUse, note_host_use, watching_host
 from jnis.functions.labels import with_args
 from jnis.functions.nesting import shares_a_key
-from jnis.functions.rounding import rounding_error
+from jnis.functions.programs import bound_to, called_program, interpreted
+from jnis.functions.widened import in_64_bits
 
 MAX_OUTPUTS = 2**16
 
@@ -109,6 +113,16 @@ class Program:
         hosts = [digest.of_code(own.function) for own in self.host.simulators]
         return digest.of_program(self.jaxpr, hosts)
 
+    @functools.cached_property
+    def reach(self) -> jumps.Reach:
+        """How its inputs reach its outputs."""
+        return jumps.reach(self.jaxpr)
+
+    @functools.cached_property
+    def has_lookups(self) -> bool:
+        """Whether it reads any array at an index."""
+        return indices.has_lookups(self.jaxpr)
+
 
 def _trace(
     structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...], dim: int, name: str
@@ -120,17 +134,27 @@ def _trace(
         _check_signature(f, args, name)
         return _as_arrays(with_args(functools.partial(f, x), args), name)
 
+    def traced() -> tuple[ClosedJaxpr, PyTree]:
+        point = jax.ShapeDtypeStruct((dim,), real_dtype())
+        # An accelerator would otherwise round the factors of a product to a few digits.
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            return jax.make_jaxpr(lambda *own: call(*own), return_shape=True)(point, *shapes)
+
+    before = noise.global_state()
     try:
         with watching_host() as host:
-            point = jax.ShapeDtypeStruct((dim,), real_dtype())
-            jaxpr, outputs = jax.make_jaxpr(call, return_shape=True)(point, *shapes)
+            jaxpr, outputs = traced()
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         error.add_note(
             f"jnis traces `{name}` with JAX, `args` included. Write it with jax.numpy "
             "(jnp.where for branches), or wrap a batched NumPy function in jnis.from_numpy."
         )
         raise
-    _check_indices(jaxpr, dim, name)
+    held = jax.tree.leaves(jax.tree.unflatten(structure, shapes), lambda a: isinstance(a, Snapshot))
+    suspects = [own.value for own in held if isinstance(own, Snapshot)]
+    if noise.global_state() != before or noise.may_draw(suspects, set()):
+        _check_repeats(jaxpr, traced()[0], name)
+    _check_coordinates(jaxpr, dim, name)
     layout = dataclasses.replace(Layout.of(outputs), nested=shares_a_key(jaxpr, [True]))
     if not 0 < layout.size <= MAX_OUTPUTS:
         raise ValueError(
@@ -168,6 +192,24 @@ class Integrand(Node, static=("program",)):
         slot[:] = [] if captured else [program]
         note_host_use(program.host)
         super().__init__(program, tuple(leaves), captured)
+        self._check_lookups(name)
+        if is_traced(self):
+            stepped = program.reach.by_jumps - program.reach.smoothly
+            numbered = enumerate([*leaves, *program.jaxpr.consts], 1)
+            doubts.current().stepped += [a for i, a in numbered if i in stepped and is_traced(a)]
+
+    def _check_lookups(self, name: str) -> None:
+        if not self.program.has_lookups:
+            return
+        wrong = _out_of_range(still := detached(self))
+        if not is_traced(wrong) and wrong and not self.program.host.called:
+            wrong = _reaches_output(still)
+        message = (
+            f"`{name}` reads an array at an index that is out of range, where JAX would quietly "
+            "read the nearest entry. Indices count from 0: number groups from 0 to their count "
+            "less 1."
+        )
+        doubts.refuse_if(wrong, IndexError(message))
 
     @property
     def layout(self) -> Layout:
@@ -196,8 +238,39 @@ class Integrand(Node, static=("program",)):
         """The same for points `(d, m)`."""
         return jax.vmap(lambda point: self.layout.flatten(self.at_point(point)), 1, 1)(x)
 
+    def quiet_columns(self, x: Array) -> Array:
+        """The columns `(k, m)`, from a run in which nothing prints or counts again."""
+
+        def apply(equation: JaxprEqn, given: list[Array]) -> list[Array]:
+            inner = called_program(equation)
+            return bound_to(equation, given) if inner is None else interpreted(inner, given, apply)
+
+        return self._by(lambda *own: interpreted(*own, apply), x)
+
+    def in_64_bits(self, x: Array) -> Array:
+        """The columns `(k, m)` at points `(d, m)`, under `jax.enable_x64`."""
+        return self._by(in_64_bits, x)
+
+    def _by(self, run: Callable[[ClosedJaxpr, list[Array]], list[Array]], x: Array) -> Array:
+        def at_point(point: Array) -> Array:
+            leaves = run(self._closed(), [point, *self.inputs])
+            return self.layout.flatten(jax.tree.unflatten(self.layout.structure, leaves))
+
+        return jax.vmap(at_point, 1, 1)(x)
+
     def __call__(self, x: Array) -> Array:
         return self.columns(x.T)
+
+
+@compiled
+def _out_of_range(f: Integrand) -> Array:
+    return indices.out_of_range(f._closed(), [None, *f.inputs])
+
+
+@compiled
+def _reaches_output(f: Integrand) -> Array:
+    point = jnp.linspace(0.3, 0.7, f.program.jaxpr.in_avals[0].size)  # type: ignore[attr-defined]
+    return indices.reaches_output(f._closed(), [point, *f.inputs])
 
 
 class Scalar(Integrand):
@@ -212,9 +285,21 @@ class Scalar(Integrand):
     def columns(self, x: Array) -> Array:
         return super().columns(x)[0]
 
-    def rounding(self, x: Array) -> Array:
-        """About how far rounding moves the value at one point."""
-        return rounding_error(self._closed(), [x, *self.inputs])
+
+def _is_key(array: Array) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
+
+
+def _check_repeats(first: ClosedJaxpr, second: ClosedJaxpr, name: str) -> None:
+    """Refuse a function whose two traces hold other numbers."""
+    forms = (digest.of_program(own, []) for own in (first, second))
+    pairs = zip(first.consts, second.consts, strict=False)
+    floats = [own for own in pairs if not is_traced(own) and not _is_key(own[0])]
+    if len(set(forms)) > 1 or not all(np.array_equal(*own, equal_nan=True) for own in floats):
+        raise ValueError(
+            f"`{name}` draws random numbers outside JAX, and tracing would freeze its first draw. "
+            "Make the noise one more input, or wrap the function in jnis.from_numpy."
+        )
 
 
 def _check_signature(f: UserFunction, args: PyTree, name: str) -> None:
@@ -241,7 +326,7 @@ def _as_arrays(output: PyTree, name: str) -> PyTree:
         raise TypeError(f"`{name}` must return numbers, arrays or a pytree of them.") from error
 
 
-def _check_indices(jaxpr: ClosedJaxpr, dim: int, name: str) -> None:
+def _check_coordinates(jaxpr: ClosedJaxpr, dim: int, name: str) -> None:
     """Refuse `x[i]` for a constant `i` out of range, which JAX would quietly clamp."""
     constants = {
         step.outvars[0]: step.invars[1].val

@@ -5,6 +5,7 @@ that no spreadsheet changes. Only that cell is believed. The others are for peop
 """
 
 import contextlib
+import itertools
 import math
 import os
 import re
@@ -16,12 +17,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jnis.functions.sheets import Sheet, could_show
+from jnis.core.types import PyTree
+from jnis.functions import digest
+from jnis.functions.sheets import Sheet, could_show, locked
 
-VERSION = 1
+VERSION = 2
+_HEAD = 2**21  # bytes within which the first line ends
 _TITLE = re.compile(r"jnis journal v(\d+)(?: d=(\d+) shape=\(([\dx]*)\))?", re.IGNORECASE)
 _EXACT = re.compile(r"h((?:[0-9a-f]{16})+)-([0-9a-f]{8})")
 _STAGES = re.compile(r"(r[0-9a-f]{8})((?:n\d+)+)")  # the name of a run, and its budgets so far
+
+
+_CLAIM = re.compile(r"(a[0-9a-f]{15})=(b[0-9a-f]{16})")
+_FOREIGN = "is not one that jnis wrote, or has lost its first line"
 
 
 class Call(NamedTuple):
@@ -48,8 +56,19 @@ def _key(point: np.ndarray, args: str) -> tuple[bytes, str]:
     return point.astype(float).tobytes(), args
 
 
+def _begins_a_journal(cells: list[str]) -> bool:
+    """Whether these are the first titles, of which the last may be cut short."""
+    xs, ys = (sum(bool(re.fullmatch(rf"{a}\d*", own)) for own in cells[:-1]) for a in "xy")
+    text, forms = ",".join(cells).split("jnis journal v")[0], []
+    for dim, count in itertools.product({max(xs, 1), xs + 1}, {0, ys, ys + 1}):
+        outputs = [f"y{i}" for i in range(count)] or ["y"]
+        names = ",".join([*(f"x{i}" for i in range(dim)), *outputs])
+        forms += [f"{names},args,error,{run}jnis journal v" for run in ("", "run,")]
+    return bool(text) and any(own.startswith(text) for own in forms)
+
+
 class Journal:
-    """The file at `path`. Several threads may share it."""
+    """The file at `path`. Several threads and processes may share it."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path, self._lock = Path(path).expanduser().absolute(), threading.RLock()
@@ -63,6 +82,8 @@ class Journal:
     def _forget(self) -> None:
         self._calls: dict[tuple[bytes, str], Call] = {}
         self._labels: set[str] = set()
+        self._old: set[str] = set()  # the digests of version 1 that rows have
+        self._claims: dict[str, str] = {}  # for a digest of version 1, the one that it stands for
         self._stamp: tuple[int, int] | None = None
         self._sheet, self._titles = Sheet(), list[str]()
         self._whole = 0  # bytes before any last line that was cut short
@@ -85,13 +106,17 @@ class Journal:
         return [f"x{i}" for i in range(self.dim)] + outputs
 
     def _read(self) -> None:
-        data = self.path.read_bytes()
+        with self.path.open("rb") as file:
+            data = file.read(_HEAD)
+            if len(data) == _HEAD and b"journal" not in data.replace(b"\0", b"").lower():
+                raise self._refusal(_FOREIGN)
+            data += file.read()
         self._sheet, rows, cut = Sheet.parsed(data, _TITLE)
         first = next((i for i, row in enumerate(rows) if any(map(_TITLE.search, row))), None)
         if first is None or (cut and len(rows) == 1 and not rows[0][-1].endswith(")")):
             # A crash while it was being created leaves a part of the first line.
-            if data.strip() and not (cut and len(rows) == 1 and re.match(rb"x(0(,|$)|$)", data)):
-                raise self._refusal("is not one that jnis wrote, or has lost its first line")
+            if data.strip() and not (cut and len(rows) == 1 and _begins_a_journal(rows[0])):
+                raise self._refusal(_FOREIGN)
             self._sheet = Sheet()
             return
         self._take_titles(rows[first])
@@ -119,6 +144,9 @@ class Journal:
         cells, names = dict(zip(self._titles, row, strict=False)), self._names()
         numbers = _numbers(cells.get("exact", ""), len(names))
         if numbers is None:
+            if claim := _CLAIM.fullmatch(cells.get("args", "").lower()):
+                self._claims.setdefault(claim[1], claim[2])
+                return True
             if may_be_short and re.match(r"[-\din]", row[0]):
                 return False
             if any(_EXACT.search(cell) for cell in row) or cells.get("exact", "").startswith("h"):
@@ -134,6 +162,7 @@ class Journal:
         call = Call(numbers[self.dim :].reshape(self.shape), cells.get("error", ""))
         self._calls[_key(numbers[: self.dim], cells.get("args", "").lower())] = call
         self._labels.add(cells.get("run", "").lower())
+        self._old.update(re.findall(r"^a\w+", cells.get("args", "").lower()))
         return True
 
     def _check(self, dim: int, shape: tuple[int, ...] | None) -> None:
@@ -142,19 +171,54 @@ class Journal:
         if None not in (self.shape, shape) and self.shape != shape:
             raise self._refusal(f"holds values of shape {self.shape}, but these have {shape}")
 
+    def _update(self) -> None:
+        if (stamp := self._stat()) != self._stamp or stamp is None:
+            self._forget()
+            if stamp is not None:
+                self._read()
+            self._stamp = stamp
+
     def refresh(self, dim: int, shape: tuple[int, ...] | None) -> None:
         """Read the file if it has changed, and refuse it if it is for another function."""
         with self._lock:
-            if (stamp := self._stat()) != self._stamp or stamp is None:
-                self._forget()
-                if stamp is not None:
-                    self._read()
-                self._stamp = stamp
+            self._update()
             self._check(dim, shape)
 
     def find(self, point: np.ndarray, args: str) -> Call | None:
         """The call at exactly this point, with arguments of this digest."""
-        return self._calls.get(_key(point, args))
+        names = [args, *(old for old, new in self._claims.items() if new == args)]
+        with self._lock:
+            return next(filter(None, (self._calls.get(_key(point, own)) for own in names)), None)
+
+    def digest_for(self, args: PyTree) -> str:
+        """That of `args`. Version 1 gave some different arguments one digest, so its rows go to
+        the first that ask for them, and a note in the file says which those were."""
+        new = digest.of_arguments(args)
+        with self._lock:
+            if (
+                new
+                and self._old
+                and (old := digest.of_leaves(args)) in self._old - set(self._claims)
+            ):
+                with self._writing():
+                    self._append([[f"{old}={new}" * (own == "args") for own in self._titles]])
+                    self._claims.setdefault(old, new)
+        return new
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        """With the file locked, and as other writers have left it."""
+        try:
+            with self._lock, locked(self.path):
+                self._update()
+                yield
+        except OSError as error:
+            cause = f"The journal cannot be written ({error.strerror or error})"
+            raise type(error)(error.errno, cause, str(self.path)) from error
+
+    def _append(self, rows: list[list[str]]) -> None:
+        self._stamp = None  # if this is interrupted, the file is read anew
+        self._whole = self._sheet.append(self.path, self._whole, rows)
 
     def budgets_before(self, name: str, n: int) -> list[int]:
         """Those by which the run of this name has come to `n`, or else as near to it as it has."""
@@ -175,8 +239,8 @@ class Journal:
 
     def record(self, x: np.ndarray, args: str, values: np.ndarray, error: str = "") -> None:
         """Append points `(m, d)` and their values, and return once they are on disk."""
-        with self._lock:
-            self.refresh(x.shape[1], values.shape[1:])
+        with self._writing():
+            self._check(x.shape[1], values.shape[1:])
             rows = []
             if self.dim is None:
                 self.dim, self.shape = x.shape[1], values.shape[1:]
@@ -185,9 +249,7 @@ class Journal:
                 rows.append([*self._titles[:-1], f"jnis journal v{VERSION} {form}"])
             rows += self._rows(x, args, values, error)
             if rows:
-                # If this is interrupted, the file is read anew.
-                self._stamp = None
-                self._whole = self._sheet.append(self.path, self._whole, rows)
+                self._append(rows)
                 for point, own in zip(x, values, strict=True):
                     self._calls[_key(point, args)] = Call(own, error)
                 self._labels.add(self.label * ("run" in self._titles))

@@ -3,15 +3,13 @@
 With one key for all outer points its error is the same at each, and no outer error bar can see it.
 """
 
-from collections.abc import Iterator
-from typing import Any
-
 import jax
 import jax.extend
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr
 
 from jnis.core.compiling import is_staging
+from jnis.functions.programs import inner_programs
 
 
 @jax.jit
@@ -22,14 +20,6 @@ def _key_of_a_jnis_estimator(key: Array) -> Array:
 def marked(key: Array) -> Array:
     """An estimator's key, which leaves a mark in any trace that is being recorded."""
     return _key_of_a_jnis_estimator(key) if is_staging() else key
-
-
-def inner_programs(equation: JaxprEqn) -> Iterator[Any]:
-    """Those of a call, a loop or a branch."""
-    for value in equation.params.values():
-        for own in value if isinstance(value, tuple) else (value,):
-            if isinstance(own, jax.extend.core.ClosedJaxpr | jax.extend.core.Jaxpr):
-                yield own
 
 
 def shares_a_key(jaxpr: ClosedJaxpr, varying: list[bool]) -> bool:

@@ -32,3 +32,25 @@ def zero_unless_differentiated(tree: PyTree, message: str) -> Array:
     return _guard(
         message, [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer)]
     )
+
+
+@jax.custom_jvp
+def _voided(tree: PyTree, leaves: list[Array]) -> PyTree:
+    return tree
+
+
+def _void(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+    void = sum(jnp.nan * own.sum() for own in tangents[1] if not isinstance(own, SymbolicZero))
+
+    def tangent(value: Array, own: Any) -> Array:
+        return (jnp.zeros_like(value) if isinstance(own, SymbolicZero) else own) + void
+
+    return primals[0], jax.tree.map(tangent, primals[0], tangents[0])
+
+
+_voided.defjvp(_void, symbolic_zeros=True)
+
+
+def with_no_slope_in(tree: PyTree, leaves: list[Array]) -> PyTree:
+    """`tree`, whose derivative in any of the `leaves` is NaN."""
+    return _voided(tree, leaves) if leaves else tree

@@ -1,15 +1,45 @@
 """Read a CSV file as a spreadsheet may have saved it, and append to it in the same form."""
 
 import codecs
+import contextlib
 import csv
 import decimal
 import io
 import math
 import os
 import re
+import sys
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text)
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keep other writers out of a file, which is made if need be. A kill frees the lock."""
+    is_new = not path.exists()
+    with path.open("ab") as file:
+        if sys.platform == "win32":
+            import msvcrt
+
+            os.lseek(file.fileno(), 2**40, os.SEEK_SET)  # a byte that no reader needs
+            msvcrt.locking(file.fileno(), msvcrt.LK_LOCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX)
+            if is_new:  # a power cut could otherwise lose the file's name
+                folder = os.open(path.parent, os.O_RDONLY)
+                try:
+                    os.fsync(folder)
+                finally:
+                    os.close(folder)
+        yield
 
 
 class Sheet(NamedTuple):
@@ -25,13 +55,15 @@ class Sheet(NamedTuple):
         marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
         encoding = marks.get(data[:2], "utf-8")
         text = data.decode(encoding, "replace").removeprefix("\ufeff")
-        text = unicodedata.normalize("NFKC", text)
         lines = re.split(r"\r\n|\r|\n", text)
-        header = next(filter(title.search, lines), "")
+        header = next((own for own in lines if title.search(_plain(own))), "")
+        if not set(header) & set(",;\t|"):  # even its delimiters are full-width
+            text, header = _plain(text), _plain(header)
+        csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
         delimiter = max(",;\t|", key=header.count)
         newline = next((end for end in ("\r\n", "\r") if end in text), "\n")
         rows = [
-            [cell.strip() for cell in row]
+            [_plain(cell).strip() for cell in row]
             for row in csv.reader(
                 io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True
             )

@@ -1,14 +1,10 @@
 """Run a NumPy function on a batch of points: on an executor, with a journal, through failures."""
 
-import contextlib
+import copy
 import dataclasses
-import functools
-import hashlib
 import itertools
-import re
-from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, as_completed
-from typing import Any
+from concurrent.futures import Executor, Future
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +14,8 @@ from jnis.core.types import (
     PyTree,
     UserFunction,
 )
+from jnis.functions import interrupts
+from jnis.functions.dispatch import Dispatch, TimedOut
 from jnis.functions.host_calls import tolerate
 from jnis.functions.journal import Journal
 
@@ -28,21 +26,46 @@ _FORMS = (
 )
 
 
-def _digest(args: PyTree) -> str:
-    """Tells calls with other arguments apart in a journal."""
-    leaves = jax.tree.leaves(args)
-    digest = hashlib.sha256(str(len(leaves)).encode())
-    for leaf in leaves:
-        array = np.asarray(leaf)
-        if array.dtype.kind in "biufc":
-            digest.update(str(array.shape).encode() + array.astype(complex).tobytes())
-        else:
-            # An address differs from one process to the next.
-            own = [
-                getattr(a, "__qualname__", None) or getattr(a, "__dict__", a) for a in array.flat
-            ]
-            digest.update(re.sub(r" at 0x\w+", "", repr(own)).encode())
-    return f"a{digest.hexdigest()[:15]}" if leaves else ""
+# A child program that ends so was stopped from outside, and has not failed at its point.
+_STOPPED = {code for number in (1, 2, 9, 15) for code in (-number, 128 + number)}
+
+
+class _Failure(NamedTuple):
+    """An exception of the function itself. Any other is the executor's, and is never tolerated."""
+
+    text: str
+    lasting: bool = True  # whether it would come again
+
+    @classmethod
+    def of(cls, error: Exception) -> "_Failure":
+        text = " ".join(f"{type(error).__name__}: {error}".replace('"', "'").split())[:300]
+        causes = error, error.__cause__, error.__context__
+        return cls(text, not any(getattr(own, "returncode", 0) in _STOPPED for own in causes))
+
+
+def _called(function: UserFunction, tolerant: bool, x: np.ndarray, args: PyTree) -> PyTree:
+    """Runs where the function does. That may use its output array again, so this copies it."""
+    try:
+        result = function(x, *args)
+    except Exception as error:
+        if tolerant:
+            return _Failure.of(error)
+        if x.ndim == 1:
+            error.add_note(f"It was raised at the point x = {x.tolist()}.")
+        elif isinstance(error, IndexError | TypeError | ValueError):
+            error.add_note(_FORMS)
+        raise
+    return copy.deepcopy(result)
+
+
+def _widened(leaf: PyTree) -> PyTree:
+    """NumPy code expects 64 bits, and would overflow in 32."""
+    is_array = type(leaf) is np.ndarray and leaf.dtype.kind in "ifc"
+    return (
+        leaf.astype({"i": np.int64, "f": float, "c": complex}[leaf.dtype.kind])
+        if is_array
+        else leaf
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,6 +77,8 @@ class Simulator:
     executor: Executor | None
     journal: Journal | None
     tolerant: bool  # whether a call that raises counts as NaN
+    timeout: float | None = None
+    stuck: list[Future[Any]] = dataclasses.field(default_factory=list)  # calls that timed out
     # A call that has been made ahead of its batch: its point, and its rows or its error.
     ahead: list[tuple[np.ndarray, PyTree]] = dataclasses.field(default_factory=list)
 
@@ -75,27 +100,21 @@ class Simulator:
 
         return jax.tree.map(rows, result, is_leaf=lambda a: a is None or isinstance(a, list))
 
-    def _outcome(
-        self, part: np.ndarray, args: str, output: PyTree, result: Callable[[], PyTree]
-    ) -> PyTree:
-        """The rows of a finished call, once the journal has them, or its tolerated error."""
-        try:
-            returned = result()
-        except BaseException as error:
-            ours = isinstance(error, Exception) and not isinstance(
-                error, BrokenExecutor | CancelledError
-            )
-            if not (self.tolerant and ours):
-                if not self.batched:
-                    error.add_note(f"It was raised at the point x = {part[0].tolist()}.")
-                elif isinstance(error, IndexError | TypeError | ValueError):
-                    error.add_note(_FORMS)
-                raise
-            text = " ".join(f"{type(error).__name__}: {error}".replace('"', "'").split())[:300]
-            if self.journal is not None:
-                self.journal.record(part, args, np.full((len(part), *output.shape), np.nan), text)
-            return text
-        rows = self._rows(part, returned)
+    def _outcome(self, part: np.ndarray, args: str, output: PyTree, result: PyTree) -> PyTree:
+        """The rows of a finished call, once the journal has them, or its `_Failure`."""
+        if isinstance(result, TimedOut):
+            if not self.tolerant:
+                result.add_note(
+                    f"It was at x = {part.squeeze(0).tolist() if len(part) == 1 else part}."
+                )
+                raise result
+            return self._outcome(part, args, output, _Failure.of(result))
+        if isinstance(result, _Failure):
+            interrupts.check()
+            if self.journal is not None and result.lasting and len(part) == 1:
+                self.journal.record(part, args, np.full((1, *output.shape), np.nan), result.text)
+            return result
+        rows = self._rows(part, result)
         if self.journal is not None:
             if not isinstance(rows, np.ndarray) or rows.dtype.kind == "c":
                 raise TypeError(
@@ -106,52 +125,64 @@ class Simulator:
 
     def _outcomes(
         self, parts: list[np.ndarray], args: PyTree, digest: str, output: PyTree
-    ) -> Iterator[Any]:
-        """Each part's number and `_outcome`, as they end. An error cancels those not yet begun."""
-        given = [part.copy() if self.batched else part[0].copy() for part in parts]
-        outcomes = [functools.partial(self._outcome, part, digest, output) for part in parts]
+    ) -> list[PyTree]:
+        """Each part's `_outcome`. An error cancels those not yet begun."""
+        given = [(part if self.batched else part[0]).astype(float) for part in parts]
+        calls = [(_called, self.function, self.tolerant, own, args) for own in given]
+        found: list[PyTree] = [None] * len(parts)
         if self.executor is None:
-            for i, own in enumerate(given):
-                yield i, outcomes[i](functools.partial(self.function, own, *args))
-            return
-        pending: dict[Future[Any], int] = {}
+            for i, (_, *call) in enumerate(calls):
+                interrupts.check()
+                found[i] = self._outcome(parts[i], digest, output, _called(*call))
+            return found
+
+        def late(i: int, future: Future[Any]) -> None:
+            if future.cancelled() or future.exception() is not None:
+                return
+            if not isinstance(result := future.result(), _Failure):
+                self._outcome(parts[i], digest, output, result)
+
+        dispatch = Dispatch(self.executor, self.timeout, self.journal and late)
         try:
-            for i, own in enumerate(given):
-                pending[self.executor.submit(self.function, own, *args)] = i
-            for future in as_completed(list(pending)):
-                i = pending.pop(future)
-                yield i, outcomes[i](future.result)
-        finally:
-            for future, i in pending.items():
-                if not future.cancel() and self.journal is not None:
-                    future.add_done_callback(functools.partial(_quietly, outcomes[i]))
+            for i, result in dispatch.results(calls, self.stuck):
+                found[i] = self._outcome(parts[i], digest, output, result)
+        except BaseException as error:
+            dispatch.abandon(wait=isinstance(error, Exception))
+            raise
+        return found
 
     def _run(self, x: np.ndarray, args: PyTree, output: PyTree) -> list[tuple[np.ndarray, PyTree]]:
         """Indices of points, with their rows or their tolerated error."""
         digest, done, wanted = "", [], np.ones(len(x), bool)
+        args = jax.tree.map(_widened, args)
         for point, rows in self.ahead if len(x) > 1 and not args else ():
             # It was placed by other code, and so may differ by rounding.
             close = 1e3 * np.finfo(x.dtype).eps * abs(x).max(0)
             if point.shape == x[0].shape and (abs(x[0] - point) <= close).all():
                 done, wanted[0] = [(np.array([0]), rows)], False
         if self.journal is not None:
-            digest = _digest(args)
+            digest = self.journal.digest_for(args)
             for i, point in itertools.compress(enumerate(x), wanted.copy()):
                 if (call := self.journal.find(point, digest)) and (self.tolerant or not call.error):
-                    done.append((np.array([i]), call.error or call.values[None]))
+                    done.append(
+                        (np.array([i]), _Failure(call.error) if call.error else call.values[None])
+                    )
                     wanted[i] = False
         left = np.flatnonzero(wanted)
         count = (
             min(len(left), 1 if self.executor is None else _PARTS) if self.batched else len(left)
         )
         groups = np.array_split(left, count) if count else []
-        done += [
-            (groups[i], own)
-            for i, own in self._outcomes([x[g] for g in groups], args, digest, output)
-        ]
+        while groups:
+            found = self._outcomes([x[own] for own in groups], args, digest, output)
+            pairs = list(zip(groups, found, strict=True))
+            done += [(g, own) for g, own in pairs if len(g) == 1 or not isinstance(own, _Failure)]
+            # A call of several points that fails is made again for each.
+            failed = [g for g, own in pairs if len(g) > 1 and isinstance(own, _Failure)]
+            groups = [own[None] for g in failed for own in g]
         for indices, own in sorted(done, key=lambda pair: pair[0][0]):
-            if isinstance(own, str):
-                tolerate(x[indices[0]], own)
+            if isinstance(own, _Failure):
+                tolerate(x[indices[0]], own.text)
         return done
 
     def probe(self, x: np.ndarray, args: PyTree, is_first: bool) -> PyTree:
@@ -171,7 +202,7 @@ class Simulator:
         ((_, rows),) = self._run(x, args, assumed)
         if is_first:
             self.ahead[:] = [(x[0], rows)]
-        return assumed if isinstance(rows, str) else jax.tree.map(shape_of, rows)
+        return assumed if isinstance(rows, _Failure) else jax.tree.map(shape_of, rows)
 
     def run(self, x: np.ndarray, args: PyTree, output: PyTree) -> PyTree:
         """The outputs for points `(m, d)`, each shaped like `output`."""
@@ -181,7 +212,7 @@ class Simulator:
         leaves, structure = jax.tree.flatten(output)
         joined = [np.full((len(x), *leaf.shape), np.nan, leaf.dtype) for leaf in leaves]
         for indices, rows in self._run(x, args, output):
-            if isinstance(rows, str):
+            if isinstance(rows, _Failure):
                 continue
             for whole, own in zip(joined, structure.flatten_up_to(rows), strict=True):
                 if own.shape[1:] != whole.shape[1:]:
@@ -189,11 +220,11 @@ class Simulator:
                         f"The function in `from_numpy` gave shape {own.shape[1:]} for a point, "
                         f"where {whole.shape[1:]} was expected. Pass its `shape`."
                     )
-                whole[indices] = own
+                if whole.dtype.kind != "c" and own.imag.any():
+                    raise TypeError(
+                        "The function in `from_numpy` is complex at some points only. Return "
+                        "complex numbers at all, with `astype(complex)` and no `shape`."
+                    )
+                with np.errstate(over="ignore"):
+                    whole[indices] = own if whole.dtype.kind == "c" else own.real
         return jax.tree.unflatten(structure, joined)
-
-
-def _quietly(outcome: Callable[[Any], Any], future: Future[Any]) -> None:
-    """Journal a call that was still running when its batch was given up."""
-    with contextlib.suppress(BaseException):
-        outcome(future.result)

@@ -24,6 +24,7 @@ from jnis.engine.options import Options
 from jnis.engine.pooling import pooled
 from jnis.engine.status import Status
 from jnis.estimators.importance import sample_from
+from jnis.functions.host_calls import awaited
 from jnis.functions.journal import labelled
 from jnis.points.bits import branch, key_words
 from jnis.rare.surrogate.settings import MODEL_CALLS
@@ -146,7 +147,7 @@ def _from_distribution(
         assert first._key is not None
         key = jax.random.wrap_key_data(branch(first._key, number))
         own = options.replace(key=key, n=options.n - run.spent_by(first))
-    estimate = jax.block_until_ready(_sampled(objective, proposal, own))
+    estimate = awaited(_sampled(objective, proposal, own))
     if first is not None:
         estimate = pooled([detached(first), estimate], slope_of_last=True).replace(_key=first._key)
     return estimate.replace(_run=Run(options.n, number, learns=False), _method=spelled("proposal"))

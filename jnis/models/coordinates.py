@@ -13,12 +13,14 @@ from jax.tree_util import PyTreeDef
 from jnis.automatic.ledger import Ledger
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import Pilot
+from jnis.automatic.settings import MOST_DENSE
 from jnis.core.inputs import as_real
 from jnis.core.types import (
     EitherArray,
     PyTree,
 )
 from jnis.distributions.box import Flat
+from jnis.functions.integrand import MAX_OUTPUTS
 
 
 class Prepared(NamedTuple):
@@ -28,6 +30,15 @@ class Prepared(NamedTuple):
     base: Flat
     traced: Callable[[], Objective]
     sites: tuple[tuple[str, int], ...]  # the names of the axes, and how many each has
+
+
+def check_size(dim: int) -> None:
+    """Refuse a model whose parameters could not even be averaged, before it is traced further."""
+    if dim > MAX_OUTPUTS:
+        raise ValueError(
+            f"The model has {dim:,} parameters, and jnis adapts to posteriors in at most "
+            f"{MOST_DENSE} dimensions. Use MCMC, or integrate most of the parameters out."
+        )
 
 
 def unconstrained(dim: int, centre: EitherArray | None = None, hints: PyTree = None) -> Flat:

@@ -25,7 +25,7 @@ from jnis.automatic.ledger import Ledger, spend
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import Pilot
 from jnis.core.compiling import compiled, detached, step
-from jnis.core.inputs import as_real, require
+from jnis.core.inputs import as_real, real_dtype, require
 from jnis.core.pytree import Node, Snapshot, freeze, take, thaw
 from jnis.core.types import (
     PyTree,
@@ -34,7 +34,7 @@ from jnis.core.types import (
 from jnis.distributions.base import Distribution
 from jnis.distributions.box import Flat
 from jnis.functions.unusable import NeedsNumPy
-from jnis.models.coordinates import Prepared, unconstrained, unravel
+from jnis.models.coordinates import Prepared, check_size, unconstrained, unravel
 from jnis.models.data import Data, split_data
 from jnis.models.draws import thinned
 from jnis.models.priors import Site
@@ -55,7 +55,7 @@ from jnis.models.priors import (
     location_and_scale,
     log_one_turn,
 )
-from jnis.models.sites import Sites, bound, feasible, find_sites, is_latent
+from jnis.models.sites import Sites, bound, feasible, find_sites, is_latent, outside_support
 
 
 def _stand_in(site: Site, precision: Array, pull: Array) -> tuple[Array, Array, Array]:
@@ -63,6 +63,15 @@ def _stand_in(site: Site, precision: Array, pull: Array) -> tuple[Array, Array, 
     location, scale = location_and_scale(site)  # type: ignore
     std = scale / jnp.sqrt(1 + (scale * jnp.sqrt(precision)) ** 2)
     return location + (pull - precision * location) * std**2, std, scale
+
+
+def _energy(model: Callable[[], object], *given: Any) -> Array:
+    """`potential_energy`, which is infinite if an observation lies outside its support."""
+    recorded = handlers.trace(model)
+    energy = potential_energy(recorded, *given)
+    for outside in map(outside_support, recorded.trace.values()):
+        energy = energy if outside is False else jnp.where(outside, np.inf, energy)
+    return energy
 
 
 class Model(Node, static=("sites",)):
@@ -93,14 +102,14 @@ class Model(Node, static=("sites",)):
             placed[name] = centre + std * own[name], scale, std
             return placed[name][0]
 
-        model = handlers.substitute(bound(self.model, data), substitute_fn=place)
+        model = handlers.substitute(bound(self.model, data, names), substitute_fn=place)
         values = {name: own[name] for name in names if name not in scaled}
         # As the outermost handler, the seed meets no site that still needs a key.
         return handlers.seed(evaluate, 0)(model, (), {}, values), placed
 
     def __call__(self, x: Array, data: Data, hints: PyTree) -> Array:
         """The log density of x."""
-        energy, placed = self._run(potential_energy, x, data, hints)
+        energy, placed = self._run(_energy, x, data, hints)
         names, shapes = self.sites[:2]
         own = zip(names, unravel(x, jax.tree.structure(list(names)), shapes), strict=True)
         turns = sum(log_one_turn(value).sum() for name, value in own if name in self.sites.angles)
@@ -186,6 +195,13 @@ class ModelObjective(Objective):
         assert isinstance(self.base, Flat)
         return self.draws and _scores(self.model, self.draws, self.data, self.base)
 
+    def stuck(self, x: Array) -> Array | None:
+        sites = self.model.sites
+        limits = np.repeat(sites.limits, list(map(math.prod, sites.shapes)), 0).astype(x.dtype)
+        if np.isinf(limits).all():
+            return None
+        return ((x < limits[:, :1]) | (x > limits[:, 1:])).any(0).astype(x.dtype)
+
     def on(self, base: Distribution) -> Self:
         assert isinstance(base, Flat) and self.log_likelihood is not None
         if base.hints is None:
@@ -253,6 +269,7 @@ def prepare(model: Any, given: PyTree, f: UserFunction | None, draws: PyTree) ->
             model,
             structure,
             tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves),
+            real_dtype(),
         )
 
     try:
@@ -265,6 +282,7 @@ def prepare(model: Any, given: PyTree, f: UserFunction | None, draws: PyTree) ->
             data = split_data(given, traced=False)
         sites = sites_of(data)
     zeros = as_real(np.zeros(sum(map(math.prod, sites.shapes))), "")
+    check_size(len(zeros))
     own = Model(model, sites)
     centre, unit = _priors(own, detached(data))
     base = unconstrained(len(zeros), centre, (zeros, zeros)).replace(unit=unit)

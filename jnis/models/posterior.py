@@ -30,7 +30,7 @@ from jnis.engine.status import Status
 from jnis.functions.arguments import taken
 from jnis.interface.stages import in_stages, sampling
 from jnis.interface.table import method_for
-from jnis.models.coordinates import Prepared, unconstrained, unravel
+from jnis.models.coordinates import Prepared, check_size, unconstrained, unravel
 from jnis.models.draws import thinned
 
 
@@ -145,6 +145,7 @@ def _of_log_density(
         _OfPosition, structure=structure, shapes=tuple(a.shape for a in leaves)
     )
     functions = wrap(freeze(f), takes_data=False), wrap(freeze(log_density), takes_data=True)
+    check_size(len(centre))
     base = unconstrained(len(centre), centre)
     names = [_name(path) for path, _ in jax.tree.leaves_with_path(start)]
     points = None if draws is None else _as_points(draws, names, leaves, structure)

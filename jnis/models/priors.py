@@ -71,3 +71,10 @@ def unmasked(family: Any) -> Any:
     if isinstance(family, ExpandedDistribution):
         return unmasked(family.base_dist).expand(family.batch_shape)
     return family
+
+
+def mask_of(family: Any) -> Any:
+    """Which entries of a distribution count, or True if it has no mask."""
+    if isinstance(family, MaskedDistribution):
+        return family._mask & mask_of(family.base_dist)
+    return mask_of(family.base_dist) if isinstance(family, ExpandedDistribution) else True

@@ -38,6 +38,7 @@ from jnis.rare.event import fails
 from jnis.rare.settings import LONGEST_MOVE
 
 COST = 3  # evaluations on a line
+_FADED = 25.0  # no point goes where the log density is this far below the boundary's
 # These define stored lines, and so are part of the file format.
 _PADDING = 1 / 4  # of the lines: from a wide normal, for where the fit is too narrow
 _WIDER = 0.15, 0.4  # the fitted normal and that one, over the root of the dimension
@@ -271,7 +272,8 @@ class Lines(Proposal):
             lookup(self.distances, feet.mode) - 0.25 * jnp.minimum(12 * last_step, 1), still
         )
         along = Along(still, 0.3 * last_step + 100 * np.finfo(t.dtype).eps, edge, feet.start)
-        places = jnp.stack([first, first + move, along.draw(feet.spare)])
+        reach = jnp.sqrt(still**2 + 2 * _FADED)
+        places = jnp.stack([first, first + move, jnp.clip(along.draw(feet.spare), -reach, reach)])
         z = feet.z + feet.direction * jnp.where(number == 0, places[1], places[2])
         return Crossed(z, places, x, margins, blurred, t, slope, along.log_ratio(places[2]))
 

@@ -14,3 +14,5 @@ FAINT_FAILURE = 11.5
 POINTS_VARIANCE = 2.0
 # The failures in a round with which a thin event counts as reached.
 LEAST_HITS = 12
+# The furthest score of a point that only looks about. A simulator may not survive one beyond it.
+WIDEST = 9.0

@@ -184,7 +184,7 @@ def test_other_arguments_are_run_anew(tmp_path):
     [
         (str, {"dim": 3}, "dimension 2, but these have 3"),
         (str, {"shape": (2,)}, r"shape \(\), but these have \(2,\)"),
-        (lambda text: text.replace("v1", "v2"), {}, "newer jnis"),
+        (lambda text: text.replace("v2", "v3"), {}, "newer jnis"),
         (lambda text: "a,b\n1,2\n", {}, "not one that jnis wrote"),
         (lambda text: text.replace(",h", ",h0", 1), {}, "damaged last cell in row 2"),
         (lambda text: text.replace("\n-", "\n-5", 1), {}, "x0 = -5.* in row 2"),

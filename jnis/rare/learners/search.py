@@ -31,7 +31,7 @@ from jnis.rare import descent
 from jnis.rare.crossing import Crossing
 from jnis.rare.descent import Descent, DesignPoints, Plane, length
 from jnis.rare.event import fails
-from jnis.rare.settings import DESCENT_STEPS, LIKE_DIRECTION
+from jnis.rare.settings import DESCENT_STEPS, LIKE_DIRECTION, WIDEST
 
 # A pilot with fewer evaluations has no room for both lines and points.
 SMALL_PILOT = 1500
@@ -104,7 +104,7 @@ def _wide(u: Array) -> Array:
     spreads = np.resize(_SPREADS, ROWS).repeat(u.shape[1] // ROWS).astype(u.dtype)
     # Just off the origin, where a symmetric margin has no slope.
     spreads[0] = 1e-3 / len(u) ** 0.5
-    return z * spreads
+    return jnp.clip(z * spreads, -WIDEST, WIDEST)
 
 
 def _cost(state: Search) -> Array:

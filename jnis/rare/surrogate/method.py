@@ -10,7 +10,7 @@ from jax import Array, lax
 from jnis.automatic.design import in_user_units
 from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.ledger import Goal
-from jnis.automatic.measure import with_account, without_unused_rounds
+from jnis.automatic.measure import audit_of, with_account, without_unused_rounds
 from jnis.automatic.objective import Domain
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.run import Run
@@ -23,8 +23,10 @@ from jnis.engine.diagnostics import flag
 from jnis.engine.errors import combined
 from jnis.engine.estimate import Estimate, History, spelled
 from jnis.engine.options import Options, require_budget
+from jnis.engine.precision import audited
 from jnis.engine.statistics import student_quantile
 from jnis.engine.status import Status
+from jnis.engine.sums import Faults
 from jnis.functions.host_calls import spent_on_probes
 from jnis.functions.integrand import SCALAR
 from jnis.functions.refusal import zero_unless_differentiated
@@ -98,7 +100,7 @@ def _integrated(state: Learning, changes: Array | None, domain: Domain | None, k
     def chunk(seed: Array, start: Array) -> Array:
         z, weights = pools.points(state.planes, Sobol().block(seed, length, dim, start, POOL).T)
         margins = process.means(z).min(0)
-        unknown = pools.in_faulty_cells(state.calls, z) & ~state.correcting
+        unknown = pools.in_faulty_cells(state.calls, z, margins > 0) & ~state.correcting
         fails = ((margins <= 0) & ~unknown).astype(z.dtype)
         if changes is not None:
             fails += boundary_shift(margins, jnp.log(weights))
@@ -162,6 +164,12 @@ def _concluded(
     return with_account(bare, state.ledger, SCALAR, True), design
 
 
+@step(once=True)
+def _beside(point: Array) -> Faults:
+    """Copies of the design point, as the witnesses of the test of precision."""
+    return Faults(jnp.ones(ROWS, np.int32), jnp.tile(jnp.append(point, 0), (ROWS, 1)))
+
+
 def solve(event: Event, first: Estimate | None, options: Options) -> Estimate:
     """The probability, with an error bar that counts the model's error."""
     if options.keep_samples or options.control:
@@ -184,6 +192,8 @@ def solve(event: Event, first: Estimate | None, options: Options) -> Estimate:
     domain = event.domain if event.domain.scored else None
     estimate, design = _concluded(state, _integrated(state, changes, domain, key), goal)
     point, factors = detached(in_user_units(Evaluator(still), *design))
+    if (audit := audit_of(Evaluator(still))) is not None:
+        estimate = audited(estimate, audit, _beside(point), np.int32(1), options)  # type: ignore[arg-type]
     proposal = AdaptedProposal(event.base, state.planes)
     estimate = estimate.replace(proposal=proposal, design_point=point, importance_factors=factors)
     run = Run(options.n, stage, model=(state, jax.random.key_data(key)))

@@ -12,6 +12,7 @@ from jnis.automatic.proposals.maps import log_add
 from jnis.core.numerics import dot, largest, log_standard_normal, normal_score, total
 from jnis.core.pytree import either
 from jnis.core.tables import lookup
+from jnis.core.types import Boolean
 from jnis.rare.planes import Planes
 from jnis.rare.settings import DESCENT_STEPS
 from jnis.rare.surrogate.process import Calls, Process
@@ -168,14 +169,19 @@ def most_telling(process: Process, pool: Pool, calls: Calls, shift: Array) -> Ar
     return lookup(z.T, lax.scan(choose, start, length=BATCH)[1]).T
 
 
-def in_faulty_cells(calls: Calls, z: Array) -> Array:
-    """Whether the call nearest to each point gave NaN."""
+def in_faulty_cells(calls: Calls, z: Array, safe: Boolean = False) -> Array:
+    """Whether the call nearest to each point gave NaN.
+
+    Calls are few where the model is `safe`. There one stands only for the points beyond it.
+    """
 
     def by_nearest() -> Array:
         squares = jnp.where(calls.made, total(calls.z**2, 0), np.inf)[:, None] - 2 * dot(
             calls.z.T, z
         )
-        return ~calls.sound[jnp.argmin(squares, 0)]
+        nearest = jnp.argmin(squares, 0)
+        own = calls.z[:, nearest]
+        return ~calls.sound[nearest] & ~(safe & (total((z - own) * own, 0) < 0))
 
     return lax.cond(
         (calls.sound == calls.made).all(), lambda: jnp.zeros(z.shape[1], bool), by_nearest

@@ -8,6 +8,7 @@ The points of the first look are kept as checks: a cell that misses one of them 
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,7 +21,7 @@ from jnis.automatic.learners import fit
 from jnis.automatic.learners.cells.allocation import relative, shared
 from jnis.automatic.learners.cells.nodes import Boxes, evaluated, finite_terms, series_of
 from jnis.automatic.learners.cells.settings import ORDERS
-from jnis.automatic.ledger import Ledger, Review
+from jnis.automatic.ledger import Ledger, Review, spend
 from jnis.automatic.objective import Objective
 from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals import interpolant
@@ -36,6 +37,7 @@ from jnis.core.pytree import either, take
 from jnis.core.types import Boolean, Count
 from jnis.distributions.box import Box
 from jnis.engine.plan import floor_power
+from jnis.points.bits import mix, random_words, to_uniform
 
 # The most cells, and outputs: each output has its own polynomial in each cell.
 CELLS = 1024
@@ -51,6 +53,8 @@ UNSEEN_ROUGHNESS = 0.1
 CELL_PEAK = (1.0, 0.6, 0.03)
 # Boxes in a round, at least and at most, by dimension. More would crowd the best with poor ones.
 _SLOTS = ((8, 32), (4, 64), (4, 64))
+_FIRST_RUNG = 1e-3  # from a face of the cube
+_LADDERS = 32  # the rungs may take one part in so many of the pilot
 _LEAST_CELLS = 8  # that the budget must pay for. Fewer could not adapt
 
 
@@ -98,6 +102,30 @@ def _checks(look: Round, chart: Wide, size: Array) -> _Checks:
     u = jnp.where(used, normal_tails(z / chart.spread)[0], 2)
     terms = finite_terms(look.values, look.log_weights - log_ratio)
     return _Checks(u, terms, jnp.exp(log_ratio) / (ROWS * size))
+
+
+@step(0, once=True)
+def _rungs(dim: int, key: Array) -> tuple[Array, Array]:
+    """Points of the cube that come ever nearer to each face, and the volumes that they stand for.
+
+    Each row has one depth. Random points would not meet a thin layer at a bound.
+    """
+    words = random_words(key, (dim + 1, ROWS, 2 * dim))
+    u, face = to_uniform(words, mix(words)), np.arange(2 * dim)
+    least = np.where(face % 2, np.finfo(u.dtype).eps, np.finfo(float).eps)
+    step = (np.log(_FIRST_RUNG / least) / ROWS).astype(u.dtype)
+    depths = _FIRST_RUNG * jnp.exp(-step * (np.arange(ROWS, dtype=u.dtype)[:, None] + u[-1, 0, 0]))
+    own = (face // 2 == np.arange(dim)[:, None])[:, None]
+    u = jnp.where(own, jnp.where(face % 2, 1 - depths, depths), u[:-1])
+    return u.reshape(dim, -1), (step * depths).ravel()
+
+
+@step(once=True)
+def _with_rungs(checks: _Checks, u: Array, volumes: Array, seen: Evaluated) -> _Checks:
+    """Only rungs that rise above all of the look can hold mass that it has missed."""
+    terms = finite_terms(seen.placed.sign * seen.values, seen.placed.log_density)
+    high = (abs(terms) > 2 * abs(checks.terms).max(1, keepdims=True)).any(0)
+    return jax.tree.map(lambda *own: jnp.hstack(own), checks, _Checks(u, terms, volumes * high))
 
 
 def _roughness(boxes: Boxes, series: Array, checks: _Checks) -> Array:
@@ -245,6 +273,12 @@ class CellsLearner(Learner[Refinement]):
         checks = _checks(standing.look, cells.chart, np.int32(pilot.budget.look))
         first = np.int32(0), _grid(dim, slots, room), np.int32(slots)
         state = Refinement._make([cells, sizes, *first, checks, standing.ledger, np.True_])
+        if objective.from_cube and pilot.budget.reserve > _LADDERS * 2 * dim * ROWS:
+            u, volumes = _rungs(dim, pilot.keys.words)
+            seen = pilot.evaluator.at_levels(u, u.shape[1], 1)
+            state = state._replace(
+                checks=_with_rungs(checks, u, volumes, seen), ledger=spend(state.ledger, u.shape[1])
+            )
         if (old := standing.states.get(self.name)) is None:
             return state
         kept = state._replace(cells=old.cells, sizes=old.sizes, used=old.used)

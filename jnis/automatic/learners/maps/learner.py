@@ -18,7 +18,7 @@ from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import chosen
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
-from jnis.automatic.settings import COARSE, ROWS, WEIGHTY
+from jnis.automatic.settings import ROWS, WEIGHTY
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -26,6 +26,7 @@ from jnis.core.numerics import total
 from jnis.core.types import Boolean
 from jnis.engine.diagnostics import flag
 from jnis.engine.plan import floor_power
+from jnis.engine.precision import COARSE
 from jnis.engine.status import Status
 
 _FULL_WAVE = 1024  # evaluations
