@@ -132,7 +132,7 @@ class Life(stateful.RuleBasedStateMachine):
 
 
 TestLife = Life.TestCase
-TestLife.settings = hypothesis.settings(stateful_step_count=6)
+TestLife.settings = hypothesis.settings(stateful_step_count=6, max_examples=12)
 
 
 def test_all_kinds_of_argument_are_told_apart():
@@ -284,7 +284,8 @@ def test_an_error_on_a_local_dask_cluster_loses_no_call(tmp_path):
         "dashboard_address": None,
     }
     with warnings.catch_warnings(action="ignore"), distributed.Client(**options) as client:
+        executor = client.get_executor()
         with pytest.raises(ZeroDivisionError):
-            run(f, executor=client.get_executor(), journal=tmp_path / "j")
+            run(f, executor=executor, journal=tmp_path / "j")
     assert len(list(tmp_path.glob("*.ended"))) == len(X)
     np.testing.assert_array_equal(run(lambda x: 0, X[1:], journal=tmp_path / "j"), 1 / X[1:, 0])

@@ -115,7 +115,7 @@ def _judged(forecast: Forecast, ledger: Ledger, status: Array) -> tuple[Forecast
     empty = Ledger.empty(len(ledger.faults.point), ledger.table.shape[1] // 2 - 1)
     spoiled = status & Status.NONFINITE != 0
     forecast = forecast.times(jnp.where(flagged, np.inf, 1).astype(forecast.gain.dtype))
-    return forecast, empty._replace(spoiled=spoiled, unknown=ledger.unknown)
+    return forecast, empty._replace(spoiled=spoiled, unknown=ledger.unknown, cut_off=ledger.cut_off)
 
 
 def _learn(

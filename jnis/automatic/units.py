@@ -19,6 +19,7 @@ from jnis.automatic.pilot import Pilot
 from jnis.core.compiling import step
 from jnis.core.numerics import largest, log, log_sum_exp, total
 from jnis.distributions.box import Box
+from jnis.engine.precision import LOST
 from jnis.points.bits import mix, random_words, to_uniform
 
 # With this `Box.bend`, the real line is straight out to three of its units.
@@ -37,6 +38,7 @@ class _Ladder(NamedTuple):
     reach: Array
     spent: Array
     more: Array
+    cut_off: Array  # (d,): see `Ledger`
 
 
 @step(once=True)
@@ -47,7 +49,8 @@ def _begin(box: Box, key: Array) -> _Ladder:
     # Half of the points have one scale on every axis, and half a scale for each.
     scales = jnp.where(np.arange(2 * _RUNGS) % 2, rungs[-1] * (2 * jitter - 1), np.repeat(rungs, 2))
     offsets = (4 * u - 2) * jnp.where(box.infinite()[:, None], jnp.exp(scales), 1)
-    return _Ladder(offsets, jnp.int32(-1), box.unit, box.reach, jnp.int32(0), box.infinite().any())
+    rest = jnp.int32(0), box.infinite().any(), jnp.zeros(box.dim, bool)
+    return _Ladder(offsets, jnp.int32(-1), box.unit, box.reach, *rest)
 
 
 @step()
@@ -74,6 +77,10 @@ def _climbed(state: _Ladder, box: Box, values: Array, budget: Array) -> _Ladder:
         works[:, None] & found, jnp.exp(jnp.asarray(rungs)[ends])[:, None], state.reach
     )
 
+    # Points reach about as many units as a uniform has floats.
+    beyond = rungs > jnp.log(own / np.finfo(mass.dtype).eps).min()
+    outer, whole = total(jnp.stack([beyond, jnp.ones_like(beyond)]) * total(mass.reshape(2, -1), 0))
+    cut_off = jnp.where(found & (state.axis >= 0), outer > LOST * whole, state.cut_off)
     spent = state.spent + 2 * _RUNGS
     turns = jnp.minimum(
         jnp.minimum(infinite.sum(), 2), (budget // (2 * _RUNGS) - 1) // infinite.sum()
@@ -85,7 +92,13 @@ def _climbed(state: _Ladder, box: Box, values: Array, budget: Array) -> _Ladder:
     offsets = jnp.where((axes == axis)[:, None], ladder, best[:, None])
     more = spent <= 2 * _RUNGS * turns * infinite.sum()
     return _Ladder(
-        offsets, axis.astype(np.int32), jnp.where(found, own, state.unit), reach, spent, more
+        offsets,
+        axis.astype(np.int32),
+        jnp.where(found, own, state.unit),
+        reach,
+        spent,
+        more,
+        cut_off,
     )
 
 
@@ -95,6 +108,9 @@ def _straightened(box: Box, unit: Array) -> tuple[Array, Array]:
     whole = jnp.isinf(box.start) & jnp.isinf(box.end)
     bend = jnp.asarray(LINE_BEND, unit.dtype)
     return jnp.where(whole, LINE_ROOM * unit, unit), bend
+
+
+_any = step(once=True)(jnp.any)
 
 
 class _Ladders(Learner[_Ladder]):
@@ -118,7 +134,9 @@ def in_units(pilot: Pilot, straight: bool = False) -> tuple[Pilot, Ledger]:
     state = train(_Ladders(), pilot, _begin(base.box(), pilot.keys.words))
     unit, bend = _straightened(base.box(), state.unit) if straight else (state.unit, None)
     found = objective.on(base.replace(unit=unit, reach=state.reach, bend=bend))
-    return pilot._replace(evaluator=Evaluator(found)), ledger._replace(spent=state.spent)
+    return pilot._replace(evaluator=Evaluator(found)), ledger._replace(
+        spent=state.spent, cut_off=_any(state.cut_off)
+    )
 
 
 def in_straight_units(pilot: Pilot) -> tuple[Pilot, Ledger]:

@@ -84,19 +84,22 @@ def _compared(
     values = _in_both_widths(audit.f, x, audit.continuous)
     own = audit.log_likelihood and _in_both_widths(audit.log_likelihood, x, audit.continuous)
     with jax.enable_x64(True):
-        logs, scale = logs.astype(np.float64), abs(value)
+        logs = logs.astype(np.float64)
         if (log_evidence := estimate.log_evidence) is not None:
             logs = (logs if own is None else logs + own) - log_evidence
             values = jnp.concatenate([values - value[:, None], jnp.ones_like(values[:, :1])], 1)
         terms = jnp.nan_to_num(values * jnp.exp(logs), nan=0, posinf=0, neginf=0)
         gaps, sizes = terms[1] - terms[0], abs(terms).max(0)
         bias, scale = abs(gaps.sum(1)), sizes.sum(1)
-        lost = jnp.where(abs(gaps) > sizes / 2, abs(gaps), 0).sum(1) > LOST * scale
-        coarse = lost | (abs(gaps).sum(1) > COARSE * scale)
+        lost = jnp.where(abs(gaps) > sizes / 2, abs(gaps), 0).sum(1)
+        coarse = abs(gaps).sum(1) > COARSE * scale
         if log_evidence is None:
+            errors = jnp.tile(layout.flatten(estimate.stderr)[: layout.size], 1 + layout.is_complex)
+            size = jnp.maximum(abs(value), 10 * errors)
+            coarse |= lost > LOST * jnp.minimum(scale, size)
             return bias.astype(np.float32), coarse.any(), None
         bias = (bias / jnp.maximum(scale[-1], 1e-300)).astype(np.float32)
-        return bias[:-1], coarse[-1], bias[-1]
+        return bias[:-1], coarse[-1] | (lost[-1] > LOST), bias[-1]
 
 
 @compiled

@@ -20,7 +20,7 @@ from jnis.core.types import (
 
 PEAKS = 64  # block maxima kept per replicate, from which the tail index is estimated
 SLOTS = 64  # the most consecutive parts of one net whose sums are kept
-WITNESSES = 4  # of each replicate
+WITNESSES = 5  # of each replicate
 _INDEX_BITS = 32
 _EIGHTHS = np.arange(8, dtype=np.int32)
 _NO_MOMENTS = np.array([[-np.inf], [0], [0]], np.float32)
@@ -65,15 +65,27 @@ def find_faults(batch: Batch) -> Faults:
 
 def _witnesses(batch: Batch, used: EitherArray) -> Faults:
     """Of the points whose terms have vanished, and of the others: how many there are in each half
-    of the batch, and the first of them with its log weight. `precision.py` examines those."""
+    of the batch, and the first of them with its log weight. Last comes the heaviest point that has
+    vanished, for itself alone. `precision.py` examines them."""
     log_ratios = batch.log_weights if batch.log_ratios is None else batch.log_ratios
     live = (batch.values != 0).all(0) & (batch.log_weights > -np.inf)
     counted = jnp.tile(used, len(live) // len(used)) & (log_ratios > -np.inf)
     kinds = 2 * ~live + np.arange(len(live)) % 2
     members = counted & (kinds == np.arange(WITNESSES)[:, None])
+    vanished = jnp.where(counted & ~live, lax.stop_gradient(log_ratios), -np.inf)
+    members = members.at[-1].set(counted & (np.arange(len(live)) == jnp.argmax(vanished)) & ~live)
     first = jnp.argmax(members, 1)
     points = jnp.hstack([batch.points[first], log_ratios[first, None]])
     return Faults(members.sum(1, dtype=np.int32), lax.stop_gradient(points))
+
+
+def _merged_witnesses(first: Faults, later: Faults) -> Faults:
+    both = jax.vmap(Faults.merge)(first, later)
+    heavier = (later.number[-1] > 0) & (later.point[-1, -1] > both.point[-1, -1])
+    return Faults(
+        both.number.at[-1].min(1),
+        both.point.at[-1].set(jnp.where(heavier, later.point[-1], both.point[-1])),
+    )
 
 
 class Sums(NamedTuple):
@@ -337,7 +349,7 @@ def merge(first: Sums, second: Sums) -> Sums:
         else pooled_moments(jnp.stack([a.moments, b.moments])),
         unknown=None if a.unknown is None or b.unknown is None else a.unknown + b.unknown,
         grain=b.grain,
-        witnesses=a.witnesses and jax.vmap(Faults.merge)(a.witnesses, b.witnesses),
+        witnesses=a.witnesses and b.witnesses and _merged_witnesses(a.witnesses, b.witnesses),
     )
 
 

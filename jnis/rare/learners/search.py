@@ -152,7 +152,7 @@ def _restart(state: Search, budget: Array) -> Search:
     reach = jnp.where(least < origin, origin / (origin - least), np.inf)
     along = dot(found.directions, z) / found.distances[:, None]
     ratio, radii = reach * jnp.maximum(along.max(0), 0), jnp.sqrt(total(z * z, 0))
-    elsewhere = (least <= 0) & (along.max(0) < ELSEWHERE) & (found.slopes[0] > 0)
+    elsewhere = (least <= 0) & (along.max(0) < ELSEWHERE) & ((found.slopes[0] > 0) | ~found.used[0])
     waiting = ~state.tried | elsewhere & ~state.visited
     missed = waiting & (reach < np.inf) & (ratio < UNEXPLAINED) & (origin > 0)
     # After a descent in vain, the failures that nothing explains come first.

@@ -27,6 +27,7 @@ from jnis.core.types import Count
 from jnis.engine.sums import Faults
 from jnis.points.designs import Sobol
 from jnis.rare.planes import Planes
+from jnis.rare.settings import WIDEST
 from jnis.rare.surrogate import pool as pools
 from jnis.rare.surrogate.pool import Pool
 from jnis.rare.surrogate.process import (
@@ -146,7 +147,8 @@ def _begin(members: int, most: int, x: Array, key: Array, spare: Array) -> Learn
     inputs = jnp.where((abs(inputs) < 1e3).all(1, keepdims=True), inputs, 0)
     kernel = Kernel(jnp.zeros(dim, x.dtype), jnp.zeros(3, x.dtype), zero, zero)
     u = _uniforms(key, 0, dim, MODEL_CALLS[-1])[:, :most]
-    z = pools.spread(dim) * normal_score(u, 1 - u) * (np.arange(most) > 0)
+    z = jnp.clip(pools.spread(dim) * normal_score(u, 1 - u), -WIDEST, WIDEST)
+    z *= np.arange(most) > 0
     margins, ones = jnp.zeros((members, most), x.dtype), jnp.ones(members, x.dtype)
     process = Process(kernel, inputs, ones, z, jnp.zeros((most, most), x.dtype), margins, ones)
     count = MODEL_PLANES

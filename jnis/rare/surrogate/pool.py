@@ -14,7 +14,7 @@ from jnis.core.pytree import either
 from jnis.core.tables import lookup
 from jnis.core.types import Boolean
 from jnis.rare.planes import Planes
-from jnis.rare.settings import DESCENT_STEPS
+from jnis.rare.settings import DESCENT_STEPS, WIDEST
 from jnis.rare.surrogate.process import Calls, Process
 from jnis.rare.surrogate.settings import BATCH, CAUTION, DOUBTFUL
 
@@ -147,7 +147,9 @@ def most_telling(process: Process, pool: Pool, calls: Calls, shift: Array) -> Ar
 
     Half of the doubt counts by its probability, and half by the root of that, which explores.
     """
-    doubts = pool.doubts(CAUTION) * ~in_faulty_cells(calls, pool.z) + 1e-30
+    reach = jnp.maximum(WIDEST, jnp.sqrt(-3 * jnp.log(pool.probability)))
+    barred = in_faulty_cells(calls, pool.z) | (abs(pool.z).max(0) > reach)
+    doubts = pool.doubts(CAUTION) * ~barred + 1e-30
     logs = log_standard_normal(pool.z)
     masses = jnp.stack([doubts, doubts * jnp.exp((logs.max() - logs) / 2)]) * pool.weights
     masses = total(normalized(masses)[0], 0)
