@@ -22,6 +22,7 @@ from jnis.estimators.sequential import sequential_importance_sample
 from jnis.functions.host import from_numpy
 from jnis.interface.functions import expectation, integrate, posterior_expectation
 from jnis.interface.probability import probability
+from jnis.interface.sensitivity import sobol_indices
 from jnis.interface.simultaneous import simultaneous_expectations
 from jnis.models.posterior import posterior
 from jnis.polygon.lbfp import LBFP
@@ -74,6 +75,7 @@ __all__ = [
     "scale",
     "sequential_importance_sample",
     "simultaneous_expectations",
+    "sobol_indices",
     "tilt",
     "translate",
     "tune_bin_width",

@@ -8,7 +8,7 @@ ROOT = Path(__file__).parent.parent
 # A package imports only from those before it.
 LAYERS = [
     "core", "functions", "points", "paths", "distributions", "polygon", "engine", "estimators",
-    "queueing", "automatic", "rare", "interface", "models", "storage", "plot",
+    "queueing", "chaos", "automatic", "rare", "tails", "interface", "models", "storage", "plot",
 ]  # fmt: skip
 
 

@@ -32,6 +32,7 @@ class Method:
     terms: Terms = Terms()  # noqa: RUF009
     # Finds the coordinates that the learners work in, and opens the account.
     coordinates: Callable[[Pilot], tuple[Pilot, Ledger]] = in_units
+    modelled: bool = False  # whether a polynomial may serve as the final stage's control
 
     def taken(self, proposal: Proposal) -> Proposal:
         """A kept proposal, or plain points, in the form that its final stage draws from."""

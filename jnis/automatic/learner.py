@@ -81,6 +81,7 @@ class Learner(Generic[State]):
 
     name: ClassVar[str]
     hope: ClassVar[float] = 0.05  # the relative variance that it leaves when it does well
+    noise: ClassVar[float] = 0.0  # what a short pilot adds to that, times n / d
     remembers: ClassVar[bool] = False  # whether a resumed run hands its last state to `init`
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
@@ -91,7 +92,7 @@ class Learner(Generic[State]):
             standing.forecast,
             standing.ledger.spent,
             np.array(sizes, np.int32),
-            np.asarray(self.hope, real_dtype()),
+            np.asarray(self.hope + self.noise * pilot.evaluator.dim / budget.spare, real_dtype()),
         )
 
     def init(self, pilot: Pilot, standing: Standing) -> State:

@@ -111,7 +111,7 @@ def measure(
     replay = learned.replay and learned.replay._replace(values=None)
     paid = _paid_for(sampled.sums.size, earlier and earlier.size, replay, learned.plain)
     found = _finished(
-        objective.layout, final.event, cost, estimate.replace(samples=None, dof=0),
+        objective.layout, final.event, cost, estimate.replace(samples=None, _places=None, dof=0),
         findings._replace(design=None), chosen if findings.draws else None, learned.ledger, paid,
         box,
     )  # fmt: skip
@@ -120,7 +120,9 @@ def measure(
         found = found.replace(design_point=point, importance_factors=factors)
     if earlier is not None and is_traced(found.value):
         found = _with_whole_slope(found, sampled.sums.size[0], earlier.size[0])
-    found = found.replace(samples=estimate.samples, dof=estimate.dof, _method=learned.name)
+    found = found.replace(
+        samples=estimate.samples, _places=estimate._places, dof=estimate.dof, _method=learned.name
+    )
     found = found.replace(proposal=AdaptedProposal(base, chosen.kept()))
     return found, *detached((sampled.sums, sampler))
 

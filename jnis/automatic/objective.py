@@ -62,6 +62,7 @@ class Objective(Node):
         None  # `(d,)`: which axes are sites of their own, if the axes have names
     )
     continuous: ClassVar[bool] = True  # whether the values of `f` count, and not just their signs
+    kind: ClassVar[str] = "mean"
 
     @classmethod
     def of(

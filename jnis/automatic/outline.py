@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jnis.automatic import run
+from jnis.automatic import modelled, run
 from jnis.automatic.budget import Budget, divide
 from jnis.automatic.contest import Method, beats, better, contest, picked
 from jnis.automatic.evaluator import Evaluator
@@ -76,6 +76,12 @@ def solve(
     else:
         learned = _traced_learn(*map(Static, (method, budget.tight(), first is not None)), *given)
 
+    held, wanted = None if earlier is None else earlier.kept, options.keep_samples
+    is_dear = held is not None or bool(objective.journals)
+    fits = method.modelled and budget.final.whole and modelled.serves(objective, options, is_dear)
+    fits &= first is None or held is not None
+    if fits:
+        options = options.replace(keep_samples=True)
     if is_concrete((objective, learned, options)) and options.mesh is None:
         estimate, sums, sampler = measure(objective, learned, budget.final, budget.cost, options)
     else:
@@ -84,12 +90,18 @@ def solve(
     estimate = without_unused_rounds(awaited(estimate))
     if first is not None:
         estimate = run.after(first, estimate)
-        if first.samples is not None and learned.span and learned.span.earlier:
+        before = first.replace(samples=held[0], _places=held[1]) if fits and held else first
+        if before.samples is not None and learned.span and learned.span.earlier:
             share = learned.span.earlier.size[0] / sums.size[0]
-            estimate = run.with_earlier_samples(first, estimate, share)
+            estimate = run.with_earlier_samples(before, estimate, share)
+    if fits:
+        estimate = modelled.with_polynomial(estimate, objective, learned, options)
+    held = detached((estimate.samples, estimate._places)) if fits else None
+    estimate = estimate if wanted else estimate.replace(samples=None, _places=None)
     best, unit = learned.best._replace(sampler=sampler), budget.final.first or budget.final.size
     kept = learned._replace(best=best, replay=None, span=None, renewal=None)
-    return estimate.replace(_run=Run(options.n, stage, unit, learns, detached(kept), sums))
+    own = Run(options.n, stage, unit, learns, detached(kept), sums, kept=held)
+    return run.unless_worse(estimate.replace(_run=own), first, modelled.NAME)
 
 
 def _incumbent(first: Estimate, plan: Plan) -> Run | None:
@@ -175,7 +187,7 @@ def _traced_learn(*given: Any) -> Learned:
 
 def _vetted(method: Method, budget: Budget, learned: Learned, *given: Any) -> Learned:
     """With what a short pilot shows a kept proposal to miss."""
-    own = detached(learned.best), learned.ledger, *given
+    own: Any = detached(learned.best), learned.ledger, *given
     if is_concrete(own):
         best, ledger = _vet(method, budget, *own)
     else:

@@ -26,6 +26,7 @@ class Run(Node, static=("n", "stage", "unit", "learns")):
     learned: Learned | None = None
     sums: Sums | None = None
     model: Any = None  # of a surrogate: the state of its learner
+    kept: Any = None  # the samples and their places, if a polynomial may be fitted to them
 
 
 def check_resumable(first: object, problem: Fingerprint, options: Options) -> None:
@@ -79,6 +80,28 @@ def with_earlier_samples(first: Estimate, estimate: Estimate, share: Array) -> E
     if first.log_evidence is not None and estimate.log_evidence is not None:
         shift += first.log_evidence - estimate.log_evidence
     samples: Samples = first.samples._replace(log_weights=first.samples.log_weights + shift)
+    own = samples, first._places * (share > 0)
     if estimate.samples is not None:
-        samples = jax.tree.map(lambda *parts: jnp.concatenate(parts), samples, estimate.samples)
-    return estimate.replace(samples=samples)
+        own = jax.tree.map(lambda *a: jnp.concatenate(a), own, (estimate.samples, estimate._places))
+    return estimate.replace(samples=own[0], _places=own[1])
+
+
+def unless_worse(found: Estimate, first: Estimate | None, model: str) -> Estimate:
+    """What a sampler has `found` after a `first` result by this `model`, or that if it is surer."""
+    if first is None or is_traced((first, found)) or first.method != model or not first.ok:
+        return found
+    (value, stderr), (old, old_stderr) = (
+        [
+            np.concatenate(list(map(np.ravel, jax.tree.leaves(part))))
+            for part in (own.value, own.stderr)
+        ]
+        for own in (found, first)
+    )
+    if np.isnan(value).any() or (found.ok and (stderr <= old_stderr).any()):
+        return found
+    # The model cannot have seen what only the sampler has met.
+    gaps = abs(value - old) if found.ok else abs(value) - abs(old)
+    if (gaps > 4 * (stderr + old_stderr)).any():
+        return found
+    account = ("n_evals", "history", "faults", "samples", "_places", "_run")
+    return first.replace(**{name: getattr(found, name) for name in account})

@@ -30,3 +30,5 @@ MOST_DENSE = 512
 QUANTILE = 2.365
 # A region is a needle if this many rounds of plain points would meet it less than once.
 NEEDLE_ROUNDS = 3
+# Polygons that are fitted from a budget of n, on d axes, leave a relative variance of this × d / n.
+FITTING_NOISE = 64.0

@@ -40,7 +40,7 @@ class NormalCopula(Distribution):
             raise ValueError("`marginals` must be a list of one or more distributions.")
         inputs = Independent(marginals)
         for i, part in enumerate(inputs.parts):
-            if not _is_marginal(part):
+            if not is_marginal(part):
                 raise ValueError(
                     f"`marginals[{i}]` must have independent axes, each drawn by its quantile "
                     f"function. This {type(part).__name__} does not."
@@ -92,11 +92,12 @@ class NormalCopula(Distribution):
         return self.replace(marginals=self.marginals._held(), scores=lax.stop_gradient(self.scores))
 
 
-def _is_marginal(part: Distribution) -> bool:
+def is_marginal(part: Distribution) -> bool:
+    """Whether each axis is a rising function of its own uniform alone."""
     if isinstance(part, Independent):
-        return all(map(_is_marginal, part.parts))
+        return all(map(is_marginal, part.parts))
     if isinstance(part, Family):
         return getattr(part, "factor", None) is None
     if isinstance(getattr(part, "base", None), Family | Mixture):
-        return _is_marginal(vars(part)["base"])
+        return is_marginal(vars(part)["base"])
     return part.dim == 1 and not isinstance(part, Mixture)

@@ -35,7 +35,7 @@ def carried(
         own = jnp.tile(before.flatten(errors)[: before.size], 1 + before.is_complex)
         return combined(abs(slopes * own).T)
 
-    seen = before.restore(combined(abs(contrasts)), is_error=True)
+    seen = before.restore(combined(abs(lax.stop_gradient(contrasts))), is_error=True)
     # A floor on the sampling error has no contrast.
     beyond = jax.tree.map(
         lambda own, seen: own * jnp.sqrt(jnp.where(seen < 0.999 * own, 1 - (seen / own) ** 2, 0)),
@@ -43,6 +43,6 @@ def carried(
         seen,
     )
     new, contrasts = {name: moved(own) for name, own in parts.items()}, dot(contrasts, slopes.T)
-    new["sampling"] = combined(jnp.vstack([abs(contrasts), moved(beyond)]))
+    new["sampling"] = combined(jnp.vstack([abs(lax.stop_gradient(contrasts)), moved(beyond)]))
     errors = {name: after.restore(own, is_error=True) for name, own in new.items()}
     return result, errors, after.restore(contrasts)

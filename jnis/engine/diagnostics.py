@@ -30,7 +30,7 @@ def flag(condition: Boolean, status: Status) -> Array:
     return jnp.any(condition).astype(np.int32) * np.int32(status)
 
 
-def _hill_index(peaks: Array, n: Array) -> tuple[Array, Array]:
+def hill_index(peaks: Array, n: Array) -> tuple[Array, Array]:
     """Hill's estimate of each row's Pareto index, and whether it shows an infinite variance."""
     largest = lax.top_k(peaks.astype(np.float32), _TAIL_POINTS + 1)[0]
     used = jnp.minimum((peaks > 0).sum(-1) // 4, jnp.sqrt(n) // 2).clip(1, _TAIL_POINTS)
@@ -51,7 +51,7 @@ def _peaks(sums: Sums, columns: Columns) -> Array:
 
 def tails(sums: Sums, columns: Columns) -> tuple[Array, Array]:
     """The Pareto index of each output and of any weight, and whether its variance is infinite."""
-    return _hill_index(_peaks(sums, columns), sums.size.sum())
+    return hill_index(_peaks(sums, columns), sums.size.sum())
 
 
 def diagnose(

@@ -110,6 +110,7 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
     _method: Array | None = None  # see `spelled`
     _key: Array | None = None  # the words of its key, or of the keys of the runs that it combines
     _problem: Any = None  # a `Fingerprint`
+    _places: Array | None = None  # of the samples: see `loop.Kept`
     _run: Any = None  # what an automatic estimator needs to go on
 
     @property
@@ -222,7 +223,7 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
             dof=min(self.dof, len(jax.tree.leaves(contrasts)[0]) - 1),
             history=jax.tree.map(lambda own: jnp.asarray(own)[None], last), samples=None, std=None,
             log_evidence=None, log_evidence_stderr=None, reliability_index=None, named=False,
-            _bounds=None, _problem=None, _run=None,
+            _bounds=None, _places=None, _problem=None, _run=None,
         )  # fmt: skip
         return new.flagged(~finite & self.ok, Status.NONFINITE)
 

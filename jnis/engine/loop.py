@@ -17,7 +17,6 @@ from jnis.core.pytree import take
 from jnis.core.types import (
     Count,
 )
-from jnis.engine.estimate import Samples
 from jnis.engine.options import Options
 from jnis.engine.plan import Plan, floor_power
 from jnis.engine.progress import progress_bar
@@ -35,13 +34,22 @@ Kernel = Callable[..., Batch]
 Controls = Callable[[Array], Array]  # from points `(m, d)` to further rows of values
 
 
+class Kept(NamedTuple):
+    """The points of some rows, as `Samples` has them."""
+
+    points: Array
+    log_weights: Array
+    values: Array
+    places: Array  # each one's index in the one net, or else -1 less the number of its replicate
+
+
 class _Run(NamedTuple):
     sums: Sums  # one entry per replicate
     start: Count  # of the next chunk
     stopping: Stopping
 
 
-_Advanced = tuple[_Run, Samples | None]
+_Advanced = tuple[_Run, Kept | None]
 
 
 @step(0, 1, 2, once=True)
@@ -97,11 +105,12 @@ def _summed(
     columns: Columns,
     batch: Batch,
     controls: Array | None,
+    numbers: Array,
     starts: Array,
     size: Array,
     net_length: Array | None,
     earlier: Sums | None,
-) -> tuple[Sums, Samples | None]:
+) -> tuple[Sums, Kept | None]:
     """The sums of each row's first `size` points, with any `earlier` ones. See `summarize`."""
     ones = [jnp.ones_like(batch.values[:1])] * columns.self_normalized
     values = jnp.concatenate([batch.values, *ones, *([] if controls is None else [controls])])
@@ -112,7 +121,12 @@ def _summed(
     sums = jax.vmap(lambda own, start: summarize(own, used[:capacity], *kind, start, net_length))(
         batch, starts
     )
-    kept = Samples(batch.points, batch.log_weights, batch.values[:, : columns.layout.width].mT)
+    places = starts[:, None] + np.arange(len(used), dtype=np.int32) % capacity
+    places = jnp.where(net_length is None, -1 - numbers[:, None], used * places)
+    kept = Kept(batch.points, batch.log_weights, batch.values[:, : columns.layout.width].mT, places)
+    if batch.samples is not None:
+        log_weights = jnp.where(used, batch.samples[:, 0], -jnp.inf)
+        kept = kept._replace(log_weights=log_weights, values=batch.samples[:, 1, :, None])
     return sums if earlier is None else jax.vmap(merge)(earlier, sums), kept if keep else None
 
 
@@ -144,7 +158,7 @@ def accumulate(
     plan: Plan,
     options: Options,
     span: Span | None = None,
-) -> tuple[Sums, Stopping, Samples | None]:
+) -> tuple[Sums, Stopping, Kept | None]:
     """Take every replicate a chunk further at each step, to the plan's end or the tolerance.
 
     `dims` are the axes of the uniforms and of the points.
@@ -158,9 +172,7 @@ def accumulate(
     group = math.gcd(group, plan.chunks)
     report = progress_bar(options.progress, "final stage", plan.total)
 
-    def chunk(
-        rows: Any, start: Any, size: Any, earlier: Sums | None
-    ) -> tuple[Sums, Samples | None]:
+    def chunk(rows: Any, start: Any, size: Any, earlier: Sums | None) -> tuple[Sums, Kept | None]:
         starts, net_length = 0 * rows + whole(start), None
         if plan.whole:
             starts, net_length = row_starts(count, rows, start, size), count * whole(start + size)
@@ -172,12 +184,12 @@ def accumulate(
             batch = kernel(settle(plan.design.block(seeds[rows[0]], plan.length, dim, start, size)))
         return _summed(
             len(rows), plan.capacity or plan.size, options.keep_samples, columns, batch,
-            controls and controls(batch.points), starts, size, net_length, earlier,
+            controls and controls(batch.points), rows, starts, size, net_length, earlier,
         )  # fmt: skip
 
-    def one_by_one(run: _Run, size: Count) -> tuple[Sums, Samples | None]:
+    def one_by_one(run: _Run, size: Count) -> tuple[Sums, Kept | None]:
         @jax.jit
-        def task(index: Array) -> tuple[Sums, Samples | None]:
+        def task(index: Array) -> tuple[Sums, Kept | None]:
             start = run.start + index // count * size
             return take(chunk((index % count)[None], start, size, None), 0)
 
@@ -230,7 +242,7 @@ def _stepped(
         if new is not None:
             used = np.arange(new.log_weights.shape[1]) % plan.capacity < size
             kept.append([np.asarray(leaf)[:, used] for leaf in new])
-    return run, Samples._make(map(np.hstack, zip(*kept, strict=True))) if kept else None
+    return run, Kept._make(map(np.hstack, zip(*kept, strict=True))) if kept else None
 
 
 def _scanned(

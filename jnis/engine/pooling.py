@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jnis.core.inputs import is_traced, lenient, real_dtype
 from jnis.core.types import PyTree
 from jnis.engine.errors import combined
 from jnis.engine.estimate import Estimate, Samples, announce
+from jnis.engine.scatter import GROUPS
 from jnis.engine.sums import pooled_moments
 
 _MANY = 100  # degrees of freedom, which only independent points give
@@ -33,6 +35,12 @@ def _dof(weights: Array, runs: Sequence[Estimate]) -> int:
     return int(
         dofs.min() if is_traced(weights) else 1 / (np.asarray(weights) ** 2 / dofs).sum() + 0.5
     )
+
+
+def _as_groups(places: Any) -> Array:
+    """Those of one net, as if its eighths were replicates."""
+    eighths = GROUPS * (places / (places.max() + 1))
+    return jnp.where(places.min() < 0, places, -1 - eighths.astype(np.int32))
 
 
 def pooled(runs: Sequence[Estimate], slope_of_last: bool = False) -> Estimate:
@@ -103,6 +111,7 @@ def pooled(runs: Sequence[Estimate], slope_of_last: bool = False) -> Estimate:
         history=joined(own.history for own in runs),
         faults=_stacked(own.faults for own in runs).pooled(),
         samples=samples,
+        _places=samples and jnp.concatenate([_as_groups(own._places) for own in runs]),
         _key=jnp.vstack([own._key for own in runs if own._key is not None]),
     )
     return found if last.reliability_index is None else found.as_probability()

@@ -5,7 +5,7 @@ vanished. So the differences estimate the bias. A small one goes into the error 
 has changed the function raises `PRECISION`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ class Audit(NamedTuple):
         return cls(f, log_likelihood, base._continuous())
 
 
-def _in_both_widths(function: Integrand, x: Array, continuous: Array) -> Array:
+def _in_both_widths(function: Integrand, x: Array, continuous: np.ndarray) -> Array:
     """The columns `(2, k, m)`. In 64 bits a point is moved by as much as it has been rounded."""
     narrow = jnp.atleast_2d(function.quiet_columns(x))
     shifts = (np.arange(x.size).reshape(x.shape) * (5**0.5 - 1) / 2 % 1 - 0.5) * 2.0**-24
@@ -82,7 +82,7 @@ def _compared(
         return _of_event(audit, x, counts > 0, value[0])
     logs = rows[:, -1] + jnp.log(counts / n)
     values = _in_both_widths(audit.f, x, audit.continuous)
-    own = audit.log_likelihood and _in_both_widths(audit.log_likelihood, x, audit.continuous)
+    own: Any = audit.log_likelihood and _in_both_widths(audit.log_likelihood, x, audit.continuous)
     with jax.enable_x64(True):
         logs = logs.astype(np.float64)
         if (log_evidence := estimate.log_evidence) is not None:
@@ -120,7 +120,7 @@ def audited(
     estimate: Estimate, audit: Audit, witnesses: Faults, n: Array, options: Options
 ) -> Estimate:
     """`estimate`, of `n` uniforms, with what the `witnesses` show of its precision."""
-    given = estimate.replace(samples=None), audit, witnesses, n, options.tolerance
+    given = estimate.replace(samples=None, _places=None), audit, witnesses, n, options.tolerance
     found = _audited(*detached(given))
     changed = ("status", "stderr", "error_parts", "log_evidence_stderr")
     return estimate.replace(**{name: getattr(found, name) for name in changed})

@@ -4,15 +4,18 @@ Each rule gives *contrasts* `(m, K)`: deviations whose squares add up to the var
 column's mean, and whose products add up to the covariances.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array
+from jax import Array, lax
 
+from jnis.core.compiling import tangent_only
 from jnis.core.numerics import dot, total
 from jnis.engine.sums import SLOTS
 
 NET_DOF = 7  # of one net's error bar. It has more contrasts, but the few coarsest count most
+GROUPS = 8  # into which replicates are gathered, if their terms are kept
 _SPLITS = 4  # halvings of a net that its least variance looks at
 _LEVELS = SLOTS.bit_length() - 1
 # Doubling a net makes its variance 2 times smaller for noise, 4 for a jump and 8 for a smooth
@@ -48,14 +51,39 @@ def of_one_net(parts: Array, grain: Array, length: Array, variance: Array) -> Ar
     )
     # Each block's share of its level.
     shares = whole / dot(whole, (levels[:, None] == levels).astype(dtype) + np.asarray(1e-9, dtype))
-    squares = dot(differences**2, shares * 2**-bits * (levels == _MEASURED).astype(dtype))
+    still = lax.stop_gradient(differences)
+    squares = dot(still**2, shares * 2**-bits * (levels == _MEASURED).astype(dtype))
     gain = jnp.log2(variance / squares) / (bits[0] + (_MEASURED - 2))
     gain = jnp.where(gain > 0, jnp.minimum(_STEEPENING * gain, _MOST_GAIN), 0)[:, None]
-    # A net whose length is no power of two is several nets.
-    powers = np.arange(31, dtype=np.int32)
-    nets = dot(2 ** ((1 - gain) * powers.astype(dtype)), (length >> powers & 1).astype(dtype))
-    scales = jnp.sqrt(shares * 2 ** ((gain - 1) * bits) * nets[:, None] / total(shares))
-    return (differences * scales).T / length.astype(dtype)
+
+    def at_rate(differences: Array, gain: Array) -> Array:
+        # A net whose length is no power of two is several nets.
+        powers = np.arange(31, dtype=np.int32)
+        nets = dot(2 ** ((1 - gain) * powers.astype(dtype)), (length >> powers & 1).astype(dtype))
+        scales = jnp.sqrt(shares * 2 ** ((gain - 1) * bits) * nets[:, None] / total(shares))
+        return (differences * scales).T / length.astype(dtype)
+
+    # The contrasts' derivatives are the contrasts of the value's derivative, which is rougher.
+    gain = lax.stop_gradient(gain)
+    return at_rate(still, gain) + tangent_only(lambda: at_rate(differences, gain / 2))
+
+
+def of_terms(terms: Array, places: Array) -> Array:
+    """The contrasts of the sum of `terms` `(K, m)`. Several may share a place: see `loop.Kept`."""
+    length, is_net = places.max() + 1, places.min() >= 0
+    grain = 32 - lax.clz(jnp.maximum(length, 1) - 1 >> _LEVELS)
+    slots = jnp.where(is_net, places >> grain, (-1 - places) % GROUPS)
+    parts = jax.ops.segment_sum(terms.T, slots, SLOTS).T
+    count = length.astype(terms.dtype)
+    unit = jnp.maximum(abs(lax.stop_gradient(terms)).max(1), np.finfo(terms.dtype).tiny)
+    own = lax.stop_gradient(terms) / unit[:, None] * count
+    variance = total(own**2) / count - (total(own) / count) ** 2
+    of_net = (
+        of_one_net(parts / unit[:, None] * count, grain, jnp.maximum(length, 1), variance) * unit
+    )
+    groups = parts[:, :GROUPS] - parts[:, :GROUPS].mean(1, keepdims=True)
+    apart = jnp.pad(groups.T * (GROUPS / (GROUPS - 1)) ** 0.5, ((0, SLOTS - 1 - GROUPS), (0, 0)))
+    return jnp.where(is_net, of_net, apart)
 
 
 def least_variance(halves: Array, size: Array) -> Array:

@@ -19,7 +19,7 @@ from jnis.distributions.base import Distribution
 from jnis.engine.diagnostics import flag
 from jnis.engine.errors import PARTS, Allowance
 from jnis.engine.estimate import Estimate, History, Samples
-from jnis.engine.loop import Kernel, Span, accumulate
+from jnis.engine.loop import Kept, Kernel, Span, accumulate
 from jnis.engine.options import Options
 from jnis.engine.plan import Plan
 from jnis.engine.precision import Audit, audited
@@ -80,7 +80,7 @@ class Sampled(Node, static=("cost", "dof")):
 
     sums: Sums
     stopping: Stopping
-    kept: Samples | None
+    kept: Kept | None
     columns: Columns
     proposal: Distribution | None
     cost: int
@@ -93,7 +93,8 @@ class Sampled(Node, static=("cost", "dof")):
         verdict = judge(self.sums, self.columns, wanted, self.stopping)
         estimate = _conclude(self.cost, layout, verdict, options.tolerance is None)
         if self.kept is not None:
-            estimate = estimate.replace(samples=_normalized(layout, self.kept, verdict))
+            samples, places = _normalized(layout, self.columns.event, self.kept, verdict)
+            estimate = estimate.replace(samples=samples, _places=places)
         estimate = estimate.replace(dof=self.dof)
         if self.audit is not None and self.sums.witnesses is not None:
             estimate = audited(estimate, self.audit, self.sums.witnesses, verdict.uniforms, options)
@@ -143,14 +144,21 @@ def run_stage(stage: Stage, plan: Plan, options: Options) -> Sampled:
     return Sampled(*found, columns, stage.proposal, stage.cost, dof, stage.audit)
 
 
-@step()
-def _normalized(layout: Layout, kept: Samples, verdict: Verdict) -> Samples:
+@step(1, once=True)
+def _normalized(layout: Layout, event: bool, kept: Kept, verdict: Verdict) -> tuple[Samples, Array]:
     """The samples along one axis, with weights that make their sum the estimate."""
     log_weights = kept.log_weights.ravel() - jnp.log(verdict.uniforms.astype(real_dtype()))
     if verdict.result.log_evidence is not None:
         log_weights = jax.nn.log_softmax(log_weights)
+    if event:
+        # Lines give a surer probability than their points do.
+        failing = kept.values.ravel() > 0
+        ratio = verdict.result.value[0] / jnp.where(failing, jnp.exp(log_weights), 0).sum()
+        log_weights += jnp.where(failing & (ratio > 0), jnp.log(jax.lax.stop_gradient(ratio)), 0)
     values = layout.restore(kept.values.reshape(len(log_weights), -1))
-    return Samples(kept.points.reshape(len(log_weights), -1), log_weights, values)
+    return Samples(
+        kept.points.reshape(len(log_weights), -1), log_weights, values
+    ), kept.places.ravel()
 
 
 @step(0, once=True)

@@ -114,19 +114,22 @@ def evaluate(sums: Sums, columns: Columns, tail_index: Array) -> Result:
     rounding = (max(eps, columns.layout.eps) + 3 * eps) * size + blurred
     # A log weight's rounding grows with its size. In a ratio, the common part cancels.
     drift = eps * log_size
-    contrasts = lax.stop_gradient(means - mean) / math.sqrt(count * (count - 1))
+    contrasts = (means - mean) / math.sqrt(count * (count - 1))
     if columns.self_normalized:
-        ratio = jnp.append(lax.stop_gradient(mean[:k] / mean[k]), 0)
+        ratio = jnp.append(mean[:k] / mean[k], 0)
         contrasts -= ratio * contrasts[:, k:]
         blocks -= ratio[:, None] * blocks[:, k:]
+        ratio = lax.stop_gradient(ratio)
         spread = spread - 2 * ratio * cross[:, 0] + ratio**2 * spread[k]
         drift *= jnp.where(np.arange(k + 1) < k, n**-0.5, 1)
     if sums.grain is not None:
         length = lengths.sum(dtype=np.int32)
         contrasts = scatter.of_one_net(blocks.sum(0), sums.grain[0], length, spread / n)
-    variance = total(contrasts**2, 0)
+    variance = total(lax.stop_gradient(contrasts) ** 2, 0)
     if columns.net:
-        variance = jnp.maximum(variance, scatter.least_variance(blocks, lengths[0]) / count)
+        variance = jnp.maximum(
+            variance, scatter.least_variance(lax.stop_gradient(blocks), lengths[0]) / count
+        )
     if columns.independent:
         # Where the pooled variance is lost to cancellation, the replicates' is still good.
         raw = sums.spread.sum(0)[: len(mean)]
@@ -147,7 +150,7 @@ def evaluate(sums: Sums, columns: Columns, tail_index: Array) -> Result:
     if columns.self_normalized:
         log_evidence = jnp.log(mean[k]) + exponent[k] * jnp.asarray(math.log(2), mean.dtype)
         every /= lax.stop_gradient(mean[k])
-        log_evidence_stderr = jnp.sqrt(total(every[: len(errors.PARTS), k] ** 2))
+        log_evidence_stderr = jnp.sqrt(total(lax.stop_gradient(every)[: len(errors.PARTS), k] ** 2))
         mean, exponent = mean / mean[k], exponent - exponent[k]
     value, every = scale_by(mean[:k], exponent[:k]), scale_by(every[:, :k], exponent[:k])
     if columns.offset is not None:
@@ -156,7 +159,8 @@ def evaluate(sums: Sums, columns: Columns, tail_index: Array) -> Result:
     if sums.unknown is not None and allowance is not None:
         unknown = jnp.maximum(sums.unknown.sum() / n, allowance.unknown)
         every = every.at[errors.PARTS.index("faults")].set(unknown)
-    parts, contrasts = jnp.split(lax.stop_gradient(every).astype(real_dtype()), [len(errors.PARTS)])
+    parts, contrasts = jnp.split(every.astype(real_dtype()), [len(errors.PARTS)])
+    parts = lax.stop_gradient(parts)
     return Result(value.astype(real_dtype()), parts, contrasts, log_evidence, log_evidence_stderr)
 
 

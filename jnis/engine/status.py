@@ -27,6 +27,7 @@ class Status(enum.IntFlag):
     POOR_MODEL = 8192
     NESTED = 16384
     INVALID = 32768
+    NO_VARIANCE = 65536
 
 
 POOR_FIT = Status.FEW_WEIGHTS | Status.HEAVY_TAIL | Status.FUNNEL
@@ -103,5 +104,9 @@ REMEDIES = {
     Status.INVALID: (
         "an input is invalid: a distribution's parameter, or an index that is out of range. Make "
         "the same call outside jit and vmap for an error that names it."
+    ),
+    Status.NO_VARIANCE: (
+        "an output is constant, to within rounding, at all points, so it has no Sobol' indices. "
+        "Leave it out, or subtract its large constant part."
     ),
 }

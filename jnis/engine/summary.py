@@ -48,13 +48,42 @@ def _quantiles(values: PyTree, weights: np.ndarray) -> np.ndarray:
 def _table(names: list[str], columns: dict[str, np.ndarray]) -> list[str]:
     cells = [["", *names]]
     for title, numbers in columns.items():
-        digits = 2 if title == "error" else 7 if title in ("mean", "value") else 4
+        digits = 2 if title.endswith("error") else 7 if title in ("mean", "value") else 4
         cells.append([title, *(f"{number:.{digits}g}" for number in numbers)])
     widths = [max(map(len, column)) for column in cells]
     return [
         "  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
         for name, *rest in zip(*cells, strict=True)
     ]
+
+
+def _by_input(estimate: Any) -> list[str]:
+    """The mean, the variance and a table of Sobol' indices, for each output."""
+    lines, names = [], _names(estimate.value["mean"])
+
+    def rows(tree: PyTree) -> np.ndarray:
+        return np.hstack([np.reshape(a, (len(a), -1)) for a in jax.tree.leaves(tree)]).T
+
+    both = estimate.value, estimate.stderr
+    for i, name in enumerate(names):
+        lines += [name] * (len(names) > 1)
+        for title in ("mean", "variance"):
+            value, error = (_flat(own[title])[i] for own in both)
+            lines.append(f"{title} {value:.7g} ± {error:.2g}")
+        columns = {
+            f"{title}{suffix}": rows(own[title])[i]
+            for title in ("first", "total")
+            for suffix, own in zip(("", " error"), both, strict=True)
+        }
+        lines += _table(_names({"x": columns["first"]}), columns)
+    return lines
+
+
+def has_indices(estimate: Any) -> bool:
+    """Whether it is of `sobol_indices`."""
+    value = estimate.value
+    named = isinstance(value, dict) and set(value) == {"mean", "variance", "first", "total"}
+    return named and "model" in (estimate.error_parts or ())
 
 
 def summary(estimate: Any) -> str:
@@ -71,7 +100,9 @@ def summary(estimate: Any) -> str:
     if is_posterior and estimate.samples is not None:
         found = _quantiles(estimate.samples.values, np.asarray(estimate.samples.weights))
         columns |= {f"{level:.0%}": row for level, row in zip(_QUANTILES, found, strict=True)}
-    lines = _table(_names(estimate.value), columns)
+    lines = (
+        _by_input(estimate) if has_indices(estimate) else _table(_names(estimate.value), columns)
+    )
     if is_posterior:
         lines.append(
             f"log evidence {estimate.log_evidence:.6f} ± {estimate.log_evidence_stderr:.2g}"

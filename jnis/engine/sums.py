@@ -38,6 +38,7 @@ class Batch(NamedTuple):
     excused: EitherArray | None = None  # (g m,): faults that have been given no weight
     unknown: Array | None = None  # (g m,), of an event: the weights at which its margin is NaN
     log_ratios: Array | None = None  # (g m,), of a posterior: the weights without the likelihood
+    samples: Array | None = None  # (2, g m), of an event: log weights and values for `Samples`
 
 
 class Faults(NamedTuple):
@@ -226,7 +227,7 @@ def summarize(
     terms = jnp.where(used, terms * unit, 0)
     total = terms.sum(-1)
     centred = lax.stop_gradient(jnp.where(used, terms - total[:, None] / count, 0))
-    still, grain = lax.stop_gradient(terms), None
+    grain = None
     if net_length is not None:
         grain = 32 - lax.clz(net_length - 1 >> SLOTS.bit_length() - 1)
     return Sums(
@@ -238,7 +239,7 @@ def summarize(
         spread=(centred**2).sum(-1),
         cross=dot(centred, centred[len(terms) - tracked :].T),
         peaks=(peaks * unit)[:, (np.arange(PEAKS) + 37 * (start // count)) % PEAKS],
-        blocks=_halves(still, start) if grain is None else _parts(still, start, count, grain),
+        blocks=_halves(terms, start) if grain is None else _parts(terms, start, count, grain),
         faults=find_faults(batch),
         moments=_moments(lax.stop_gradient(values[: len(terms) - tracked + 1]), known)
         if normalized

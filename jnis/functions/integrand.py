@@ -245,7 +245,7 @@ class Integrand(Node, static=("program",)):
             inner = called_program(equation)
             return bound_to(equation, given) if inner is None else interpreted(inner, given, apply)
 
-        return self._by(lambda *own: interpreted(*own, apply), x)
+        return self._by(functools.partial(interpreted, apply=apply), x)
 
     def in_64_bits(self, x: Array) -> Array:
         """The columns `(k, m)` at points `(d, m)`, under `jax.enable_x64`."""

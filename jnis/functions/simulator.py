@@ -131,9 +131,9 @@ class Simulator:
         calls = [(_called, self.function, self.tolerant, own, args) for own in given]
         found: list[PyTree] = [None] * len(parts)
         if self.executor is None:
-            for i, (_, *call) in enumerate(calls):
+            for i, call in enumerate(calls):
                 interrupts.check()
-                found[i] = self._outcome(parts[i], digest, output, _called(*call))
+                found[i] = self._outcome(parts[i], digest, output, _called(*call[1:]))
             return found
 
         def late(i: int, future: Future[Any]) -> None:
@@ -142,7 +142,7 @@ class Simulator:
             if not isinstance(result := future.result(), _Failure):
                 self._outcome(parts[i], digest, output, result)
 
-        dispatch = Dispatch(self.executor, self.timeout, self.journal and late)
+        dispatch = Dispatch(self.executor, self.timeout, late if self.journal else None)
         try:
             for i, result in dispatch.results(calls, self.stuck):
                 found[i] = self._outcome(parts[i], digest, output, result)

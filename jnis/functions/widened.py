@@ -31,6 +31,10 @@ def _widened(value: Any, variable: Any) -> Any:
     return _cast(value, _WIDER.get(dtype, dtype))
 
 
+def _as_traced(value: Any, variable: Any) -> Any:
+    return _cast(value, variable.aval.dtype)
+
+
 def _partial(program: Any, first: Sequence[Any]) -> Callable[..., list[Array]]:
     return lambda *rest: in_64_bits(program, [*first, *rest])
 
@@ -67,10 +71,7 @@ def _applied(equation: JaxprEqn, given: list[Any]) -> list[Any]:
     if name in ("scan", "while", "cond"):
         return {"scan": _scan, "while": _while, "cond": _cond}[name](params, given)
     if name.startswith(_FIXED) or any(inner_programs(equation)):
-        given = [
-            _cast(own, var.aval.dtype) for own, var in zip(given, equation.invars, strict=True)
-        ]
-        return bound_to(equation, given)
+        return bound_to(equation, list(map(_as_traced, given, equation.invars)))
     wider = {key: _WIDER.get(params[key], params[key]) for key in _DTYPES if key in params}
     return bound_to(equation, given, **wider)
 

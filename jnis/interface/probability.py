@@ -2,6 +2,7 @@
 
 from typing import Unpack
 
+from jnis.automatic.run import unless_worse
 from jnis.core.types import (
     DistributionLike,
     Key,
@@ -67,7 +68,7 @@ def probability(
             ):
                 return surrogate.solve(event, first, options)
             found = sampling(method_for_event(event, options), event, proposal)(first, options)
-            return surrogate.unless_worse(found, first)
+            return unless_worse(found, first, "surrogate")
 
         estimate = in_stages(stage, event, resume, settings)
     if event.f.program.is_boolean:

@@ -35,7 +35,7 @@ _LEAST_STAGE = 7 * ROWS  # evaluations, with fewer of which a run has nothing to
 Stage = Callable[[Estimate | None, Options], Estimate]  # from any earlier estimate
 
 
-def fingerprint(objective: Objective, options: Options) -> Fingerprint:
+def fingerprint(objective: Objective, options: Options, kind: str = "") -> Fingerprint:
     """Of all that a run's sums depend on."""
     objective, control = detached((objective, options.control))
     functions = [own for own in (objective.f, objective.log_likelihood) if own]
@@ -43,7 +43,7 @@ def fingerprint(objective: Objective, options: Options) -> Fingerprint:
     base = objective.base
     return Fingerprint.of(
         {
-            "the estimator": ((objective.continuous, objective.self_normalized), None),
+            "the estimator": ((kind or objective.kind, objective.self_normalized), None),
             "the dimension": (objective.dim, None),
             "the output's shape or precision": (shapes, None),
             "the function": ([own.program.digest for own in functions], None),

@@ -46,7 +46,8 @@ def method_for(objective: Objective, name: object) -> Method:
         MapsLearner(): (dim <= MOST_DENSE or weighted) and not by_cells_alone,
     }
     learners = tuple(learner for learner, serves in table.items() if serves)
-    return Method(learners, coordinates=in_units if serve(objective) else in_straight_units)
+    coordinates = in_units if serve(objective) else in_straight_units
+    return Method(learners, coordinates=coordinates, modelled=True)
 
 
 def method_for_event(event: Objective, options: Options) -> Method:

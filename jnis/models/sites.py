@@ -107,7 +107,8 @@ def outside_support(site: Site) -> Boolean:
     support, outside = site["fn"].support, jnp.bool_(False)
     support = getattr(support, "base_constraint", support)
     for name, beyond in (("lower_bound", jnp.less), ("upper_bound", jnp.greater)):
-        if is_traced(end := getattr(support, name, None)):
+        end: Any = getattr(support, name, None)
+        if is_traced(end):
             outside |= beyond(site["value"], end)
     if not is_traced(outside):
         return False
@@ -145,7 +146,7 @@ def _limits(support: Any, info: np.finfo) -> tuple[float, float]:
     is_simplex = type(support).__name__ == "_Simplex"
     if low is None and high is None and not is_simplex:
         return -np.inf, np.inf
-    anchor = high if low is None else low
+    anchor: Any = high if low is None else low
     dense = is_simplex or (not is_traced(anchor) and not np.any(anchor))
     closed = is_simplex or (low is not None and high is not None)
     least, most = info.tiny if dense else info.eps, info.eps if closed else info.tiny

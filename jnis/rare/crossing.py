@@ -107,7 +107,9 @@ class Crossing(Proposal):
 
         zeros = np.zeros((COST, u.shape[1]), real_dtype())
         x = np.zeros((*zeros.shape, len(u)), zeros.dtype)
-        empty = Batch._make([x, zeros, zeros[:, None], zeros, zeros, None, zeros > 0, zeros, None])
+        empty = Batch._make(
+            [x, zeros, zeros[:, None], zeros, zeros, None, zeros > 0, zeros, None, None]
+        )
         start: Any = empty, zeros
         return _joined(*control.repeat(COST, one_copy, start))
 
@@ -129,7 +131,7 @@ def _entered(
 @step()
 def _joined(blocks: Batch, margins: Array) -> Batch:
     """Blocks of points that add up, as one batch, with the gradient of the moving boundary."""
-    points, log_weights, values, controls, blurred, _, pardoned, unknown, _ = blocks
+    points, log_weights, values, controls, blurred, _, pardoned, unknown, *_ = blocks
     assert controls is not None and blurred is not None and pardoned is not None
     assert unknown is not None
     log_weights = log_weights.ravel() - float(np.log(COST))

@@ -30,6 +30,7 @@ class Event(Objective):
     """`f` gives the margins of members in series."""
 
     continuous: ClassVar[bool] = False
+    kind: ClassVar[str] = "event"
 
     @property
     def layout(self) -> Layout:

@@ -13,7 +13,7 @@ from jnis.automatic.learners import fit
 from jnis.automatic.ledger import Ledger, Review, review
 from jnis.automatic.pilot import Pilot
 from jnis.automatic.proposals.product import Product
-from jnis.automatic.settings import ELITE, MOST_DENSE, NEEDLE_ROUNDS, ROWS
+from jnis.automatic.settings import ELITE, FITTING_NOISE, MOST_DENSE, NEEDLE_ROUNDS, ROWS
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -101,7 +101,7 @@ def _if_seen(wanted: Array, share: Array, looked: Array) -> Array:
 class ProductLearner(Learner[Annealing]):
     """One polygon an axis, and no search."""
 
-    name = "product"
+    name, noise = "product", FITTING_NOISE
     alone: bool = False  # whether no other learner could use what it leaves of the pilot
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:

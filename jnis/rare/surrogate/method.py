@@ -199,16 +199,3 @@ def solve(event: Event, first: Estimate | None, options: Options) -> Estimate:
     run = Run(options.n, stage, model=(state, jax.random.key_data(key)))
     estimate = estimate.replace(_run=run, _key=first and first._key)
     return without_unused_rounds(jax.block_until_ready(estimate))
-
-
-def unless_worse(found: Estimate, first: Estimate | None) -> Estimate:
-    """What a sampler has `found` after a surrogate's `first` result, or that if it is the surer."""
-    if first is None or is_traced((first, found)) or first.method != "surrogate" or not first.ok:
-        return found
-    if np.isnan(found.value) or (found.ok and found.stderr <= first.stderr):
-        return found
-    # The model cannot have seen a way to fail that only the sampler has met.
-    if found.value - first.value > 4 * (found.stderr + first.stderr):
-        return found
-    account = {name: getattr(found, name) for name in ("n_evals", "history", "faults", "_run")}
-    return first.replace(**account)

@@ -18,7 +18,7 @@ from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import chosen
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import Maps
-from jnis.automatic.settings import ROWS, WEIGHTY
+from jnis.automatic.settings import FITTING_NOISE, ROWS, WEIGHTY
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -36,7 +36,7 @@ _TELLING = 20  # effective points in the first look, with fewer of which it may 
 class MapsLearner(Rounds):
     """Where maps do not suit, a large posterior gets a fit by gradients, and others a lattice."""
 
-    name = "maps"
+    name, noise = "maps", FITTING_NOISE
 
     def promising(self, pilot: Pilot, standing: Standing) -> Boolean:
         wanted = super().promising(pilot, standing)

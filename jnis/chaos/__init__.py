@@ -1,0 +1,1 @@
+"""Sparse polynomial chaos: a model of a smooth function, with known moments."""
