@@ -18,19 +18,20 @@ import jnis
 _MOST_GAIN = 1e8  # so that one problem solved to rounding does not carry a mean
 
 
-def start(description: str | None, runs: int, **flags: Any) -> argparse.Namespace:
-    """Parse the command line, enable float64 and print the device."""
+def start(description: str | None, runs: int, bits: int = 64, **flags: Any) -> argparse.Namespace:
+    """Parse the command line, set the precision and print the device."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--runs", type=int, default=runs, help="seeds for each figure")
+    parser.add_argument("--bits", type=int, choices=(32, 64), default=bits, help="of the floats")
     for name, text in flags.items():
         parser.add_argument(f"--{name}", help=text)
     arguments = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", arguments.bits == 64)
     warnings.simplefilter("ignore", jnis.EstimateWarning)  # the tables count flags
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     print(
         f"Device: {jax.devices()[0].device_kind}, {cores} cores, {platform.machine()}, "
-        f"jax {jax.__version__}, float64, {arguments.runs} runs\n"
+        f"jax {jax.__version__}, float{arguments.bits}, {arguments.runs} runs\n"
     )
     return arguments
 

@@ -1,13 +1,14 @@
 """Nonparametric importance sampling for JAX."""
 
 from jnis import paths, plot, points, queueing
-from jnis.distributions.copula import NormalCopula
+from jnis.distributions.copula import NormalCopula, StudentCopula
 from jnis.distributions.elementary import Cauchy, Exponential, Gumbel, HalfCauchy, Uniform, Weibull
 from jnis.distributions.incomplete import Beta, Gamma, StudentT
 from jnis.distributions.independent import Independent
 from jnis.distributions.mixture import Mixture
 from jnis.distributions.normal import LogNormal, Normal, TruncatedNormal
 from jnis.distributions.partition import Partition
+from jnis.distributions.triangular import Triangular
 from jnis.engine.estimate import Estimate
 from jnis.engine.pooling import combine
 from jnis.engine.status import EstimateWarning, Status
@@ -21,9 +22,11 @@ from jnis.estimators.positivized import positivized_sample
 from jnis.estimators.sequential import sequential_importance_sample
 from jnis.functions.host import from_numpy
 from jnis.interface.functions import expectation, integrate, posterior_expectation
+from jnis.interface.jacobian import jacobian
 from jnis.interface.probability import probability
 from jnis.interface.sensitivity import sobol_indices
 from jnis.interface.simultaneous import simultaneous_expectations
+from jnis.interface.tails import exceedance, quantile, shortfall
 from jnis.models.posterior import posterior
 from jnis.polygon.lbfp import LBFP
 from jnis.polygon.tuning import bin_width_loss, tune_bin_width
@@ -48,17 +51,21 @@ __all__ = [
     "NormalCopula",
     "Partition",
     "Status",
+    "StudentCopula",
     "StudentT",
+    "Triangular",
     "TruncatedNormal",
     "Uniform",
     "Weibull",
     "bin_width_loss",
     "combine",
     "efficient_sample",
+    "exceedance",
     "expectation",
     "from_numpy",
     "importance_sample",
     "integrate",
+    "jacobian",
     "load",
     "multiple_importance_sample",
     "nis",
@@ -70,10 +77,12 @@ __all__ = [
     "posterior",
     "posterior_expectation",
     "probability",
+    "quantile",
     "queueing",
     "save",
     "scale",
     "sequential_importance_sample",
+    "shortfall",
     "simultaneous_expectations",
     "sobol_indices",
     "tilt",

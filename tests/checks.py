@@ -1,5 +1,6 @@
 """Statistical assertions. They fail by chance once in some thousands of runs."""
 
+import contextlib
 import warnings
 from functools import partial
 from unittest.mock import patch
@@ -85,10 +86,16 @@ def over_keys(estimator, runs):
     return jax.jit(lambda: jax.lax.map(estimator, np.arange(runs)))()
 
 
+@contextlib.contextmanager
+def as_on_an_accelerator():
+    """With its branches taken. A context in JAX's cache keys keeps their traces from the CPU's."""
+    with patch("jax.default_backend", lambda: "gpu"), _ACCELERATOR(True):
+        yield
+
+
 def assert_portable(function, *args):
     """Lowers for accelerators by their own branches: no callback, and no workaround for CPUs."""
-    # A context that is part of JAX's cache keys keeps these traces apart from the CPU's.
-    with patch("jax.default_backend", lambda: "gpu"), _ACCELERATOR(True):
+    with as_on_an_accelerator():
         wrapped = jax.jit(lambda *args: function(*args))
         text = jax.export.export(wrapped, platforms=("cuda", "tpu"))(*args).mlir_module()
     assert "callback" not in text and "optimization_barrier" not in text

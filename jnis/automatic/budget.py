@@ -25,6 +25,9 @@ FIRST_ROW = 32
 # While modes or heavy weights keep turning up, a pilot may have this many times as many.
 LONGER = 8
 _NUMBERS = 2**22  # in a round's points and values together, which bounds memory
+# An accelerator takes as long for a few points as for many. Its rounds are longer and fewer, and its
+# final chunks double up to this share of the net.
+_WIDE_ROW, _WIDE_NUMBERS, _WIDE_ROUNDS, _WIDE_SHARE = 2**15, 2**24, 6, 1 / 2
 # A pilot in trouble may take all but this share of the budget. So may any pilot, until it has the
 # evaluations that a search and a few rounds need.
 _LEAST_FINAL, _FULL_PILOT = 3 / 8, 2048
@@ -92,7 +95,7 @@ class Budget(NamedTuple):
         return clip(limit, 0, most).astype(np.int32)
 
     def tight(self) -> "Budget":
-        """With no padding. That suits a trace, which is compiled for its own `n` in any case."""
+        """With no padding. See `is_padded`."""
         return self._replace(
             capacity=max(self.size, self.longest),
             final=self.final._replace(capacity=self.final.size),
@@ -106,7 +109,8 @@ def _parts(cost: int) -> int:
 
 def longest_row(objective: Objective, most: int) -> int:
     """The longest row that memory allows."""
-    return min(most, floor_power(_NUMBERS // (ROWS * (objective.dim + objective.f.layout.width))))
+    most, numbers = (most, _NUMBERS) if on_cpu() else (_WIDE_ROW, _WIDE_NUMBERS)
+    return min(most, floor_power(numbers // (ROWS * (objective.dim + objective.f.layout.width))))
 
 
 def _final_plan(
@@ -122,9 +126,13 @@ def _final_plan(
         size = min(floor_power(int(_LOOK_SHARE * length)), capacity)
         size = min(size, look) if unit else size
         first = min(look, terms.first if options.tolerance else size, unit or size)
+        if not on_cpu():
+            first = min(look, size, unit or size)
+            size = size if unit else min(floor_power(int(_WIDE_SHARE * length)), capacity)
         return Plan(WholeNet(), ROWS, length // size, size, capacity, first * (first < size))
     design = stoppable(design) if options.tolerance else design
-    chunks = -(-length // (min(capacity, 4 * terms.first) if options.tolerance else capacity))
+    checked = 4 * terms.first if on_cpu() else max(4 * terms.first, -(-length // 16))
+    chunks = -(-length // (min(capacity, checked) if options.tolerance else capacity))
     return Plan(design, replicates, chunks, length // chunks, capacity)
 
 
@@ -138,10 +146,14 @@ def divide(
     capacity, most = longest_row(objective, terms.row), int(spare * (1 - _LEAST_FINAL))
     pilot = max(int(terms.share * spare), min(most, _FULL_PILOT) * (terms.cost == 1))
     size = floor_power((pilot + 1) // (ROWS * terms.rounds))
+    if not on_cpu() and size >= ROW:
+        size = floor_power((pilot + 1) // (ROWS * min(terms.rounds, _WIDE_ROUNDS)))
     size = int(np.clip(size, min(LEAST_ROW, capacity), capacity))
-    longest = min(8 * terms.first if options.tolerance else capacity, size * min(terms.cost, 2))
+    longest = min(
+        8 * terms.first if options.tolerance and on_cpu() else capacity, size * min(terms.cost, 2)
+    )
     look = int(np.clip(floor_power(int(_LOOK_SHARE * spare) // ROWS), size, capacity))
-    look = min(look, max(terms.first, LEAST_ROW)) if options.tolerance else look
+    look = min(look, max(terms.first, LEAST_ROW)) if options.tolerance and on_cpu() else look
     usual = MOST_ROUNDS * ROWS * size
     pilot = min(pilot, usual) if learning and pilot >= terms.least else 0
     final = _final_plan(objective, options, spare // terms.cost, look, terms, unit)
@@ -150,12 +162,15 @@ def divide(
     budget = Budget(
         spare, pilot, pilot, size, look, min(longest, capacity), capacity, terms.cost, final
     )
+    budget = budget if on_cpu() else budget.tight()
     if not final.whole:
         return budget
 
     def leaving(least: int) -> int:
         """All that the final net does not take, if the pilot spends at `least` this much."""
-        return spare - ROWS * terms.cost * max(budget.length_after(least), final.size)
+        return spare - ROWS * terms.cost * max(
+            budget.length_after(least), final.first or final.size
+        )
 
     reserve = min(leaving(most), LONGER * usual)
     return budget._replace(pilot=pilot and min(leaving(pilot), usual, reserve), reserve=reserve)

@@ -4,6 +4,7 @@ Points come in `rows` of equal capacity, and the first `size` of each row are ev
 compiled program serves every budget, and no evaluation is spent on padding.
 """
 
+import copy
 import enum
 import functools
 import math
@@ -18,12 +19,13 @@ from jax.typing import ArrayLike
 
 from jnis.automatic.objective import Domain, Objective
 from jnis.automatic.settings import FINALISTS, NEGLIGIBLE
-from jnis.core.compiling import bound, is_staging, on_cpu, step
+from jnis.core.compiling import bound, is_padded, is_staging, on_cpu, step
 from jnis.core.control import whole
 from jnis.core.inputs import is_traced
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import Static
 from jnis.core.types import (
+    Boolean,
     Count,
     EitherArray,
     PyTree,
@@ -55,7 +57,8 @@ class _Loop(enum.Enum):
 
     NONE = enum.auto()  # one group holds all that are in use
     TO_SIZE = enum.auto()
-    GUARDED = enum.auto()  # to the capacity, skipping those not in use. Only this has a gradient
+    GUARDED = enum.auto()  # to the capacity, skipping those not in use. It has a gradient
+    BY_BITS = enum.auto()  # one batch for each binary digit of the size. It has a gradient too
 
 
 def in_use(size: Count, count: int, rows: int) -> Any:
@@ -81,14 +84,14 @@ def _on_rows(
     @jax.jit
     def one(part: Array) -> PyTree:
         outputs = kernel(objective, part.reshape(len(x), -1), *rest)
-        return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], rows, group), outputs)
+        return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], rows, -1), outputs)
 
     def padded(a: Array) -> Array:
         return jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, x.shape[2] - group)])
 
-    def entered(number: Array, outputs: PyTree) -> PyTree:
-        first, unchecked = number * group, {"allow_negative_indices": False}
-        new = one(lax.dynamic_slice_in_dim(x, first, group, 2, **unchecked))
+    def entered(number: Array, outputs: PyTree, width: int = group) -> PyTree:
+        first, unchecked = number * width, {"allow_negative_indices": False}
+        new = one(lax.dynamic_slice_in_dim(x, first, width, 2, **unchecked))
         return jax.tree.map(
             lambda a, own: lax.dynamic_update_slice_in_dim(a, own, first, -1, **unchecked),
             outputs,
@@ -107,8 +110,15 @@ def _on_rows(
         )
         if loop is _Loop.TO_SIZE:
             outputs = lax.fori_loop(np.int32(0), (size + group - 1) // group, entered, outputs)
-        else:
+        elif loop is _Loop.GUARDED:
             outputs = lax.fori_loop(0, x.shape[2] // group, guarded, outputs)
+        else:
+            for bit in range((x.shape[2] // group).bit_length()):
+                number, wide = (
+                    (size + group - 1) // group >> bit,
+                    functools.partial(entered, width=group << bit),
+                )
+                outputs = lax.cond(number & 1, wide, lambda _, a: a, number - 1, outputs)
     return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), outputs)
 
 
@@ -202,6 +212,18 @@ class Evaluator:
         far = objective.from_cube and not (domain.finite or objective.self_normalized)
         self._values = _far_values if far and is_traced(objective) else _values
         self._flat = isinstance(objective.base, Flat)
+        self._wanted: Boolean = True
+        self.intercept: Callable[..., Any] | None = None  # answers `call`, given the evaluator
+
+    def only_if(self, wanted: Boolean) -> "Evaluator":
+        """A copy for use in a branch that is taken if `wanted` holds."""
+        own = copy.copy(self)
+        own._wanted = self._wanted & wanted if self.objective.on_host else True
+        return own
+
+    def of(self, objective: Objective) -> "Evaluator":
+        """For another objective, in the same branch."""
+        return Evaluator(objective).only_if(self._wanted)
 
     def _run(
         self,
@@ -219,8 +241,13 @@ class Evaluator:
             usual = math.gcd(GROUP if rows > 1 else FINALISTS, capacity)
             group = 1 if size % usual else usual
             # A simulator gets its points at once, so that it can spread them over its workers.
-            if self.objective.on_host or is_staging() or (size == capacity and not on_cpu()):
+            if self.objective.on_host or not is_padded():
                 group, loop = size, _Loop.NONE
+        elif not on_cpu():
+            loop = _Loop.BY_BITS
+        if self.objective.on_host and is_traced((size, self._wanted)):
+            # Under `vmap` a branch that is not taken runs too. A host function skips NaN points.
+            x = jnp.where(self._wanted & in_use(size, x.shape[1], rows), x, np.nan)
         outputs = self._with_functions(kernel, rows, group, loop)(x, whole(size), *rest)
         if self.objective.on_host and not is_staging():
             awaited(outputs)
@@ -244,6 +271,8 @@ class Evaluator:
         self, x: Array, size: Count, rows: int, group: int = 1
     ) -> tuple[Array, Array, Array | None]:
         """The last three fields of `Evaluated`."""
+        if self.intercept is not None:
+            return self.intercept(self, x, size, rows, group)
         return self._run(self._values, x, size, rows, group)
 
     def evaluate(self, z: Array, size: Count, rows: int, group: int = 1) -> Evaluated:
@@ -261,11 +290,11 @@ class Evaluator:
         return self._with_domain(_pulled_back, float(self.objective.continuous))(z, *found)
 
     def with_slopes(
-        self, z: Array, size: Count, rows: int, log_units: EitherArray | None = None
+        self, z: Array, size: Count, rows: int, log_units: EitherArray | None = None, group: int = 1
     ) -> tuple[Evaluated, Array]:
         """`evaluate`, and the gradients of `slopes`."""
         placed = self.place(z)
-        *found, slopes = self._run(_values_and_slopes, placed.x, size, rows, 1, log_units)
+        *found, slopes = self._run(_values_and_slopes, placed.x, size, rows, group, log_units)
         pulled_back = self._with_domain(_pulled_back, float(self.objective.continuous))
         return Evaluated(placed, *found), pulled_back(z, found[1], slopes)[1]
 

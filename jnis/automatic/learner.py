@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.automatic.evaluator import Evaluator
 from jnis.automatic.forecast import Forecast
-from jnis.automatic.ledger import Ledger
-from jnis.automatic.pilot import Pilot, Round
+from jnis.automatic.ledger import Goal, Ledger
+from jnis.automatic.objective import Objective
+from jnis.automatic.pilot import Keys, Pilot, Round
 from jnis.automatic.proposals.base import Proposal
 from jnis.core import control
-from jnis.core.compiling import step
+from jnis.core.compiling import compiled, is_staging, on_cpu, step
 from jnis.core.inputs import real_dtype
+from jnis.core.pytree import Static
 from jnis.core.types import Boolean, Count, EitherArray, PyTree, Real
 
 State = TypeVar("State")  # a named tuple, with `more` to say whether another step is to come
@@ -125,4 +128,17 @@ def train(learner: Learner[State], pilot: Pilot, state: State) -> State:
     own: Any = state
     if own.more is np.False_:
         return state
-    return control.while_loop(lambda own: own.more, one_step, own)
+    objective = pilot.evaluator.objective
+    if on_cpu() or is_staging() or objective.on_host or pilot.budget is None:
+        return control.while_loop(lambda own: own.more, one_step, own)
+    # An accelerator would wait while each flag is read back, so it runs the whole loop itself.
+    fixed = Static((learner, pilot.budget, pilot.resumed))
+    return _trained(fixed, objective, pilot.goal, pilot.keys, pilot.plain_start, state)
+
+
+@compiled
+def _trained(
+    fixed: Any, objective: Objective, goal: Goal, keys: Keys, start: Count, state: State
+) -> State:
+    learner, budget, resumed = fixed
+    return train(learner, Pilot(Evaluator(objective), goal, budget, keys, start, resumed), state)

@@ -17,7 +17,7 @@ from jnis.automatic.objective import Objective
 from jnis.automatic.proposal import AdaptedProposal
 from jnis.automatic.proposals.base import Proposal
 from jnis.automatic.replay import Replay, replaying
-from jnis.automatic.settings import HISTORY, WEIGHTY
+from jnis.automatic.settings import HISTORY, ROWS, WEIGHTY
 from jnis.core.compiling import detached, step
 from jnis.core.inputs import is_traced, real_dtype
 from jnis.core.pytree import Static
@@ -89,6 +89,8 @@ def measure(
 
     def kernel(u: Array, size: Count, firsts: Array) -> Batch:
         own = replaying(evaluator, learned.replay, plain, firsts)
+        if objective.on_host and plan.whole and learned.span is not None:
+            own = own.only_if(firsts[0] < ROWS * learned.span.end)
         return sampler.sample(own, u, size, len(firsts), plan.first)
 
     final = stage.Stage(

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core import doubts
 from jnis.core.compiling import compiled
 from jnis.core.inputs import is_traced
 from jnis.core.numerics import log_standard_normal, log_sum_exp
@@ -77,6 +78,8 @@ class Objective(Node):
         f = Integrand(f, args, base.dim, name)
         if log_likelihood is not None:
             log_likelihood = Scalar(log_likelihood, args, base.dim, "log_likelihood")
+        if isinstance(base, Box) and is_traced(base):
+            doubts.current().points_move = True
         known = isinstance(base, Box) and not is_traced(ends := (base.start, base.end))
         finite = known and bool(np.isfinite(ends).all())
         unbounded = known and bool(np.isinf(ends).all() and np.less(*ends).all())
@@ -127,6 +130,11 @@ class Objective(Node):
         """If one of the functions holds another estimate. See `functions/nesting.py`."""
         nested = any(own.layout.nested for own in (self.f, self.log_likelihood) if own)
         return estimate.flagged(jnp.bool_(True), Status.NESTED) if nested else estimate
+
+    def in_chunks(self, size: int | None) -> Self:
+        """The same, whose functions get at most so many points at once."""
+        f, own = (a and a.replace(chunk_size=size) for a in (self.f, self.log_likelihood))
+        return self.replace(f=f, log_likelihood=own)
 
     def on(self, base: Distribution) -> Self:
         """The same, with another map from the scores."""

@@ -49,6 +49,7 @@ def solve(
 
     If the run goes on from a `first` estimate, that one's sampler competes too.
     """
+    objective = objective.in_chunks(options.chunk_size)
     earlier: Run | None = None if first is None else first._run
     spent, probes = run.spent_by(first), spent_on_probes()
     if first is None:
@@ -182,7 +183,7 @@ def _learn(
 
 @compiled
 def _traced_learn(*given: Any) -> Learned:
-    return apart(lambda: _learn(*given))
+    return apart(lambda: _learn(*given), given[3].on_host)
 
 
 def _vetted(method: Method, budget: Budget, learned: Learned, *given: Any) -> Learned:
@@ -209,7 +210,7 @@ def _vet(
 
 @compiled
 def _traced_vet(*given: Any) -> tuple[Candidate, Ledger]:
-    return apart(lambda: _vet(*given))
+    return apart(lambda: _vet(*given), given[4].on_host)
 
 
 def _beside(budget: Budget, new: Learned, earlier: Run) -> Learned:

@@ -44,9 +44,11 @@ def replaying(evaluator: Evaluator, replay: Replay | None, wanted: Any, firsts: 
     first, size = control.read(replay.first), control.read(replay.size)
     known = (firsts[0] >= first) & (firsts[0] < first + ROWS * size) & wanted
 
-    def call(x: Array, size: Count, rows: int, group: int = 1) -> Any:
+    def call(caller: Evaluator, x: Array, size: Count, rows: int, group: int) -> Any:
         def fresh() -> Any:
-            return evaluator.call(x, size, rows, group)
+            own = caller.only_if(known == np.False_)
+            own.intercept = None
+            return own.call(x, size, rows, group)
 
         def looked_up() -> Any:
             found = replay.at(firsts, x.shape[1] // rows)
@@ -55,5 +57,5 @@ def replaying(evaluator: Evaluator, replay: Replay | None, wanted: Any, firsts: 
         return control.cond(known, looked_up, fresh)
 
     own = copy.copy(evaluator)
-    own.call = call  # type: ignore[method-assign]
+    own.intercept = call
     return own

@@ -33,7 +33,7 @@ def check_resumable(first: object, problem: Fingerprint, options: Options) -> No
     """Refuse to go on from anything but a run of this problem with a smaller budget."""
     if not isinstance(first, Estimate):
         raise TypeError(f"`resume` must be an earlier Estimate, got {type(first).__name__}.")
-    if first._run is None or first._problem is None:
+    if not isinstance(first._run, Run) or first._problem is None:
         raise ValueError(
             "`resume` needs the Estimate of an automatic function as that returned it. One from "
             "`combine`, `apply`, another estimator or an earlier release holds no run."

@@ -47,6 +47,14 @@ def is_staging() -> bool:
     return in_any_trace() and is_traced(_constant())
 
 
+def is_padded() -> bool:
+    """Whether arrays have a fixed capacity, so that compiled steps serve any budget.
+
+    A trace is compiled for its own budget in any case, and an accelerator's capacity is too large.
+    """
+    return on_cpu() and not is_staging()
+
+
 def is_concrete(tree: PyTree) -> bool:
     """Whether `tree` has its values now, and a call with it would run now."""
     return not is_traced(tree) and not is_staging()
@@ -57,8 +65,8 @@ def _with_constants(traced: ClosedJaxpr, constants: list[Array]) -> list[Array]:
     return jax.extend.core.jaxpr_as_fun(traced.replace(consts=constants))()
 
 
-def apart(function: Callable[[], Result]) -> Result:
-    """`function()` with no gradient, and on a CPU one problem at a time under `vmap`.
+def apart(function: Callable[[], Result], always: bool = False) -> Result:
+    """`function()` with no gradient, and on a CPU or `always` one problem at a time under `vmap`.
 
     Batched, every branch would run for every problem, and every loop as long as the longest.
     """
@@ -69,7 +77,7 @@ def apart(function: Callable[[], Result]) -> Result:
     def run(inputs: list[Array]) -> list[Array]:
         return _with_constants(traced, inputs)
 
-    run = jax.custom_batching.sequential_vmap(run) if on_cpu() else run
+    run = jax.custom_batching.sequential_vmap(run) if always or on_cpu() else run
     return jax.tree.unflatten(jax.tree.structure(shapes), run(jax.lax.stop_gradient(traced.consts)))
 
 

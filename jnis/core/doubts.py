@@ -24,6 +24,10 @@ class Doubts:
     invalid: list[Boolean] = dataclasses.field(default_factory=list)
     # Inputs that move the result only by moving a jump, so that no point shows their derivative.
     stepped: list[Array] = dataclasses.field(default_factory=list)
+    # A step is a comparison or a rounding. Whether the function jumps there is not known.
+    has_steps: bool = False
+    args_move_a_step: bool = False
+    points_move: bool = False  # with a traced bound or edge of a support
 
 
 _CURRENT: contextvars.ContextVar[Doubts | None] = contextvars.ContextVar("jnis", default=None)

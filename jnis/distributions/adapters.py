@@ -1,5 +1,6 @@
 """What callers pass as a distribution, checked and made ours."""
 
+import jax
 import jax.numpy as jnp
 
 from jnis.core import doubts
@@ -32,4 +33,8 @@ def as_distribution(
         doubts.refuse_if(
             ~valid, ValueError(f"`{name}` has a parameter that is NaN or out of range.")
         )
+    if is_traced(distribution):
+        held = set(map(id, jax.tree.leaves(distribution._held())))
+        moving = (own for own in jax.tree.leaves(distribution) if id(own) in held)
+        doubts.current().points_move |= is_traced(list(moving))
     return distribution

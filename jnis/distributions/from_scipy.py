@@ -28,6 +28,7 @@ from jnis.distributions.family import Family
 from jnis.distributions.incomplete import Beta, Gamma, StudentT
 from jnis.distributions.normal import LogNormal, Normal, TruncatedNormal
 from jnis.distributions.tabulated import with_quantiles
+from jnis.distributions.triangular import Triangular
 from jnis.functions.callbacks import host_callback
 
 # By SciPy's name: from the shape parameters to the distribution with loc 0 and scale 1.
@@ -48,6 +49,7 @@ _STANDARD: dict[str, Callable[..., Distribution]] = {
 }
 # These take loc and scale too. Moving them afterwards would round an end that lies at 0.
 _PLACED: dict[str, Callable[..., Distribution]] = {
+    "triang": lambda c, loc, scale: Triangular(loc, loc + c * scale, loc + scale),
     "truncnorm": lambda a, b, m, s: TruncatedNormal(m, s, m + a * s, m + b * s),
     "uniform": lambda loc, scale: Uniform(loc, loc + scale),
 }

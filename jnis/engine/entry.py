@@ -2,28 +2,35 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jnis.core import doubts
-from jnis.core.compiling import compiled
-from jnis.core.inputs import Function, as_key, lenient
+from jnis.core.compiling import compiled, platform
+from jnis.core.inputs import Function, as_key, lenient, real_dtype
 from jnis.core.types import (
     PyTree,
 )
 from jnis.distributions.base import Distribution
-from jnis.engine.estimate import Estimate, announce, spelled
+from jnis.engine.estimate import Estimate, announce, spelled, warn
 from jnis.engine.options import HELP
 from jnis.engine.sharding import outside_any_mesh
 from jnis.engine.status import Status
 from jnis.functions.host_calls import awaited, current, host_calls
 from jnis.functions.refusal import with_no_slope_in
 from jnis.points.bits import key_words
+
+_OUT_OF_MEMORY = (
+    "jnis ran out of memory. Pass a smaller `chunk_size`, which is the most points that a function "
+    "gets at once. With `keep_samples`, quantiles or a batch under vmap, lower `n` or the batch."
+)
 
 
 def _with_doubts(body: Callable[..., Estimate], *args: PyTree, **named: Any) -> Estimate:
@@ -32,6 +39,8 @@ def _with_doubts(body: Callable[..., Estimate], *args: PyTree, **named: Any) -> 
         estimate = body(*args, **named)
     if found.invalid:
         estimate = estimate.flagged(jnp.stack(found.invalid), Status.INVALID)
+    if found.args_move_a_step or (found.points_move and found.has_steps):
+        estimate = estimate.replace(_may_jump=np.True_)
     value, log_evidence = with_no_slope_in((estimate.value, estimate.log_evidence), found.stepped)
     return estimate.replace(value=value, log_evidence=log_evidence)
 
@@ -41,7 +50,19 @@ def _signed(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*args: PyTree, **named: Any) -> Estimate:
-        estimate = _with_doubts(function, *args, **named)
+        if platform() == "tpu" and real_dtype() == np.float64:
+            warn(
+                "A TPU has no float64 for jnis's factorizations and sums. Turn `jax_enable_x64` off."
+            )
+        try:
+            estimate = _with_doubts(function, *args, **named)
+        except (jax.errors.JaxRuntimeError, MemoryError) as error:
+            if isinstance(error, MemoryError) or re.search(
+                "RESOURCE_EXHAUSTED|Out of memory", str(error)
+            ):
+                kind = MemoryError if isinstance(error, MemoryError) else jax.errors.JaxRuntimeError
+                raise kind(f"{error}\n{_OUT_OF_MEMORY}") from error
+            raise
         if estimate._method is None:
             estimate = estimate.replace(_method=spelled(function.__name__))
         if estimate._key is None:
@@ -73,7 +94,9 @@ def entered(
     those are known. Otherwise it does at a point that serves nothing else, and that is new to any
     run that there is to `resume`.
     """
-    stage = getattr(getattr(resume, "_run", None), "stage", -1) + 1
+    earlier = getattr(resume, "_run", None)
+    earlier = earlier.run._run if isinstance(earlier, tuple) else earlier  # type: ignore[attr-defined]
+    stage = getattr(earlier, "stage", -1) + 1
     uniforms: Callable[[], Any] = first or (
         lambda: np.full(domain.dim, 0.4 + 0.1 * stage / (1 + stage))
     )

@@ -19,11 +19,11 @@ from jnis.core.numerics import normal_score
 from jnis.core.pytree import Node
 from jnis.core.types import (
     Key,
+    Numbers,
     PyTree,
 )
-from jnis.engine import delta
+from jnis.engine import delta, derived
 from jnis.engine.diagnostics import flag
-from jnis.engine.errors import combined
 from jnis.engine.statistics import student_quantile
 from jnis.engine.status import POOR_FIT, REMEDIES, EstimateWarning, Status
 from jnis.engine.summary import Text, summary, zero_outputs
@@ -61,7 +61,7 @@ class Samples(NamedTuple):
         return jnp.exp(self.log_weights)
 
 
-class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
+class Estimate(Node, static=("dof", "named", "_sites", "_axes", "_failure")):
     """A value with its standard error, and whether they can be trusted.
 
     Attributes:
@@ -103,6 +103,8 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
     named: bool = False  # whether draws are shaped like `value`, and are not bare points
     _axis_misfits: Array | None = None  # each axis's part in what the proposal gets wrong
     _sites: tuple[tuple[str, int], ...] = ()  # the names of the axes, and how many each has
+    _axes: tuple[Any, Any] = ((), ())  # the names of each site's dimensions, and their coordinates
+    _may_jump: Any = None  # not None if a jump in the function may move with a traced input
     _bounds: Array | None = None  # of a probability, with NaN counted as safe and as failed
     _failure: str = ""  # the first exception of a host function that counted as NaN
     error_parts: dict[str, PyTree] = None  # type: ignore[assignment]
@@ -160,9 +162,12 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
 
     @lenient
     def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """The Student-t confidence interval `(low, high)`, each shaped like `value`."""
-        if not 0 < level < 1:
-            raise ValueError(f"`level` must lie between 0 and 1, such as 0.95; got {level}.")
+        """The Student-t interval `(low, high)` of the Monte Carlo error, each shaped like `value`.
+
+        It says how well `value` has been computed, and shrinks as `n` grows. It is not a credible
+        interval: for one of those, see `quantile`.
+        """
+        _check_level(level)
         t = student_quantile(self.dof, level)
 
         def end(sign: float) -> PyTree:
@@ -174,26 +179,54 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
 
         return end(-1), end(1)
 
-    def summary(self) -> str:
+    def summary(self, level: float = 0.95) -> str:
         """A table of the values and their errors, with what else is known of them.
 
-        A posterior adds each deviation and the log evidence, and quantiles if samples were kept.
+        A posterior adds each deviation and the log evidence. If samples were kept, it adds each
+        median and the central credible interval of this `level`.
         """
-        return summary(self)
+        _check_level(level)
+        return summary(self, level)
+
+    @lenient
+    def quantile(self, levels: Numbers) -> "Estimate":
+        """An estimate of each output's quantiles under the target, with the `levels` first.
+
+        For a posterior, `quantile([0.025, 0.975])` gives the 95% credible intervals, and its
+        `stderr` their Monte Carlo error. It needs `keep_samples=True`.
+        """
+        if np.ndim(self.status):
+            return jax.vmap(lambda own: own.quantile(levels))(self)
+        return announce(derived.quantiles(self, levels), self.status)
 
     @lenient
     def resample(self, key: Key, n: int) -> PyTree:
         """`n` equally weighted draws from the target, by systematic resampling of `samples`.
 
-        They are points `(n, d)`, or for `posterior` shaped like `value` with a first axis of `n`.
+        The target is the posterior, the inputs' distribution, or for `integrate` the uniform one
+        on the domain. It is not weighted by `f`: for that, see `events`. The draws are points
+        `(n, d)`, or for `posterior` shaped like `value` with a first axis of `n`.
         """
-        if self.samples is None:
-            raise ValueError("The points were not kept; pass keep_samples=True to the estimator.")
-        shift_key, order_key = jax.random.split(as_key(key))
-        chosen = resampled(shift_key, self.samples.log_weights, as_count(n, "n"))
-        chosen = jax.random.permutation(order_key, chosen)
-        kept = self.samples.values if self.named else self.samples.points
-        return jax.tree.map(lambda leaf: leaf[chosen], kept)
+        samples = derived.kept_samples(self)
+        chosen = derived.shuffled(as_key(key), samples.log_weights, as_count(n, "n"))
+        return jax.tree.map(
+            lambda own: own[chosen], samples.values if self.named else samples.points
+        )
+
+    @lenient
+    def events(self, key: Key, n: int) -> Array:
+        """`n` equally weighted points `(n, d)`, in proportion to `|f|` times the target's density.
+
+        For `probability` they are failing points. They are resampled from `samples`, so points
+        repeat once `n` nears `ess`. With no nonzero value to draw by, they are NaN.
+        """
+        logs = derived.event_weights(samples := derived.kept_samples(self))
+        chosen = derived.shuffled(as_key(key), logs, as_count(n, "n"))
+        return jnp.where(logs.max() > -np.inf, samples.points[chosen], np.nan)
+
+    def to_arviz(self, key: Key, n: int) -> Any:
+        """The draws of `resample` as one chain for ArviZ, with the model's coordinates."""
+        return derived.as_arviz(self.resample(key, n), self._axes)
 
     @lenient
     def apply(self, function: Callable[[PyTree], PyTree]) -> "Estimate":
@@ -215,17 +248,8 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
         value, parts, contrasts = delta.carried(
             function, self.value, self.error_parts, self._contrasts
         )
-        stderr = jax.tree.map(lambda *own: combined(jnp.stack(own)), *parts.values())
-        finite = jnp.stack([jnp.isfinite(own).all() for own in jax.tree.leaves((value, stderr))])
-        last = History(self.n_evals, value, stderr, self.ess)
-        new = self.replace(
-            value=value, stderr=stderr, error_parts=parts, _contrasts=contrasts,
-            dof=min(self.dof, len(jax.tree.leaves(contrasts)[0]) - 1),
-            history=jax.tree.map(lambda own: jnp.asarray(own)[None], last), samples=None, std=None,
-            log_evidence=None, log_evidence_stderr=None, reliability_index=None, named=False,
-            _bounds=None, _places=None, _problem=None, _run=None,
-        )  # fmt: skip
-        return new.flagged(~finite & self.ok, Status.NONFINITE)
+        new = derived.in_place_of(self, value, parts, contrasts)
+        return new.flagged(_is_broken(new) & self.ok, Status.NONFINITE)
 
     def as_probability(self) -> "Estimate":
         """With its value brought into [0, 1], and the reliability index of that."""
@@ -263,19 +287,25 @@ class Estimate(Node, static=("dof", "named", "_sites", "_failure")):
         return f"{text!r}  [{trouble.name}]" if trouble else repr(text)
 
 
+def _check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must lie between 0 and 1, such as 0.95; got {level}.")
+
+
+def _is_broken(estimate: Estimate) -> Any:
+    """Whether a value or an error bar is NaN or infinite. Outside a trace this compiles nothing."""
+    own = estimate.value, estimate.stderr, estimate.log_evidence, estimate.log_evidence_stderr
+    numbers = jax.tree.leaves(detached(own))
+    module: Any = jnp if is_traced(numbers) else np
+    return ~module.isfinite(module.hstack([a.ravel() if a.ndim > 1 else a for a in numbers])).all()
+
+
 def _at_fault(sites: tuple[tuple[str, int], ...], misfits: np.ndarray) -> str:
     """A sentence that names the sites with most of the misfit."""
     names, sizes = zip(*sites, strict=True)
     shares = np.array([part.sum() for part in np.split(misfits, np.cumsum(sizes)[:-1])])
     worst = [f"`{names[i]}`" for i in np.argsort(-shares)[:3] if shares[i] > shares.max() / 3]
     return f" The proposal fits worst at {', '.join(worst)}." if worst else ""
-
-
-def resampled(key: Array, log_weights: Array, n: int) -> Array:
-    """`n` indices by systematic resampling."""
-    totals = jax.lax.cummax(jnp.cumsum(jnp.exp(log_weights - log_weights.max())))
-    targets = (jnp.arange(n) + jax.random.uniform(key)) / n * totals[-1]
-    return jnp.minimum(jnp.searchsorted(totals, targets, side="right"), len(totals) - 1)
 
 
 @jit
@@ -302,21 +332,18 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=len(list(ours)) + 1)
 
 
-def announce(estimate: Estimate) -> Estimate:
-    """Warn of trouble, unless the status is traced. An `ok` result holds finite numbers only."""
-    numbers = jax.tree.leaves(
-        detached(
-            (estimate.value, estimate.stderr, estimate.log_evidence, estimate.log_evidence_stderr)
-        )
-    )
-    if is_traced(numbers) or not all(np.isfinite(own).all() for own in numbers):
-        broken = jnp.stack([~jnp.isfinite(own).all() for own in numbers])
+def announce(estimate: Estimate, known: Any = 0) -> Estimate:
+    """Warn of trouble beyond what is `known`, unless the status is traced.
+
+    An `ok` result holds finite numbers only.
+    """
+    if is_traced(broken := _is_broken(estimate)) or broken:
         estimate = estimate.flagged(broken & estimate.ok, Status.PRECISION)
     if not is_traced(estimate.faults.number) and np.any(np.asarray(estimate.faults.number)):
         estimate = estimate.replace(_failure=first_tolerated(estimate.faults.point))
-    if not is_traced(estimate.status) and np.any(np.asarray(estimate.status)):
-        known = jax.lax.stop_gradient(estimate) if is_traced(estimate) else estimate
-        warn(f"Unreliable estimate: {known.message}", EstimateWarning)
+    if not is_traced(estimate.status) and np.any(np.asarray(estimate.status) != known):
+        still = jax.lax.stop_gradient(estimate) if is_traced(estimate) else estimate
+        warn(f"Unreliable estimate: {still.message}", EstimateWarning)
     return estimate
 
 

@@ -202,7 +202,7 @@ def accumulate(
         return sums, kept
 
     def advance(run: _Run) -> _Advanced:
-        size = plan.size_at(run.start)
+        size = plan.size_at(run.start, length)
         if plan.capacity and options.mesh is None:
             sums, kept = chunk(np.arange(count, dtype=np.int32), run.start, size, run.sums)
         else:
@@ -237,7 +237,7 @@ def _stepped(
     """The steps in Python, with only the samples that were in use."""
     kept, length, run = [], int(length), run._replace(start=int(run.start))
     while run.start < length and not run.stopping.done:
-        size = plan.size_at(run.start)
+        size = plan.size_at(run.start, length)
         run, new = advance(run)
         if new is not None:
             used = np.arange(new.log_weights.shape[1]) % plan.capacity < size

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from jnis.core.compiling import on_cpu
 from jnis.core.types import Count
@@ -37,15 +38,17 @@ class Plan(NamedTuple):
     @property
     def steps(self) -> int:
         """The chunks of a replicate, short ones included."""
-        return self.chunks + ((self.size // self.first).bit_length() - 1 if self.first else 0)
+        doublings = (self.size // self.first).bit_length() - 1 if self.first else 0
+        return self.chunks + 2 * doublings
 
-    def size_at(self, start: Count) -> Count:
-        """Of the chunk that begins at `start`."""
+    def size_at(self, start: Count, end: Count) -> Count:
+        """Of the chunk that begins at `start`, in replicates that `end` there."""
         if not self.first:
             return self.size
         if isinstance(start, int):
-            return min(max(start & -start, self.first), self.size)
-        return jnp.clip(start & -start, self.first, self.size)
+            return max(min(start & -start, self.size, floor_power(int(end) - start)), self.first)
+        room = 1 << 31 - lax.clz(jnp.maximum(jnp.int32(end) - start, 1))
+        return jnp.clip(jnp.minimum(start & -start, room), self.first, self.size)
 
     @property
     def whole(self) -> bool:
@@ -65,7 +68,7 @@ def floor_power(count: int) -> int:
 
 def default_chunk(width: int) -> int:
     """Points at once, of `width` numbers each: few fit a CPU's cache; an accelerator wants many."""
-    points, numbers = (2**12, 2**18) if on_cpu() else (2**18, 2**25)
+    points, numbers = (2**12, 2**18) if on_cpu() else (2**20, 2**27)
     return min(points, max(16, floor_power(numbers // width)))
 
 

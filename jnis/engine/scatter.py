@@ -4,12 +4,12 @@ Each rule gives *contrasts* `(m, K)`: deviations whose squares add up to the var
 column's mean, and whose products add up to the covariances.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
+from jnis.core.binning import binned_by_row
 from jnis.core.compiling import tangent_only
 from jnis.core.numerics import dot, total
 from jnis.engine.sums import SLOTS
@@ -73,7 +73,7 @@ def of_terms(terms: Array, places: Array) -> Array:
     length, is_net = places.max() + 1, places.min() >= 0
     grain = 32 - lax.clz(jnp.maximum(length, 1) - 1 >> _LEVELS)
     slots = jnp.where(is_net, places >> grain, (-1 - places) % GROUPS)
-    parts = jax.ops.segment_sum(terms.T, slots, SLOTS).T
+    parts = binned_by_row(jnp.broadcast_to(slots, terms.shape), terms, SLOTS)
     count = length.astype(terms.dtype)
     unit = jnp.maximum(abs(lax.stop_gradient(terms)).max(1), np.finfo(terms.dtype).tiny)
     own = lax.stop_gradient(terms) / unit[:, None] * count

@@ -28,6 +28,7 @@ class Status(enum.IntFlag):
     NESTED = 16384
     INVALID = 32768
     NO_VARIANCE = 65536
+    MOVING_JUMP = 131072
 
 
 POOR_FIT = Status.FEW_WEIGHTS | Status.HEAVY_TAIL | Status.FUNNEL
@@ -108,5 +109,10 @@ REMEDIES = {
     Status.NO_VARIANCE: (
         "an output is constant, to within rounding, at all points, so it has no Sobol' indices. "
         "Leave it out, or subtract its large constant part."
+    ),
+    Status.MOVING_JUMP: (
+        "a jump in the function moves with the parameter, and the derivative misses that part, or "
+        "the function has no derivative at some points. Smooth the jump, write it as an event of "
+        "`probability`, or move the parameter into the distribution."
     ),
 }

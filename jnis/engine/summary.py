@@ -7,8 +7,6 @@ import numpy as np
 
 from jnis.core.types import PyTree
 
-_QUANTILES = (0.05, 0.5, 0.95)
-
 
 class Text(str):
     """A string that shows as itself at a prompt."""
@@ -37,12 +35,12 @@ def zero_outputs(value: PyTree, stderr: PyTree) -> str:
     return f" for {shown or 'some output'}" * (len(names) > 1)
 
 
-def _quantiles(values: PyTree, weights: np.ndarray) -> np.ndarray:
+def _quantiles(values: PyTree, weights: np.ndarray, levels: tuple[float, ...]) -> np.ndarray:
     columns = np.hstack([np.reshape(a, (len(weights), -1)) for a in jax.tree.leaves(values)]).real
     used = weights > 0
     if not used.any():
-        return np.full((len(_QUANTILES), columns.shape[1]), np.nan)
-    return np.quantile(columns[used], _QUANTILES, 0, weights=weights[used], method="inverted_cdf")
+        return np.full((len(levels), columns.shape[1]), np.nan)
+    return np.quantile(columns[used], levels, 0, weights=weights[used], method="inverted_cdf")
 
 
 def _table(names: list[str], columns: dict[str, np.ndarray]) -> list[str]:
@@ -86,7 +84,7 @@ def has_indices(estimate: Any) -> bool:
     return named and "model" in (estimate.error_parts or ())
 
 
-def summary(estimate: Any) -> str:
+def summary(estimate: Any, level: float) -> str:
     """See `Estimate.summary`."""
     if np.ndim(estimate.status):
         raise ValueError("This is a batch of estimates. Take one: jax.tree.map(lambda a: a[i], e).")
@@ -98,11 +96,17 @@ def summary(estimate: Any) -> str:
     if estimate.std is not None:
         columns["sd"] = _flat(estimate.std)
     if is_posterior and estimate.samples is not None:
-        found = _quantiles(estimate.samples.values, np.asarray(estimate.samples.weights))
-        columns |= {f"{level:.0%}": row for level, row in zip(_QUANTILES, found, strict=True)}
+        levels = (1 - level) / 2, 0.5, (1 + level) / 2
+        found = _quantiles(estimate.samples.values, np.asarray(estimate.samples.weights), levels)
+        columns |= {f"{100 * own:.6g}%": row for own, row in zip(levels, found, strict=True)}
     lines = (
         _by_input(estimate) if has_indices(estimate) else _table(_names(estimate.value), columns)
     )
+    if is_posterior and estimate.samples is not None:
+        lines.append(
+            f"The outer quantiles bound the {100 * level:.6g}% credible interval; `error` is the "
+            "mean's Monte Carlo error."
+        )
     if is_posterior:
         lines.append(
             f"log evidence {estimate.log_evidence:.6f} ± {estimate.log_evidence_stderr:.2g}"

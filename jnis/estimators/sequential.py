@@ -19,8 +19,9 @@ from jnis.core.types import (
 from jnis.core.weights import effective_size
 from jnis.distributions.adapters import as_distribution
 from jnis.distributions.base import Distribution
+from jnis.engine.derived import resampled
 from jnis.engine.entry import estimator, run
-from jnis.engine.estimate import Estimate, resampled
+from jnis.engine.estimate import Estimate
 from jnis.engine.options import Options, SharedOptions, parse_options, require_budget
 from jnis.engine.plan import make_plan
 from jnis.engine.stage import Stage, measure

@@ -27,7 +27,7 @@ class Problem:
 
     def __init__(self, f: UserFunction, target: Any, dim: int, options: Options) -> None:
         self.dim, self.tolerance = dim, options.tolerance
-        self.f = Integrand(f, options.args, dim)
+        self.f = Integrand(f, options.args, dim).replace(chunk_size=options.chunk_size)
         self.distribution = target if isinstance(target, Distribution) else None
         self.log_density = (
             target._log_prob if self.distribution else Scalar(target, (), dim, "target")

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jnis.functions.footprint import most_points
 from jnis.functions.integrand import Integrand
 
 DERIVATIVE_ERRORS = (ValueError, TypeError, NotImplementedError)
@@ -47,9 +48,15 @@ def _tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
         lost = (gone & ~jnp.isfinite(probe)).any()
         return values, jnp.where(lost, 0, linear(*(jnp.where(lost, 0, own) for own in changes)))
 
-    axes = [None] * (len(leaves) - 1) + [1]
-    each = jax.vmap(at_point, (axes, [axes[i] for i in moving]), 1)
-    return each(leaves, [changes[i] for i in moving])
+    def at_row(row: tuple[Array, Array | None]) -> tuple[Array, Array]:
+        own = [*changes[:-1], row[1]]
+        return at_point([*leaves[:-1], row[0]], [own[i] for i in moving])
+
+    f, x = primals
+    rows = x.T, None if isinstance(changes[-1], SymbolicZero) else changes[-1].T
+    most = min(most_points(f.program.footprint, f.chunk_size), len(x.T))
+    values, slopes = jax.lax.map(at_row, rows, batch_size=most)
+    return values.T, slopes.T
 
 
 past_overflow.defjvp(_tangent, symbolic_zeros=True)

@@ -10,13 +10,13 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.tree_util import PyTreeDef
 
 from jnis.core import doubts
 from jnis.core.caches import Cache, cache_for
-from jnis.core.compiling import compiled, detached
+from jnis.core.compiling import compiled, detached, in_any_trace
 from jnis.core.inputs import is_traced, real_dtype
 from jnis.core.pytree import Node, Snapshot, freeze, thaw
 from jnis.core.types import (
@@ -24,6 +24,8 @@ from jnis.core.types import (
     UserFunction,
 )
 from jnis.functions import digest, indices, jumps, noise
+from jnis.functions.callbacks import recomputed
+from jnis.functions.footprint import footprint, most_points
 from jnis.functions.host_calls import HostUse, note_host_use, watching_host
 from jnis.functions.labels import with_args
 from jnis.functions.nesting import shares_a_key
@@ -119,6 +121,11 @@ class Program:
         return jumps.reach(self.jaxpr)
 
     @functools.cached_property
+    def footprint(self) -> int:
+        """The bytes of its largest array, for one point."""
+        return footprint(self.jaxpr)
+
+    @functools.cached_property
     def has_lookups(self) -> bool:
         """Whether it reads any array at an index."""
         return indices.has_lookups(self.jaxpr)
@@ -165,7 +172,7 @@ def _trace(
     )
 
 
-class Integrand(Node, static=("program",)):
+class Integrand(Node, static=("program", "chunk_size")):
     """Maps points `(m, d)` to columns `(k, m)`. The user's Python runs once, when it is traced.
 
     Its leaves are all that the function depends on, so `stop_gradient` and `jit` see all of it.
@@ -174,6 +181,7 @@ class Integrand(Node, static=("program",)):
     program: Program
     inputs: tuple[Array, ...]  # the arrays in the function itself, and then those in `args`
     captured: tuple[Array, ...]  # the traced values that it closes over
+    chunk_size: int | None = None  # the most points at once, if the user has said so
 
     def __init__(self, f: UserFunction, args: PyTree, dim: int, name: str = "f") -> None:
         leaves, structure = jax.tree.flatten(frozen := freeze((f, args)))
@@ -193,10 +201,13 @@ class Integrand(Node, static=("program",)):
         note_host_use(program.host)
         super().__init__(program, tuple(leaves), captured)
         self._check_lookups(name)
-        if is_traced(self):
-            stepped = program.reach.by_jumps - program.reach.smoothly
+        if in_any_trace():
+            found, reach = doubts.current(), program.reach
             numbered = enumerate([*leaves, *program.jaxpr.consts], 1)
-            doubts.current().stepped += [a for i, a in numbered if i in stepped and is_traced(a)]
+            moved = {i: own for i, own in numbered if i in reach.by_jumps and is_traced(own)}
+            found.stepped += [own for i, own in moved.items() if i not in reach.smoothly]
+            found.args_move_a_step |= bool(moved)
+            found.has_steps |= jumps.POINT in reach.by_jumps
 
     def _check_lookups(self, name: str) -> None:
         if not self.program.has_lookups:
@@ -236,7 +247,14 @@ class Integrand(Node, static=("program",)):
 
     def columns(self, x: Array) -> Array:
         """The same for points `(d, m)`."""
-        return jax.vmap(lambda point: self.layout.flatten(self.at_point(point)), 1, 1)(x)
+        return self.mapped(lambda point: self.layout.flatten(self.at_point(point)), x)
+
+    def mapped(self, at_point: Callable[[Array], Array], x: Array) -> Array:
+        """`vmap` of a run of this function, in batches that memory can hold, under `grad` too."""
+        most = most_points(self.program.footprint, self.chunk_size)
+        if x.shape[1] <= most:
+            return jax.vmap(at_point, 1, 1)(x)
+        return lax.map(recomputed(at_point), x.T, batch_size=most).T
 
     def quiet_columns(self, x: Array) -> Array:
         """The columns `(k, m)`, from a run in which nothing prints or counts again."""
@@ -256,7 +274,7 @@ class Integrand(Node, static=("program",)):
             leaves = run(self._closed(), [point, *self.inputs])
             return self.layout.flatten(jax.tree.unflatten(self.layout.structure, leaves))
 
-        return jax.vmap(at_point, 1, 1)(x)
+        return self.mapped(at_point, x)
 
     def __call__(self, x: Array) -> Array:
         return self.columns(x.T)

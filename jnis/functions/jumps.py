@@ -8,7 +8,7 @@ from jax.extend.core import JaxprEqn
 from jnis.functions.programs import called_program, interpreted
 
 _STEPS = ("floor", "ceil", "round", "sign")
-_POINT = 0  # the number of the input that is the point
+POINT = 0  # the number of the input that is the point
 
 
 class Reach(NamedTuple):
@@ -30,8 +30,8 @@ def _applied(equation: JaxprEqn, given: list[Reach]) -> list[Reach]:
     if inner is not None and not name.startswith("custom"):
         return interpreted(inner, given, _applied, lambda _: Reach())
     if name == "stop_gradient":
-        return [Reach(somehow=own.somehow & {_POINT})]
-    moved = own.smoothly if _POINT in own.somehow else frozenset()
+        return [Reach(somehow=own.somehow & {POINT})]
+    moved = own.smoothly if POINT in own.somehow else frozenset()
     stepped = Reach(somehow=own.somehow, by_jumps=own.by_jumps | moved)
     smooth = (jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in equation.outvars)  # type: ignore[attr-defined]
     return [own if is_float and name not in _STEPS else stepped for is_float in smooth]

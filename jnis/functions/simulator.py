@@ -205,13 +205,14 @@ class Simulator:
         return assumed if isinstance(rows, _Failure) else jax.tree.map(shape_of, rows)
 
     def run(self, x: np.ndarray, args: PyTree, output: PyTree) -> PyTree:
-        """The outputs for points `(m, d)`, each shaped like `output`."""
+        """The outputs for points `(m, d)`, each shaped like `output`. A NaN point gives NaN."""
         if self.journal is not None:
             self.journal.refresh(x.shape[1], output.shape)
         structure: PyTreeDef
         leaves, structure = jax.tree.flatten(output)
         joined = [np.full((len(x), *leaf.shape), np.nan, leaf.dtype) for leaf in leaves]
-        for indices, rows in self._run(x, args, output):
+        wanted = np.flatnonzero(~np.isnan(x).any(1))
+        for indices, rows in self._run(x[wanted], args, output):
             if isinstance(rows, _Failure):
                 continue
             for whole, own in zip(joined, structure.flatten_up_to(rows), strict=True):
@@ -226,5 +227,5 @@ class Simulator:
                         "complex numbers at all, with `astype(complex)` and no `shape`."
                     )
                 with np.errstate(over="ignore"):
-                    whole[indices] = own if whole.dtype.kind == "c" else own.real
+                    whole[wanted[indices]] = own if whole.dtype.kind == "c" else own.real
         return jax.tree.unflatten(structure, joined)

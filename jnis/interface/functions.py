@@ -24,6 +24,7 @@ from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import Options, SharedOptions, parse_options
 from jnis.engine.status import Status
 from jnis.functions.host import HostFunction
+from jnis.interface.conditional import conditional_mean
 from jnis.interface.stages import in_stages, sampling
 from jnis.interface.table import method_for
 from jnis.points import whole_net
@@ -123,6 +124,7 @@ def expectation(
     distribution: DistributionLike,
     *,
     key: Key,
+    given: UserFunction | None = None,
     proposal: DistributionLike | None = None,
     method: str = "auto",
     resume: Estimate | None = None,
@@ -134,12 +136,18 @@ def expectation(
         f: `f(x, *args)` for one point of shape `(d,)`, giving a scalar, an array or a pytree.
         distribution: one of jnis, SciPy or NumPyro, or a list of independent ones and constants.
         key: a JAX key or an int.
+        given: a margin `g(x, *args)`, as `probability` takes one, for the mean given `g <= 0`.
+            `f` is then called at the failing points only, and a tolerance ends no run early.
         proposal: an earlier `Estimate.proposal`, to skip the pilot, or any distribution.
         method: `"auto"`, or `"product"` for one polygon an axis and no search: the fastest.
         resume: an earlier result of this problem, whose run goes on. `n` counts its calls too.
     """
     base = as_distribution(distribution, "distribution", atoms=True)
     settings = parse_options(key, options)
+    if given is not None:
+        if not callable(given) or method != "auto":
+            raise ValueError('`given` must be a function of one point, and `method` be "auto".')
+        return conditional_mean(f, given, base, proposal, resume, settings)
     return announce(estimate_of(method, f, None, base, proposal, resume, settings))
 
 

@@ -10,11 +10,11 @@ from jnis.core.types import (
 )
 from jnis.distributions.adapters import as_distribution
 from jnis.engine.entry import entered, estimator
-from jnis.engine.estimate import Estimate, announce, warn
+from jnis.engine.estimate import Estimate, announce
 from jnis.engine.options import Options, SharedOptions, parse_options
 from jnis.interface.stages import in_stages, sampling
 from jnis.interface.table import method_for_event
-from jnis.rare.event import Event
+from jnis.rare.event import Event, check_margins
 from jnis.rare.surrogate import method as surrogate
 
 
@@ -57,10 +57,7 @@ def probability(
     base = as_distribution(distribution, "distribution", atoms=True)
     with entered(base, resume):
         event = Event.of(g, None, base, settings.args, "g")
-        if event.f.layout.is_complex:
-            raise ValueError(
-                "`g` must return real margins, one for each member; got complex values."
-            )
+        check_margins(event, "g")
 
         def stage(first: Estimate | None, options: Options) -> Estimate:
             if method == "surrogate" or (
@@ -71,10 +68,4 @@ def probability(
             return unless_worse(found, first, "surrogate")
 
         estimate = in_stages(stage, event, resume, settings)
-    if event.f.program.is_boolean:
-        warn(
-            "`g` returns a boolean. The event is `g <= 0`, which is where it is False, so this "
-            "is the probability that the condition does NOT hold. For `load > capacity`, "
-            "return the margin `capacity - load`."
-        )
     return announce(estimate.as_probability())

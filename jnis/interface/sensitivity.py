@@ -245,7 +245,7 @@ def _is_independent(base: Distribution) -> bool:
         return all(map(_is_independent, base.parts))
     factor = getattr(getattr(base, "scores", base), "factor", None)
     if isinstance(factor, np.ndarray) and factor.ndim == 2:
-        return not np.tril(factor, -1).any() and not hasattr(base, "df")
+        return not np.tril(factor, -1).any()
     return base.dim == 1 or is_marginal(base)
 
 
@@ -284,7 +284,7 @@ def sobol_indices(
     if base.dim > _MOST_AXES:
         raise ValueError(f"`sobol_indices` takes at most {_MOST_AXES} inputs, got {base.dim:,}.")
     with entered(base, resume):
-        objective = Objective.of(f, None, base, settings.args)
+        objective = Objective.of(f, None, base, settings.args).in_chunks(settings.chunk_size)
         if objective.layout.is_complex:
             raise ValueError("`f` must be real. Return its real and imaginary parts apart.")
         objective = objective.replace(domain=objective.domain.replace(scored=False))

@@ -21,6 +21,8 @@ from jnis.rare.learners.search import DesignPointSearch
 from jnis.rare.learners.shared import SharedLearner
 from jnis.rare.lines import COST
 from jnis.rare.method import EventMethod
+from jnis.tails.maps import TailMaps
+from jnis.tails.planes import TailPlanes
 
 # Its steps are so cheap that a call's overhead would outweigh a shorter row.
 PRODUCT_ROW = 512
@@ -50,15 +52,15 @@ def method_for(objective: Objective, name: object) -> Method:
     return Method(learners, coordinates=coordinates, modelled=True)
 
 
-def method_for_event(event: Objective, options: Options) -> Method:
+def method_for_event(event: Objective, options: Options, lines: bool = True) -> Method:
     """For a probability. `rare/surrogate` stands by itself, as it has no sampler of the margin."""
     if options.n < 16 * COST:
         # There is no room for three evaluations to a uniform.
         return EventMethod((Plain(),), Terms())
     dense, many = event.dim <= MOST_DENSE, event.dim >= MANY_AXES
-    # Kept samples and a user's controls need points that stand for themselves, and where the map
-    # from scores jumps, a line is no line in the user's coordinates.
-    lines = not (options.keep_samples or options.control or event.base._has("jumps"))
+    # A user's controls need points that stand for themselves, and where the map from scores jumps,
+    # a line is no line in the user's coordinates.
+    lines = lines and not (options.control or event.base._has("jumps"))
     table: dict[Learner[Any], bool] = {
         DesignPointSearch(): dense,
         LinesLearner(): dense and lines,
@@ -67,3 +69,8 @@ def method_for_event(event: Objective, options: Options) -> Method:
         LevelsLearner(): dense,
     }
     return EventMethod(tuple(learner for learner, serves in table.items() if serves), lines=lines)
+
+
+def method_for_tails() -> Method:
+    """For the quantiles of a loss, and what lies beyond them."""
+    return Method((TailMaps(), TailPlanes()), Terms(1 / 3, rounds=16))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,7 @@ class Prepared(NamedTuple):
     base: Flat
     traced: Callable[[], Objective]
     sites: tuple[tuple[str, int], ...]  # the names of the axes, and how many each has
+    axes: tuple[Any, Any] = ((), ())  # see `Estimate`
 
 
 def check_size(dim: int) -> None:

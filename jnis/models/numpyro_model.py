@@ -305,4 +305,4 @@ def prepare(model: Any, given: PyTree, f: UserFunction | None, draws: PyTree) ->
         return objective.replace(model=own, data=data, draws=draws)
 
     sizes = tuple(zip(sites.names, map(math.prod, sites.shapes), strict=True))
-    return Prepared(_with_hints if sites.scaled else None, base, traced, sizes)
+    return Prepared(_with_hints if sites.scaled else None, base, traced, sizes, (sites.plates, ()))

@@ -1,4 +1,4 @@
-"""The posterior of a NumPyro model, or of a log density on a pytree."""
+"""The posterior of a NumPyro or PyMC model, or of a log density on a pytree."""
 
 import dataclasses
 import functools
@@ -30,13 +30,14 @@ from jnis.engine.status import Status
 from jnis.functions.arguments import taken
 from jnis.interface.stages import in_stages, sampling
 from jnis.interface.table import method_for
+from jnis.models import pymc_model
 from jnis.models.coordinates import Prepared, check_size, unconstrained, unravel
 from jnis.models.draws import thinned
 
 
 @estimator()
 def posterior(
-    model: UserFunction,
+    model: Any,
     *,
     key: Key,
     args: PyTree = (),
@@ -52,8 +53,8 @@ def posterior(
     """Posterior means by name, and the log evidence.
 
     Args:
-        model: a NumPyro model, called as `model(*args, **kwargs)`. With `start` it is instead a log
-            density on all real numbers, called as `model(position, *args, **kwargs)`.
+        model: a PyMC model, or a NumPyro model, which is called as `model(*args, **kwargs)`. With
+            `start` it is a log density on all real numbers: `model(position, *args, **kwargs)`.
         key: a JAX key or an int.
         args, kwargs: the model's data.
         start: a pytree of numbers that gives the position's shape, and is where the search begins.
@@ -68,24 +69,31 @@ def posterior(
 
     Returns:
         An `Estimate` of the mean of every latent and deterministic site, with `log_evidence` and
-        `summary()`. With `keep_samples=True`, `resample(key, n)` gives draws shaped like `value`.
+        `summary()`. With `keep_samples=True`, `quantile` gives credible intervals, and `resample` and
+        `to_arviz` give draws.
     """
-    if not callable(model):
-        raise TypeError(f"`model` must be a function, got {type(model).__name__}.")
+    if not (callable(model) or pymc_model.is_model(model)):
+        raise TypeError(f"`model` must be a function or a PyMC model, got {type(model).__name__}.")
     if f is not None and not callable(f):
         raise TypeError(f"`f` must be a function of the sites, got {type(f).__name__}.")
     if draws is not None and (proposal is not None or method != "auto"):
         raise ValueError(
             '`draws` serve the pilot of `method="auto"`; leave out `proposal` and `method`.'
         )
-    settings = parse_options(key, options)
     data = (args if type(args) is tuple else (args,), dict(kwargs or {}))
-    if start is None:
+    if pymc_model.is_model(model):
+        if any(data) or start is not None:
+            raise ValueError(
+                "A PyMC model holds its own data. Leave out `args`, `kwargs` and `start`."
+            )
+        prepared = pymc_model.prepare(model, f, draws)
+    elif start is None:
         from jnis.models import numpyro_model
 
-        coordinates, base, traced, sites = numpyro_model.prepare(model, data, f, draws)
+        prepared = numpyro_model.prepare(model, data, f, draws)
     else:
-        coordinates, base, traced, sites = _of_log_density(model, data, f, start, draws)
+        prepared = _of_log_density(model, data, f, start, draws)
+    (coordinates, base, traced, sites, axes), settings = prepared, parse_options(key, options)
     with entered(base, resume):
         objective = traced()
         chosen = method_for(objective, method)
@@ -96,7 +104,7 @@ def posterior(
         estimate = in_stages(sampling(chosen, objective, proposal), objective, resume, settings)
     if not objective.f.program.is_boolean and any(objective.layout.shapes):
         estimate = estimate.replace(status=_without_fixed_zeros(estimate.status, estimate.value))
-    estimate = estimate.replace(named=True, _sites=sites)
+    estimate = estimate.replace(named=True, _sites=sites, _axes=axes)
     if not (is_traced(estimate) or _saw_mass(estimate)):
         raise ValueError(
             "The model has no finite starting point: its log density was NaN or -inf wherever it "

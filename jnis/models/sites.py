@@ -44,6 +44,7 @@ class Sites(NamedTuple):
     given: tuple[tuple[int, ...], ...]  # their shapes in the model
     angles: frozenset[str]  # those that `CircularReparam` has unwrapped onto the real line
     limits: tuple[tuple[float, float], ...] = ()  # beyond which floats cannot follow their maps
+    plates: tuple[tuple[str, tuple[str | None, ...]], ...] = ()  # that of each axis of each site
 
 
 def is_latent(site: Site) -> bool:
@@ -139,6 +140,16 @@ def _check_shapes(site: Site) -> None:
             )
 
 
+def _plates(site: Site) -> tuple[str | None, ...]:
+    """The name of the plate on each axis of a site's value, if there is one."""
+    shape, event = jnp.shape(site["value"]), getattr(site.get("fn"), "event_dim", 0)
+    frames = {len(shape) - event + own.dim: own for own in site["cond_indep_stack"]}
+    fitting = {
+        axis: own.name for axis, own in frames.items() if axis >= 0 and shape[axis] == own.size
+    }
+    return tuple(map(fitting.get, range(len(shape))))
+
+
 def _limits(support: Any, info: np.finfo) -> tuple[float, float]:
     """The unconstrained coordinates near which a constrained value runs into the last floats."""
     support = getattr(support, "base_constraint", support)
@@ -163,6 +174,7 @@ def find_sites(
     given: list[tuple[int, ...]] = []
     angles: list[str] = []
     limits: list[tuple[float, float]] = []
+    plates: list[tuple[str, tuple[str | None, ...]]] = []
 
     def scales(at: Array, key: Array, leaves: list[Array]) -> list[Array]:
         """The log density, and then each scale."""
@@ -177,6 +189,11 @@ def find_sites(
             found[name] = biject_to(site["fn"].support).inverse_shape(jnp.shape(site["value"]))
             given.append(jnp.shape(site["value"]))
             limits.append(_limits(site["fn"].support, np.finfo(dtype)))
+        plates.extend(
+            (name, _plates(site))
+            for name, site in trace.items()
+            if site["type"] in ("sample", "deterministic") and site.get("cond_indep_stack")
+        )
         sampled = [site for site in trace.values() if site["type"] == "sample"]
         for site in sampled:
             _check_shapes(site)
@@ -201,7 +218,13 @@ def find_sites(
         raise ValueError("The model has no latent site. For a plain log density, pass `start`.")
     free, scaled = tuple(map(tuple, found.values())), itertools.compress(located, varies)
     return Sites(
-        tuple(found), free, frozenset(scaled), tuple(given), frozenset(angles), tuple(limits)
+        tuple(found),
+        free,
+        frozenset(scaled),
+        tuple(given),
+        frozenset(angles),
+        tuple(limits),
+        tuple(plates),
     )
 
 

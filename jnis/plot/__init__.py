@@ -11,13 +11,14 @@ from jnis.core.types import DistributionLike, Numbers
 from jnis.core.weights import joint_weights, relative_terms
 from jnis.distributions.adapters import as_distribution
 from jnis.engine.estimate import Estimate
+from jnis.engine.summary import has_indices
 from jnis.points.sets import sobol
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-__all__ = ["convergence", "marginals", "slice2d", "weights"]
+__all__ = ["convergence", "exceedance", "indices", "marginals", "slice2d", "weights"]
 
 _DRAWS = 2**15
 
@@ -169,4 +170,58 @@ def weights(estimate: Estimate) -> "Figure":
     carried.legend()
     ess, tail = float(estimate.ess), float(estimate.tail_index)
     figure.suptitle(f"effective sample size {ess:,.0f}, tail index {tail:.2f}")
+    return figure
+
+
+def indices(estimate: Estimate, names: Sequence[str] | None = None, *, output: int = 0) -> "Figure":
+    """The Sobol' indices of one flattened `output`, by the inputs' `names`, with 95% intervals."""
+    if not has_indices(estimate):
+        raise ValueError("`estimate` must be a result of jnis.sobol_indices.")
+    dim = len(jax.tree.leaves(estimate.value["first"])[0])
+    names = [f"x[{axis}]" for axis in range(dim)] if names is None else list(names)
+    if len(names) != dim:
+        raise ValueError(f"`names` must have {dim} entries, one for each input; got {len(names)}.")
+    figure, (panel,) = _panels(1)
+    figure.set_figheight(max(3.4, 0.4 * dim))
+    for shift, kind, label in (-0.2, "first", "first order"), (0.2, "total", "total"):
+        value, low, high = (
+            np.clip(jax.vmap(lambda row: ravel_pytree(row)[0][output])(own[kind]), 0, 1)
+            for own in (estimate.value, *estimate.interval())
+        )
+        panel.barh(
+            np.arange(dim) + shift, value, 0.4, xerr=[value - low, high - value], label=label
+        )
+    panel.set(
+        yticks=range(dim), yticklabels=names, ylim=(dim - 0.4, -0.6), xlabel="share of the variance"
+    )
+    panel.legend()
+    return figure
+
+
+def exceedance(estimate: Estimate, thresholds: Numbers | None = None) -> "Figure":
+    """The probability of exceeding each loss, with the 95% band of the Monte Carlo error.
+
+    `estimate` is of `jnis.exceedance`, `quantile` or `shortfall`. It knows its `thresholds` or its
+    levels, so these are needed only if it has been through `apply` or `combine`.
+    """
+    aims = getattr(estimate._run, "aims", None)
+    if thresholds is None and aims is None:
+        raise ValueError("`estimate` must be a result of jnis.exceedance, quantile or shortfall.")
+    figure, (panel,) = _panels(1)
+    rows = estimate.value, *estimate.interval()
+    if aims is None or aims.thresholds is not None:
+        losses = np.ravel(aims.thresholds if aims and thresholds is None else thresholds)  # type: ignore[arg-type]
+        value, low, high = (np.ravel(own)[np.argsort(losses)] for own in rows)
+        panel.plot(np.sort(losses), value, ".-")
+        panel.fill_between(np.sort(losses), low, high, alpha=0.3)
+    else:
+        tails = np.where(aims.levels.signs > 0, aims.levels.tails, 1 - aims.levels.tails)
+        for name in ("quantile", "shortfall")[: 1 + aims.excess]:
+            value, low, high = (
+                np.ravel(own[name] if aims.excess else own)[np.argsort(tails)] for own in rows
+            )
+            panel.plot(value, np.sort(tails), ".-", label=name)
+            panel.fill_betweenx(np.sort(tails), low, high, alpha=0.3)
+        panel.legend()
+    panel.set(xlabel="loss", ylabel="probability of exceeding it", yscale="log")
     return figure

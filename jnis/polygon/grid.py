@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jnis.core.binning import binned
 from jnis.core.inversion import cumulative, hat_areas, invert_cell, locate
 from jnis.core.numerics import SECOND, dot, fold, settle
-from jnis.core.tables import IN_RANGE, lookup, search
+from jnis.core.tables import lookup, search
 
 _SHORT = 16  # knots on an axis
 
@@ -176,6 +177,5 @@ def per_volume(knots: Sequence[Array]) -> Array:
 
 def bin_linearly(shape: tuple[int, ...], corners: Corners, weights: Array) -> Array:
     """Share each weight among its corners: the mass at every node."""
-    mass = jnp.zeros(np.prod(shape), weights.dtype)
-    mass = mass.at[corners.nodes].add(corners.blend * weights, **IN_RANGE)
+    mass = binned(corners.nodes, corners.blend * weights, int(np.prod(shape)))
     return mass.reshape(shape)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jnis.core.binning import binned
 from jnis.core.compiling import on_cpu
 from jnis.core.numerics import fold, settle
-from jnis.core.tables import IN_RANGE
 from jnis.points.bits import mix, to_uniform
 from jnis.queueing.clocks import Clock
 
@@ -84,8 +84,8 @@ def simulate(
             at = refinement * jnp.stack([gap_at, work_at + states * knots])
             at = at.clip(0, len(counts) - 1.01)
             node = at.astype(np.int32)
-            counts = counts.at[node].add(mass * (node + 1 - at), **IN_RANGE)
-            counts = counts.at[node + 1].add(mass * (at - node), **IN_RANGE)
+            shares = mass * jnp.stack([node + 1 - at, at - node])
+            counts += binned(jnp.stack([node, node + 1]), shares, len(counts))
         after = _Lanes(
             now.period + (over & (slot < count)),
             jnp.where(going, jobs, 0),

@@ -86,13 +86,13 @@ class Crossing(Proposal):
             return super().sample(evaluator, *given)
         # Lines follow the boundary as the distribution changes, so their points move with it.
         moving = (
-            Evaluator(event.replace(domain=event.domain.replace(scored=False)))
+            evaluator.of(event.replace(domain=event.domain.replace(scored=False)))
             if event.domain.scored
             else evaluator
         )
         return self._either(
-            lambda lines: lines.run(moving, *given)[0],
-            lambda points: self._by_points(points, evaluator, *given),
+            lambda lines: lines.run(moving.only_if(self.uses_lines), *given)[0],
+            lambda points: self._by_points(points, evaluator.only_if(~self.uses_lines), *given),
         )
 
     def _by_points(
@@ -146,4 +146,5 @@ def _joined(blocks: Batch, margins: Array) -> Batch:
         None,
         pardoned.ravel(),
         unknown.ravel() / COST,
+        samples=jnp.stack([log_weights, values]),
     )

@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jnis.automatic.objective import Objective
 from jnis.core.numerics import dot
 from jnis.core.types import PyTree
+from jnis.engine.estimate import warn
 from jnis.engine.options import Options
 from jnis.estimators.target import Problem
 from jnis.functions.integrand import SCALAR, Layout
@@ -62,6 +63,20 @@ class Event(Objective):
             )
 
         return Problem(indicator, self.base, self.dim, options)
+
+
+def check_margins(event: Event, name: str) -> None:
+    """Refuse complex ones, and warn of a boolean."""
+    if event.f.layout.is_complex:
+        raise ValueError(
+            f"`{name}` must return real margins, one for each member; got complex values."
+        )
+    if event.f.program.is_boolean:
+        warn(
+            f"`{name}` returns a boolean. The event is `{name} <= 0`, which is where it is False, "
+            "so it is that the condition does NOT hold. For `load > capacity`, return the margin "
+            "`capacity - load`."
+        )
 
 
 def fails(margins: Array) -> Array:

@@ -16,7 +16,8 @@ from jnis.automatic.proposals.base import Proposal
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.proposals.maps import log_add
 from jnis.core import control
-from jnis.core.compiling import step
+from jnis.core.compiling import detached, step, tangent_only
+from jnis.core.inputs import is_traced
 from jnis.core.numerics import (
     LOG_ROOT_2PI,
     dot,
@@ -303,7 +304,13 @@ class Lines(Proposal):
         unknown = jnp.where(
             faulty & counts & (block == 2), jnp.exp(lax.stop_gradient(log_weights)), 0
         )
-        return batch._replace(excused=faulty.ravel(), unknown=unknown.ravel())
+        # The third points alone are an importance sample of the inputs.
+        samples = jnp.where(counts & (block == 2), log_weights, -np.inf), 1.0 * (failing > 0)
+        return batch._replace(
+            excused=faulty.ravel(),
+            unknown=unknown.ravel(),
+            samples=jnp.stack(samples).reshape(2, -1),
+        )
 
     def run(
         self,
@@ -331,4 +338,26 @@ class Lines(Proposal):
             return self._advanced(feet, crossed, seen, control.whole(number)), kept
 
         crossed, gradients = control.repeat(COST, one_point, (crossed, u if sloped else None))
+        if is_traced(objective := evaluator.objective) and not objective.on_host:
+            crossed = _by_true_slope(
+                Evaluator(detached(objective)), feet, crossed, size, rows, group
+            )
         return self._terms(rows, feet, crossed, control.whole(size)), feet, crossed, gradients
+
+
+def _by_true_slope(
+    evaluator: Evaluator, feet: Feet, crossed: Crossed, size: Count, rows: int, group: int
+) -> Crossed:
+    """With the boundary's derivative by the margin's own slope, as the secant's would bias it."""
+    still, members = (
+        lax.stop_gradient(crossed),
+        np.ones(evaluator.objective.f.layout.width, feet.z.dtype),
+    )
+
+    def correction() -> Array:
+        z = feet.z + feet.direction * still.places[1]
+        gradients = evaluator.with_slopes(z, size, rows, members, group)[1]
+        ratio = -still.slope / total(gradients * feet.direction, 0)
+        return jnp.where((ratio > 0.2) & (ratio < 5), ratio - 1, 0) * crossed.t
+
+    return crossed._replace(t=crossed.t + tangent_only(correction))

@@ -55,7 +55,7 @@ class EventMethod(Method):
         search = DesignPointSearch()
         state = search.init(pilot, Standing(ledger, {}))
         found = search.finished(pilot, train(search, pilot, state))
-        missing = _unserved(kept.sampler, found.points, np.int32(pilot.budget.spare))
+        missing = unserved(kept.sampler, found.points, np.int32(pilot.budget.spare))
         return kept._replace(findings=kept.findings._replace(missing=missing)), found.ledger
 
     def concluded(self, pilot: Pilot, standing: Standing) -> Standing:
@@ -84,7 +84,7 @@ def _unreached(sampler: Proposal, forecast: Forecast, found: Found, n: Array) ->
 
 
 @step(once=True)
-def _unserved(sampler: Proposal, points: DesignPoints, n: Array) -> Array:
+def unserved(sampler: Proposal, points: DesignPoints, n: Array) -> Array:
     """The share of the half-spaces' probability that `n` draws would hardly meet."""
     distances = jnp.where(points.used, jnp.maximum(points.distances, 0), 0)
     z = points.directions.T * (distances + 0.5 / jnp.maximum(distances, 1))

@@ -19,6 +19,7 @@ from jnis.distributions import (
     independent,
     mixture,
     normal,
+    triangular,
 )
 from jnis.distributions.partition import Partition
 from jnis.distributions.partition_axis import Axis
@@ -54,6 +55,8 @@ TYPES = {
     "Independent": Stored(independent.Independent, "parts"),
     "Constant": Stored(independent.Constant, "value"),
     "NormalCopula": Stored(copula.NormalCopula, "marginals scores"),
+    "StudentCopula": Stored(copula.StudentCopula, "marginals scores"),
+    "Triangular": Stored(triangular.Triangular, "low mode high"),
     "MultivariateT": Stored(derived.MultivariateT, "steps frame"),
     "Folded": Stored(derived.Folded, "base"),
     "Mixture": Stored(mixture.Mixture, "components weights"),

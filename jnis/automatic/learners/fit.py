@@ -22,10 +22,11 @@ from jnis.automatic.proposals.maps import (
     normal_heights,
 )
 from jnis.automatic.settings import CLEAR, ELITE, LEAST_STEP
+from jnis.core.binning import binned_by_row
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import SECOND, dot, fold, largest, total
 from jnis.core.pytree import either
-from jnis.core.tables import IN_RANGE, lookup
+from jnis.core.tables import lookup
 from jnis.core.types import Count, PyTree
 
 # The longest step on one axis, as the root of a chi-square distance: of the clear part, and of the
@@ -244,9 +245,9 @@ def _bend_slopes(at: Residuals, points: Weighted, noise: Array) -> tuple[Array, 
 def binned(own: TriangularMap, at: Residuals, weights: Array) -> Array:
     """The points' weights, shared between the two nearest knots of each axis."""
     cell, fraction = own.cells(at.v)
-    knots = jnp.zeros(own.heights.size, weights.dtype).at[own.nodes(cell) + SECOND]
-    shared = jnp.where(SECOND, fraction, 1 - fraction) * weights
-    return knots.add(shared, **IN_RANGE).reshape(own.heights.shape)
+    cell, count = cell.astype(np.int32), own.heights.shape[1]
+    right = binned_by_row(cell + 1, fraction * weights, count)
+    return binned_by_row(cell, (1 - fraction) * weights, count) + right
 
 
 def _polygon_slopes(

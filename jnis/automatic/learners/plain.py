@@ -10,7 +10,7 @@ from jnis.automatic.ledger import Ledger
 from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import Wide
 from jnis.automatic.settings import ROWS
-from jnis.core.compiling import is_staging
+from jnis.core.compiling import is_padded
 from jnis.core.inputs import real_dtype
 from jnis.core.types import Boolean
 from jnis.engine.loop import net_rows, row_starts
@@ -33,7 +33,7 @@ class Plain(Learner[Look]):
 
     def init(self, pilot: Pilot, standing: Standing) -> Look:
         size = pilot.budget.look
-        capacity = size if is_staging() else pilot.budget.capacity
+        capacity = pilot.budget.capacity if is_padded() else size
         firsts = row_starts(ROWS, np.arange(ROWS, dtype=np.int32), pilot.plain_start, size)
         width = pilot.evaluator.objective.layout.width
         log_units = np.zeros(width, real_dtype()) if self.with_slopes else None

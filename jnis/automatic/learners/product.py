@@ -15,10 +15,10 @@ from jnis.automatic.pilot import Pilot
 from jnis.automatic.proposals.product import Product
 from jnis.automatic.settings import ELITE, FITTING_NOISE, MOST_DENSE, NEEDLE_ROUNDS, ROWS
 from jnis.core import control
+from jnis.core.binning import binned_by_row
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, total
-from jnis.core.tables import IN_RANGE
 from jnis.core.types import Boolean
 
 # Cells of each axis, and the power that damps their move (Lepage's alpha plays the same part).
@@ -70,14 +70,14 @@ def _annealed(
 ) -> Annealing:
     """After a round with rows of this `size`."""
     product, count = state.product, ROWS * size
-    (dim, knots), used = product.slopes.shape, in_use(size, u.shape[1], ROWS)
+    knots, used = product.slopes.shape[1], in_use(size, u.shape[1], ROWS)
     weights = fit.tempered(found.log_weights, jnp.where(used, 0, -np.inf).astype(u.dtype), count)[
         0
     ][0]
-    mass = jnp.zeros(dim * knots, u.dtype).at[product.cells(u)[0]].add(weights, **IN_RANGE)
+    mass = binned_by_row((u * (knots - 1)).astype(np.int32), weights, knots)
     # The fewer the effective points, the less an empty cell says.
     floor = (0.002 + 6 * total(weights**2)) / knots
-    slopes = evened(product, mass.reshape(dim, knots)[:, :-1], floor)
+    slopes = evened(product, mass[:, :-1], floor)
     slopes = jnp.where(found.share > 0, slopes, product.slopes)
     hit, logs = found.log_weights > -np.inf, found.log_weights - found.log_weights.max()
     mass, depth, hits = total(jnp.where(hit, jnp.stack([jnp.exp(logs), logs, 1.0 * hit]), 0))

@@ -165,7 +165,9 @@ class Either(Proposal):
             return super().sample(evaluator, u, size, rows, group)
 
         def terms(own: Proposal) -> Batch:
-            batch = own.sample(evaluator, u, size, rows, group)
+            batch = own.sample(
+                evaluator.only_if(self.is_first == (own is self.first)), u, size, rows, group
+            )
             if batch.controls is not None:
                 batch = batch._replace(controls=self._padded(evaluator.objective, batch.controls))
             if batch.baseline is not None or not isinstance(self.is_first, jax.core.Tracer):

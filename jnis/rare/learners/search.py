@@ -17,7 +17,7 @@ from jnis.automatic.learner import Candidate, Findings, Learner, Standing
 from jnis.automatic.ledger import Ledger
 from jnis.automatic.pilot import Pilot
 from jnis.automatic.proposals.base import Wide
-from jnis.automatic.settings import ROWS
+from jnis.automatic.settings import MANY_AXES, ROWS
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -152,7 +152,11 @@ def _restart(state: Search, budget: Array) -> Search:
     reach = jnp.where(least < origin, origin / (origin - least), np.inf)
     along = dot(found.directions, z) / found.distances[:, None]
     ratio, radii = reach * jnp.maximum(along.max(0), 0), jnp.sqrt(total(z * z, 0))
-    elsewhere = (least <= 0) & (along.max(0) < ELSEWHERE) & ((found.slopes[0] > 0) | ~found.used[0])
+    # Over few axes, the nearest failure can stand for a design point that no slope leads to.
+    followed = (
+        found.slopes[0] > 0 if len(z) >= MANY_AXES else (found.slopes[0] > 0) == found.used[0]
+    )
+    elsewhere = (least <= 0) & (along.max(0) < ELSEWHERE) & followed
     waiting = ~state.tried | elsewhere & ~state.visited
     missed = waiting & (reach < np.inf) & (ratio < UNEXPLAINED) & (origin > 0)
     # After a descent in vain, the failures that nothing explains come first.

@@ -16,11 +16,11 @@ from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import chosen
 from jnis.automatic.settings import CLEAR, ROWS
 from jnis.core import control
+from jnis.core.binning import binned_by_row
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, total
 from jnis.core.pytree import either
-from jnis.core.tables import IN_RANGE
 from jnis.core.types import Boolean, Count
 from jnis.engine.diagnostics import flag
 from jnis.engine.status import Status
@@ -98,7 +98,7 @@ def _refitted(state: SharedFit, z: Array, weights: Array, level: Array) -> Share
 
     cell, fraction = cells(z - means[:, None])
     shares = jnp.stack([1 - fraction, fraction]) * members[:, None] * weights
-    knots = jnp.zeros_like(old.knots).at[jnp.stack([cell, cell + 1])].add(shares, **IN_RANGE)
+    knots = binned_by_row(jnp.hstack([cell, cell + 1]), jnp.hstack(shares), len(old.knots)).sum(0)
     knots = pooled(old.knots, knots)
     heights = _polygon(knots, effective * (~apart).sum())
     shared = state.shared.replace(heights=heights, apart=apart, means=jnp.stack([means, 0 * means]))

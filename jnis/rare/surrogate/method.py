@@ -65,7 +65,7 @@ def _learned(
 
 @compiled
 def _traced_learned(*given: Any) -> Learning:
-    return apart(lambda: _learned(*given))
+    return apart(lambda: _learned(*given), given[0].on_host)
 
 
 def _changes(event: Event, state: Learning) -> Array:

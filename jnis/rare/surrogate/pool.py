@@ -155,7 +155,9 @@ def most_telling(process: Process, pool: Pool, calls: Calls, shift: Array) -> Ar
     masses = total(normalized(masses)[0], 0)
     # However few points hold the doubt, there must be enough different ones for a batch.
     first = largest(jnp.log(masses), 2 * BATCH)
-    z = pool.z[:, resampled(masses.at[first].add(4 / DOUBTFUL), DOUBTFUL, shift)]
+    z = pool.z[
+        :, resampled(masses.at[first].add(4 / DOUBTFUL, unique_indices=True), DOUBTFUL, shift)
+    ]
 
     same = z[0, :, None] == z[0]  # a point may have been resampled several times
 

@@ -30,7 +30,7 @@ from jnis.automatic.proposals.cells import Cells
 from jnis.automatic.settings import ROWS
 from jnis.automatic.units import seeks_units
 from jnis.core import control
-from jnis.core.compiling import is_staging, step
+from jnis.core.compiling import is_padded, step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, fold, largest, normal_tails, total
 from jnis.core.pytree import either, take
@@ -110,7 +110,7 @@ def _rungs(dim: int, key: Array) -> tuple[Array, Array]:
 
     Each row has one depth. Random points would not meet a thin layer at a bound.
     """
-    words = random_words(key, (dim + 1, ROWS, 2 * dim))
+    words = random_words(key, (dim + 1, 1, 2 * dim))
     u, face = to_uniform(words, mix(words)), np.arange(2 * dim)
     least = np.where(face % 2, np.finfo(u.dtype).eps, np.finfo(float).eps)
     step = (np.log(_FIRST_RUNG / least) / ROWS).astype(u.dtype)
@@ -122,9 +122,12 @@ def _rungs(dim: int, key: Array) -> tuple[Array, Array]:
 
 @step(once=True)
 def _with_rungs(checks: _Checks, u: Array, volumes: Array, seen: Evaluated) -> _Checks:
-    """Only rungs that rise above all of the look can hold mass that it has missed."""
+    """Only rungs that rise above all of the look can hold mass that it has missed. Cells follow a
+    pole by themselves, so a ladder counts only if its mass rises somewhere on the way down."""
     terms = finite_terms(seen.placed.sign * seen.values, seen.placed.log_density)
-    high = (abs(terms) > 2 * abs(checks.terms).max(1, keepdims=True)).any(0)
+    masses = (abs(terms) * volumes).reshape(len(terms), ROWS, -1)
+    layered = jnp.tile((masses[:, 1:] > masses[:, :-1]).any(1), ROWS)
+    high = (layered & (abs(terms) > 2 * abs(checks.terms).max(1, keepdims=True))).any(0)
     return jax.tree.map(lambda *own: jnp.hstack(own), checks, _Checks(u, terms, volumes * high))
 
 
@@ -214,7 +217,7 @@ def _slots(dim: int, budget: Budget) -> tuple[int, int]:
     least, most = _SLOTS[dim - 1]
     slots = floor_power(budget.reserve // (interpolant.size(dim) * CELL_ROUNDS))
     slots = int(np.clip(slots, least, most))
-    return slots, slots if is_staging() else most
+    return slots, most if is_padded() else slots
 
 
 def _grid(dim: int, count: int, room: int) -> Boxes:
@@ -289,7 +292,7 @@ class CellsLearner(Learner[Refinement]):
     def ask(self, pilot: Pilot, state: Refinement) -> Evaluated:
         evaluator, (slots, room) = pilot.evaluator, _slots(pilot.evaluator.dim, pilot.budget)
         capacity = room * interpolant.size(evaluator.dim) // ROWS
-        capacity = capacity if is_staging() else max(capacity, pilot.budget.capacity)
+        capacity = max(capacity, pilot.budget.capacity) if is_padded() else capacity
         # Only cells that are taken over can be too few to fill a round.
         count = control.read(state.slots) if pilot.resumed else slots
         return evaluated(evaluator, state.cells, state.boxes, count, capacity)
