@@ -178,6 +178,20 @@ def bayes_factor(example: Example) -> Figure:
     return figure
 
 
+def sensitivity(example: Example) -> Figure:
+    return example.figure
+
+
+def risk_report(example: Example) -> Figure:
+    return _titled(example.figure, xlabel="loss, in millions")
+
+
+def dyke(example: Example) -> Figure:
+    example.figure.axes[0].axvline(example.CREST, color="0.5", ls="--", label="crest")
+    example.figure.axes[0].legend()
+    return _titled(example.figure, xlabel="the year's highest water level, m")
+
+
 def draw(name: str) -> None:
     """Run one example, and save its picture."""
     picture = GALLERY / f"{name}.png"

@@ -73,4 +73,4 @@ def method_for_event(event: Objective, options: Options, lines: bool = True) -> 
 
 def method_for_tails() -> Method:
     """For the quantiles of a loss, and what lies beyond them."""
-    return Method((TailMaps(), TailPlanes()), Terms(1 / 3, rounds=16))
+    return Method((TailMaps(), TailPlanes()), Terms(1 / 2, rounds=14))

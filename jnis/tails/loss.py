@@ -18,7 +18,6 @@ from jnis.core.numerics import dot, total
 from jnis.core.pytree import Node, either
 from jnis.engine.ranks import Levels, Ranked
 from jnis.engine.sums import Batch
-from jnis.rare.settings import LEAST_HITS
 
 _MOST_EXCESS = 30.0  # the most that a point counts for in a shortfall's aim, in mean excesses
 
@@ -66,7 +65,8 @@ def _aimed(aims: Aims, batch: Batch, size: Array, given: Reach) -> tuple[Batch, 
     def beyond(cuts: Array) -> Array:
         return live & (signs[:, None] * (loss - cuts[:, None]) >= 0)
 
-    reached = beyond(cuts).sum(1) >= jnp.minimum(LEAST_HITS, ELITE * count / len(aims.sides))
+    # Several levels share the points, so the furthest gets fewer than an elite.
+    reached = beyond(cuts).sum(1) >= ELITE * count / len(aims.sides) / min(len(cuts) + 1, 6)
     behind = ((signs == signs[:, None]) & ~reached).any(1)
     # A loss that is flat at its elite has to be passed, or the rounds would stay on that atom.
     tied = beyond(elite).sum(1) > 5 * ELITE * count / len(aims.sides)

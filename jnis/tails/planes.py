@@ -114,7 +114,7 @@ def _tested(state: _Testing, ledger: Ledger, reach: Reach) -> _Testing:
 @step(once=True)
 def _judged(state: _Testing, n: Array, count: Array) -> Forecast:
     """The maps' last points show what the planes would seldom meet, which their own cannot."""
-    _, z, log_weights, log_proposal = state.notes
+    _, z, log_weights, log_proposal, *_ = state.notes
     shares = jax.nn.softmax(log_weights)
     ratios = shares * count * jnp.exp(log_proposal - state.planes.log_prob(z))
     missed = total(jnp.where(ratios > n / _HITS, shares, 0)) * (state.notes.reach.shortfall == 0)
