@@ -208,7 +208,7 @@ def test_slopes_beside_inputs_of_scipy(float32):
         return jnis.expectation(jnp.prod, inputs, method="product", **USUAL).value
 
     def chance(b):
-        inputs = [jnis.Uniform(0, b), stats.triang(0.5, 0, 2)]
+        inputs = [jnis.Uniform(0, b), stats.trapezoid(0.5, 0.5, 0, 2)]
         return jnis.probability(lambda x: 6 + x[1] - x[0], inputs, **USUAL).value
 
     assert jax.grad(mean)(1.0) == approx(0.2, rel=0.02)

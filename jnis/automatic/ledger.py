@@ -12,7 +12,7 @@ from jnis.automatic.settings import ELITE, HISTORY, QUANTILE, ROWS
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, log, total
-from jnis.core.types import Boolean, Count
+from jnis.core.types import Count
 from jnis.engine.options import Options
 from jnis.engine.pilot import usable
 from jnis.engine.sums import Batch, Faults, find_faults
@@ -31,14 +31,14 @@ class Ledger(NamedTuple):
     spoiled: Array  # whether a fault lay where there is mass
     unknown: Array  # the most mass at which any round found an event's margin to be NaN
     forecast: Forecast  # by the last rounds of the learner whose turn it is
-    cut_off: Boolean = np.False_  # whether an infinite axis has mass where no point can go
+    cut_off: Array | None = None  # which infinite axes have mass where no point can go
 
     @classmethod
     def empty(cls, dim: int, width: int) -> "Ledger":
         """Before any evaluation."""
         zero, table = np.int32(0), np.zeros((HISTORY, 2 + 2 * width), real_dtype())
         faults = Faults._make([zero, np.zeros(dim, real_dtype())])
-        rest = table[0, 0], Forecast.assumed(), np.False_
+        rest = table[0, 0], Forecast.assumed(), None
         return cls._make([zero, zero, table, faults, np.False_, *rest])
 
     def with_round(self, ess: Array, value: Array, stderr: Array) -> "Ledger":

@@ -169,7 +169,8 @@ def _finished(
     ample = AMPLE[estimate.log_evidence is not None] * estimate.n_evals
     excused = findings.uneven & (estimate.ess > ample)
     status = estimate.status & ~flag(excused, Status.HEAVY_TAIL) | findings.status
-    status |= flag(ledger.cut_off, Status.PRECISION)
+    if ledger.cut_off is not None:
+        status |= flag(ledger.cut_off, Status.PRECISION)
     status |= flag(findings.missing > WEIGHTY, Status.MORE_MODES)
     status |= flag(findings.neck & ~excused & (estimate.tail_index > BOUNDED_TAIL), Status.FUNNEL)
     if findings.draws is not None:

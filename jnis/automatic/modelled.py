@@ -17,7 +17,7 @@ from jnis.chaos import inputs, regression
 from jnis.chaos.basis import GRID, Variables
 from jnis.chaos.regression import MOST_POINTS, Data, Model
 from jnis.core.compiling import apart, detached, step
-from jnis.core.inputs import is_traced, real_dtype
+from jnis.core.inputs import real_dtype
 from jnis.core.numerics import normal_score
 from jnis.core.pytree import either, take
 from jnis.distributions.base import Distribution
@@ -39,6 +39,7 @@ _MOST_KEPT = 2**15  # the budget up to which a run whose calls are dear keeps th
 # The polynomial is taken if its error bar is below this share of the points' own. A closer call
 # would mostly pick the luckier error bar.
 _MARGIN = 0.7
+_HOPE = 10.0  # the most that further terms are expected to take off an error bar
 _EXPLAINED = 0.1  # with this share, uneven weights no longer matter
 
 
@@ -102,15 +103,23 @@ def _candidates(
 
 
 @step()
-def _best(data: Data, valid: Array) -> Model:
-    """The model whose mean is the surest."""
+def _best(data: Data, valid: Array, errors: Array) -> tuple[Data, Model, Array]:
+    """The first fit whose mean is the surest, and whether more terms might beat these `errors`."""
     models = lax.map(
         lambda own: regression.fitted(Data(*own[:2], data.targets, data.count), own[2]),
         (data.variables, data.weights, valid),
     )
     variances = ((models.solver[:, :1] * models.residuals) ** 2).sum(2)
     scores = jnp.log(variances + np.finfo(variances.dtype).tiny).sum(1)
-    return take(models, jnp.argmin(jnp.where(jnp.isfinite(models.errors).all(1), scores, np.inf)))
+    best = jnp.argmin(jnp.where(jnp.isfinite(models.errors).all(1), scores, np.inf))
+    model, (variables, weights) = take(models, best), take((data.variables, data.weights), best)
+    promising = model.is_cramped(data.count) & (variances[best] < (_HOPE * errors) ** 2).any()
+    return data._replace(variables=variables, weights=weights), model, promising
+
+
+@step(0, once=True)
+def _in_units(layout: Layout, errors: Any, units: Array) -> Array:
+    return layout.flatten(errors) / units
 
 
 @step(0, once=True)
@@ -171,12 +180,9 @@ def with_polynomial(
     if inputs.has_own_polynomials(base):
         grid: Any = np.tile(GRID, (base.dim, 1)).astype(real_dtype())
         on_grid = Evaluator(detached(objective.on(base))).place(grid).x
+    errors = _in_units(layout, estimate.error_parts["sampling"], net.units)
     given = detached((base, net, learned.net, learned.plain, on_grid))
-    found = (
-        apart(lambda: _best(*_candidates(*given)))
-        if is_traced(given)
-        else _best(*_candidates(*given))
-    )
+    found = apart(lambda: regression.in_full(*_best(*_candidates(*given), errors)))
     # Terms of an earlier stage bring no derivative, and the running sums allow for that.
     sloped = np.bool_(learned.span is None or learned.span.earlier is None)
     bare = estimate.replace(proposal=None, samples=None, _places=None)

@@ -110,9 +110,6 @@ def _straightened(box: Box, unit: Array) -> tuple[Array, Array]:
     return jnp.where(whole, LINE_ROOM * unit, unit), bend
 
 
-_any = step(once=True)(jnp.any)
-
-
 class _Ladders(Learner[_Ladder]):
     def ask(self, pilot: Pilot, state: _Ladder) -> Array:
         return pilot.evaluator.call(pilot.evaluator.at_offsets(state.offsets), 2 * _RUNGS, 1)[0]
@@ -135,7 +132,7 @@ def in_units(pilot: Pilot, straight: bool = False) -> tuple[Pilot, Ledger]:
     unit, bend = _straightened(base.box(), state.unit) if straight else (state.unit, None)
     found = objective.on(base.replace(unit=unit, reach=state.reach, bend=bend))
     return pilot._replace(evaluator=Evaluator(found)), ledger._replace(
-        spent=state.spent, cut_off=_any(state.cut_off)
+        spent=state.spent, cut_off=state.cut_off
     )
 
 

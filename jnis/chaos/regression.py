@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.chaos.basis import Variables, products, tabulated
+from jnis.core import control
+from jnis.core.compiling import step
 from jnis.core.numerics import dot, largest
 from jnis.core.pytree import either
 
@@ -20,7 +22,9 @@ _KEPT = 0.8  # of the room for terms. The rest is for new ones
 _SIGNIFICANT = 2.0**2  # the least square of a coefficient, over its variance
 # The growth ends after this many steps in a row that leave more than this share of the error.
 _PATIENCE, _GAINING = 3, 0.9
-_MOST_STEPS = 30
+_MOST_STEPS = 16, 10  # of a first fit, and of one that goes on from it
+# The room of a first fit, which costs a tenth of a full one and shows whether that could gain.
+_FIRST_TERMS = 48
 
 
 class Data(NamedTuple):
@@ -51,6 +55,10 @@ class Model(NamedTuple):
         """The residuals, likewise."""
         changes = targets - lax.stop_gradient(targets)
         return self.residuals + changes - dot(dot(changes, self.solver.T), self.rows)
+
+    def is_cramped(self, count: Array) -> Array:
+        """Whether it is a first fit that has used most of its room, where the points allow more."""
+        return (self.size > _KEPT**2 * _FIRST_TERMS) & (count > _POINTS_PER_TERM * _FIRST_TERMS)
 
     def optimism(self, count: Array) -> Array:
         """By how much the residuals' squares fall short of those at new points."""
@@ -114,11 +122,14 @@ def _grown(
     return terms * (slots < size)[:, None], size.astype(np.int32)
 
 
-def fitted(data: Data, wanted: Array) -> Model:
-    """The best polynomial. If it is not `wanted`, its errors are infinite."""
+def fitted(data: Data, wanted: Array, first: Model | None = None) -> Model:
+    """The best short polynomial, or the best that grows from such a `first` one.
+
+    If it is not `wanted`, its errors are infinite.
+    """
     (width, length), (table, degrees) = data.targets.shape, tabulated(data.variables)
     used, dtype = np.arange(length) < data.count, table.dtype
-    most = min(length // _POINTS_PER_TERM, _MOST_TERMS)
+    most = _FIRST_TERMS if first is None else min(length // _POINTS_PER_TERM, _MOST_TERMS)
     room = jnp.minimum(data.count // _POINTS_PER_TERM, most)
     targets = jnp.where(used & jnp.isfinite(data.targets), data.targets, 0)
     data = data._replace(targets=targets, weights=jnp.where(used, data.weights, 0))
@@ -140,11 +151,33 @@ def fitted(data: Data, wanted: Array) -> Model:
         return *grown, either(ratio < 1, model, best), stale.astype(np.int32), number + 1
 
     terms, one = jnp.zeros((most, len(table)), np.int32), jnp.int32(1)
+    size, steps = one, _MOST_STEPS[first is not None]
+    if first is not None:
+        terms, size = terms.at[:_FIRST_TERMS].set(first.terms), first.size
     shapes = (width, most), (most, length), (most, length), (width, length)
     zeros = (jnp.zeros(shape, dtype) for shape in shapes)
     none = Model._make([terms, one, *zeros, jnp.full(width, np.inf, dtype)])
     return lax.while_loop(
-        lambda state: wanted & (state[3] < _PATIENCE) & (state[4] < _MOST_STEPS),
+        lambda state: wanted & (state[3] < _PATIENCE) & (state[4] < steps),
         one_step,
-        (terms, one, none, 0 * one, 0 * one),
+        (terms, size, none, 0 * one, 0 * one),
     )[2]
+
+
+@step(once=True)
+def _padded(first: Model) -> Model:
+    """With the room of a full fit."""
+    extra = min(first.rows.shape[1] // _POINTS_PER_TERM, _MOST_TERMS) - _FIRST_TERMS
+    terms, rows, solver = (
+        jnp.pad(a, ((0, extra), (0, 0))) for a in (first.terms, first.rows, first.solver)
+    )
+    coefficients = jnp.pad(first.coefficients, ((0, 0), (0, extra)))
+    return first._replace(terms=terms, coefficients=coefficients, rows=rows, solver=solver)
+
+
+_fitted_on = step()(fitted)
+
+
+def in_full(data: Data, first: Model, wanted: Array) -> Model:
+    """A `first` fit, grown further if that is `wanted`."""
+    return control.cond(wanted, lambda: _fitted_on(data, wanted, first), lambda: _padded(first))

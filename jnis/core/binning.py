@@ -13,13 +13,13 @@ from jnis.core.tables import IN_RANGE
 
 
 def binned_by_row(cells: Array, weights: Array, count: int) -> Array:
-    """For each row of `cells` `(r, m)`, the sums `(r, count)` of its `weights` in each cell."""
-    if not on_cpu():
-        return jnp.where(cells[:, None] == np.arange(count)[:, None], weights[..., None, :], 0).sum(
-            -1
-        )
-    firsts = count * np.arange(len(cells), dtype=np.int32)[:, None]
-    return binned(cells + firsts, weights, count * len(cells)).reshape(-1, count)
+    """For each row of `cells` `(..., r, m)`, the sums `(r, count)` of its `weights` in each cell."""
+    rows = cells.shape[-2]
+    if on_cpu():
+        firsts = count * np.arange(rows, dtype=np.int32)[:, None]
+        return binned(cells + firsts, weights, count * rows).reshape(rows, count)
+    each = jnp.where(cells[..., None, :] == np.arange(count)[:, None], weights[..., None, :], 0)
+    return each.sum((*range(cells.ndim - 2), -1))
 
 
 def binned(cells: Array, weights: Array, count: int) -> Array:

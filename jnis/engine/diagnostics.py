@@ -27,7 +27,8 @@ class Diagnosis(NamedTuple):
 
 def flag(condition: Boolean, status: Status) -> Array:
     """`status` if `condition` holds anywhere, otherwise 0."""
-    return jnp.any(condition).astype(np.int32) * np.int32(status)
+    holds = jnp.any(condition) if np.ndim(condition) else condition
+    return lax.select(holds, np.int32(status), np.int32(0))
 
 
 def hill_index(peaks: Array, n: Array) -> tuple[Array, Array]:

@@ -92,18 +92,29 @@ class _Fit(NamedTuple):
 
 
 @step()
-def _fitted(
+def _first_fit(
     base: Distribution, on_grid: Array | None, z: Array, x: Array, targets: Array, count: Array
-) -> _Fit:
+) -> tuple[Data, Model, Array, Array]:
     ones, wanted = jnp.ones_like(z[0]), jnp.bool_(True)
+    variables = _variables(base, on_grid, z, x)
     models = lax.map(
-        lambda own: regression.fitted(Data(own, ones, targets, count), wanted),
-        _variables(base, on_grid, z, x),
+        lambda own: regression.fitted(Data(own, ones, targets, count), wanted), variables
     )
     best = jnp.argmin(jnp.log(models.errors + np.finfo(z.dtype).tiny).sum(1))
     model = take(models, best)
+    return Data(take(variables, best), ones, targets, count), model, model.is_cramped(count), best
+
+
+@step(once=True)
+def _unexplained(model: Model) -> Array:
     shares = model.errors / ((model.coefficients[:, 1:] ** 2).sum(1) + model.errors)
-    return _Fit(model, best, jnp.nan_to_num(shares).max())
+    return jnp.nan_to_num(shares).max()
+
+
+def _fitted(*given: Any) -> _Fit:
+    data, first, cramped, basis = _first_fit(*given)
+    model = regression.in_full(data, first, cramped)
+    return _Fit(model, basis, _unexplained(model))
 
 
 @step(0, once=True)

@@ -22,6 +22,8 @@ FAMILIES = {
     "truncated": (lambda: jnis.TruncatedNormal(0, 1, 6), stats.truncnorm(6, np.inf)),
     "gamma": (lambda: jnis.Gamma(2.5, 2), stats.gamma(2.5, scale=0.5)),
     "beta": (lambda: jnis.Beta(2, 5), stats.beta(2, 5)),
+    "triangular": (lambda: jnis.Triangular(0, 1, 4), stats.triang(0.25, 0, 4)),
+    "wedge": (lambda: jnis.Triangular(0, 0, 4), stats.beta(1, 2, 0, 4)),
     "t": (lambda: jnis.StudentT(4, 1, 2), stats.t(4, 1, 2)),
 }
 DATA = np.random.default_rng(0).normal(size=(500, 2)) @ [[1, 0.5], [0, 1]]
@@ -31,6 +33,9 @@ COMPOUND = {
     "independent": lambda: jnis.Independent([stats.gumbel_r(1, 2), numpyro.Laplace(0.0, 1.0)]),
     "moved": lambda: jnis.scale(jnis.translate(jnis.Exponential([1, 2]), 1), 2),
     "copula": lambda: jnis.NormalCopula([jnis.Gumbel(), jnis.Uniform()], [[1, 0.5], [0.5, 1]]),
+    "student copula": lambda: jnis.StudentCopula(
+        [jnis.Gumbel(), jnis.Uniform()], [[1, 0.5], [0.5, 1]], 4
+    ),
     "polygon": lambda: jnis.LBFP.fit(DATA),
     "partition": lambda: jnis.Partition.fit(
         lambda x: -(x[0] ** 2) - x[1] - jnp.log(x[1]) / 2,

@@ -245,9 +245,8 @@ def _bend_slopes(at: Residuals, points: Weighted, noise: Array) -> tuple[Array, 
 def binned(own: TriangularMap, at: Residuals, weights: Array) -> Array:
     """The points' weights, shared between the two nearest knots of each axis."""
     cell, fraction = own.cells(at.v)
-    cell, count = cell.astype(np.int32), own.heights.shape[1]
-    right = binned_by_row(cell + 1, fraction * weights, count)
-    return binned_by_row(cell, (1 - fraction) * weights, count) + right
+    shared = jnp.where(SECOND, fraction, 1 - fraction) * weights
+    return binned_by_row(cell.astype(np.int32) + SECOND, shared, own.heights.shape[1])
 
 
 def _polygon_slopes(

@@ -98,7 +98,7 @@ def _refitted(state: SharedFit, z: Array, weights: Array, level: Array) -> Share
 
     cell, fraction = cells(z - means[:, None])
     shares = jnp.stack([1 - fraction, fraction]) * members[:, None] * weights
-    knots = binned_by_row(jnp.hstack([cell, cell + 1]), jnp.hstack(shares), len(old.knots)).sum(0)
+    knots = binned_by_row(jnp.stack([cell, cell + 1]), shares, len(old.knots)).sum(0)
     knots = pooled(old.knots, knots)
     heights = _polygon(knots, effective * (~apart).sum())
     shared = state.shared.replace(heights=heights, apart=apart, means=jnp.stack([means, 0 * means]))
