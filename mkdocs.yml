@@ -30,6 +30,12 @@ nav:
   - Home: index.md
   - tutorial.md
   - choosing.md
+  - How to:
+      - how-to/risk.md
+      - how-to/reliability.md
+      - how-to/posterior.md
+      - how-to/events.md
+      - how-to/sensitivity.md
   - simulators.md
   - Gallery: examples.md
   - limits.md

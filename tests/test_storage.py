@@ -116,11 +116,16 @@ def test_format_2_holds_every_type_and_still_opens(tmp_path):
 def test_format_3_holds_every_new_type_and_opens():
     path, expected = DATA / "proposal_v3.npz", arrays_in(DATA / "proposal_v3_values.npz")
     names = type_names(path) | type_names(DATA / "proposal_v2.npz")
-    assert names == set(jnis.storage.schema.TYPES)
+    assert names | type_names(DATA / "distributions_v4.npz") == set(jnis.storage.schema.TYPES)
     for i, part in enumerate(jnis.load(path).parts):
         x = part.transform(np.full((2, part.dim), [[0.3], [0.8]]))
         np.testing.assert_allclose(x, expected[f"x{i}"], rtol=1e-7)
         np.testing.assert_allclose(part.log_prob(x), expected[f"log_prob{i}"], rtol=1e-6)
+
+
+def test_format_4_holds_a_student_copula_of_a_triangle_and_opens():
+    law = jnis.StudentCopula([jnis.Triangular(0, 1, 3), jnis.Normal()], [[1, 0.5], [0.5, 1]], 4)
+    assert jax.tree.all(jax.tree.map(np.allclose, jnis.load(DATA / "distributions_v4.npz"), law))
 
 
 def test_format_4_holds_lines_with_turns_and_opens():

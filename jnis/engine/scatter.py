@@ -93,7 +93,16 @@ def least_variance(halves: Array, size: Array) -> Array:
     often all are off alike. Their halves still differ. The median keeps the floor out of the way
     of smooth integrands, for which a few scrambles account for nearly all of the variance.
     """
+    return jnp.median((_of_halves(halves, size) ** 2).sum(-1), 0)
+
+
+def _of_halves(halves: Array, size: Array) -> Array:
     bits = np.arange(halves.shape[-1], dtype=halves.dtype)
     depth = jnp.round(jnp.log2((size & -size).astype(bits.dtype))) - 1 - bits
     factors = jnp.where((depth >= 0) & (depth < _SPLITS), 0.3**depth / (5 * _SPLITS), 0)
-    return jnp.median((factors * (halves / size) ** 2).sum(-1), 0)
+    return jnp.sqrt(factors) * halves / size
+
+
+def least_slope(halves: Array, size: Array) -> Array:
+    """Zeros, whose derivatives put the same floor under the contrasts of a derivative."""
+    return tangent_only(lambda: _of_halves(halves, size).sum(-1) / len(halves))

@@ -130,6 +130,7 @@ def evaluate(sums: Sums, columns: Columns, tail_index: Array) -> Result:
         variance = jnp.maximum(
             variance, scatter.least_variance(lax.stop_gradient(blocks), lengths[0]) / count
         )
+        contrasts += scatter.least_slope(blocks, lengths[0])
     if columns.independent:
         # Where the pooled variance is lost to cancellation, the replicates' is still good.
         raw = sums.spread.sum(0)[: len(mean)]

@@ -338,26 +338,27 @@ class Lines(Proposal):
             return self._advanced(feet, crossed, seen, control.whole(number)), kept
 
         crossed, gradients = control.repeat(COST, one_point, (crossed, u if sloped else None))
-        if is_traced(objective := evaluator.objective) and not objective.on_host:
-            crossed = _by_true_slope(
-                Evaluator(detached(objective)), feet, crossed, size, rows, group
-            )
+        if is_traced(evaluator.objective) and not evaluator.objective.on_host:
+            crossed = _sloped_at_boundary(evaluator, feet, crossed, size, rows, group)
         return self._terms(rows, feet, crossed, control.whole(size)), feet, crossed, gradients
 
 
-def _by_true_slope(
+def _sloped_at_boundary(
     evaluator: Evaluator, feet: Feet, crossed: Crossed, size: Count, rows: int, group: int
 ) -> Crossed:
-    """With the boundary's derivative by the margin's own slope, as the secant's would bias it."""
-    still, members = (
-        lax.stop_gradient(crossed),
-        np.ones(evaluator.objective.f.layout.width, feet.z.dtype),
-    )
+    """With the boundary's derivative from the margin's own there. The secant's would be biased."""
+    still, objective = lax.stop_gradient(crossed), detached(evaluator.objective)
 
     def correction() -> Array:
-        z = feet.z + feet.direction * still.places[1]
-        gradients = evaluator.with_slopes(z, size, rows, members, group)[1]
-        ratio = -still.slope / total(gradients * feet.direction, 0)
-        return jnp.where((ratio > 0.2) & (ratio < 5), ratio - 1, 0) * crossed.t
+        z, members = (
+            feet.z + feet.direction * still.t,
+            np.ones(objective.f.layout.width, still.t.dtype),
+        )
+        gradients = Evaluator(objective).with_slopes(z, size, rows, members, group)[1]
+        slope = -total(gradients * feet.direction, 0)
+        sound = (slope > 0.2 * still.slope) & (slope < 5 * still.slope) & (still.t > feet.start)
+        z = jnp.where(sound, z, feet.z + feet.direction * still.places[1])
+        margins = evaluator.evaluate(z, size, rows, group).values.min(0)
+        return jnp.where(sound, margins / jnp.where(sound, slope, 1) - crossed.t, 0)
 
     return crossed._replace(t=crossed.t + tangent_only(correction))
