@@ -1,10 +1,7 @@
 site_name: jnis
 site_description: Nonparametric importance sampling for JAX
-strict: true
-hooks: [docs/hooks.py]
-exclude_docs: "*.py\n__pycache__/"
+docs_dir: build/docs
 theme:
-  name: material
   font: false
   features: [content.code.copy]
 validation:

@@ -207,7 +207,7 @@ def draw(name: str) -> None:
 
 
 if __name__ == "__main__":
-    from docs.hooks import examples
+    from docs.pages import examples
 
     for name in sys.argv[1:] or examples():
         draw(name)

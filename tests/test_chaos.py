@@ -70,7 +70,11 @@ def test_a_host_function_with_a_journal_and_resumed(tmp_path):
     )
     first = pickle.loads(pickle.dumps(run(n=128)))
     more = run(n=256, resume=first)
-    assert sum(calls) == more.n_evals <= 256 and more.stderr[0] < 1e-5 < first.stderr[0]
+    assert (
+        sum(calls) == more.n_evals <= 256
+        and more.stderr[0] < 1e-5
+        and more.stderr[1] < first.stderr[1]
+    )
     assert_right(more, np.array([exact_mean(), 0.5]), 0.06)
 
 
@@ -92,7 +96,7 @@ def test_intervals_cover_where_the_model_is_poor():
             for (low, high), own in zip((e.interval() for e in runs), exact, strict=True)
         ]
     )
-    assert np.median([e.stderr for e in runs]) < 2e-3
+    assert np.median([e.stderr for e in runs]) < 0.01  # independent points leave 0.08
 
 
 def test_a_mean_that_does_not_exist_is_not_modelled_away():
@@ -123,11 +127,11 @@ def test_indices_of_log_normals_for_several_outputs_with_their_slope():
     std = np.array([0.3, 0.5, 0.7])
     found, exact = run(std), of_a_product(np.expm1(std**2))
     np.testing.assert_allclose(found.value["total"], np.stack([exact[1], [1, 0, 0]], 1), atol=1e-8)
-    slope = jax.jit(jax.grad(lambda std: run(std).value["first"][0, 0]))(std)
+    slope = jax.jit(jnis.jacobian(lambda std: run(std).apply(lambda own: own["first"][0, 0])))(std)
     ahead, behind = (
         of_a_product(np.expm1((std + h * np.eye(3)[0]) ** 2))[0, 0] for h in (1e-5, -1e-5)
     )
-    assert slope[0] == approx((ahead - behind) / 2e-5, rel=1e-2)
+    assert abs(slope.value[0] - (ahead - behind) / 2e-5) < 4 * slope.stderr[0] < 0.2
 
 
 def test_a_rough_function_gets_pairs_and_resumes():

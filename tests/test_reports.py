@@ -198,6 +198,7 @@ def test_a_jump_that_moves_is_flagged_and_a_kink_is_not():
         jnis.jacobian(price)(1.0, 1.0)
 
 
+@pytest.mark.slow
 def test_a_half_space_under_a_student_copula():
     correlation = 0.3 + 0.7 * np.eye(10)
     law = jnis.StudentCopula([jnis.StudentT(np.full(10, 4))], correlation, 4)

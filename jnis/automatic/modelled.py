@@ -40,7 +40,8 @@ _MOST_KEPT = 2**15  # the budget up to which a run whose calls are dear keeps th
 # would mostly pick the luckier error bar.
 _MARGIN = 0.7
 _HOPE = 10.0  # the most that further terms are expected to take off an error bar
-_EXPLAINED = 0.1  # with this share, uneven weights no longer matter
+# With this share, uneven weights no longer matter. A lucky choice of terms can fit a few outliers.
+_EXPLAINED = 1e-3
 
 
 def serves(objective: Objective, options: Options, is_dear: bool) -> bool:
@@ -58,7 +59,7 @@ class _Net(NamedTuple):
     log_weights: Array
     terms: Array  # (k, m), in units
     units: Array
-    count: Array
+    length: Array
 
 
 @step(0, 1, once=True)
@@ -68,8 +69,8 @@ def _in_order(layout: Layout, most: int, samples: Samples, places: Array) -> _Ne
     terms = jnp.where(live, jax.vmap(layout.flatten, out_axes=1)(samples.values), 0)
     terms *= jnp.exp(log_weights)
     units = jnp.maximum(abs(lax.stop_gradient(terms)).max(1), np.finfo(terms.dtype).tiny)
-    sources = jnp.full(most, len(live)).at[jnp.where(live, places, most)]
-    sources = sources.set(np.arange(len(live)), mode="drop")
+    slots = jnp.full(most, len(live)).at[jnp.where(live, places, most)]
+    sources = slots.set(np.arange(len(live)), mode="drop")
     x, log_weights, terms = (
         own.at[..., sources].get(mode="fill", fill_value=fill)
         for own, fill in ((samples.points.T, np.nan), (log_weights, -np.inf), (terms, 0))
@@ -99,21 +100,21 @@ def _candidates(
             own = inputs.of_inputs(base, on_grid, x, usual)
             found.append((own, weights, plain | (not base._has("jumps"))))
     variables, weights, valid = jax.tree.map(lambda *own: jnp.stack(own), *found)
-    return Data(variables, weights, net.terms, net.count), valid
+    return Data(variables, weights, net.terms, net.length), valid
 
 
 @step()
 def _best(data: Data, valid: Array, errors: Array) -> tuple[Data, Model, Array]:
     """The first fit whose mean is the surest, and whether more terms might beat these `errors`."""
     models = lax.map(
-        lambda own: regression.fitted(Data(*own[:2], data.targets, data.count), own[2]),
+        lambda own: regression.fitted(Data(own[0], own[1], data.targets, data.length), own[2]),
         (data.variables, data.weights, valid),
     )
     variances = ((models.solver[:, :1] * models.residuals) ** 2).sum(2)
     scores = jnp.log(variances + np.finfo(variances.dtype).tiny).sum(1)
     best = jnp.argmin(jnp.where(jnp.isfinite(models.errors).all(1), scores, np.inf))
     model, (variables, weights) = take(models, best), take((data.variables, data.weights), best)
-    promising = model.is_cramped(data.count) & (variances[best] < (_HOPE * errors) ** 2).any()
+    promising = model.is_cramped(data.length) & (variances[best] < (_HOPE * errors) ** 2).any()
     return data._replace(variables=variables, weights=weights), model, promising
 
 
@@ -133,8 +134,8 @@ def _taken(
     tolerance: Tolerance | None,
 ) -> Estimate:
     """`estimate`, with the polynomial's result for each output on which that is the surer."""
-    errors = model.solver[0] * model.residuals_of(net.terms) * model.optimism(net.count)
-    contrasts = scatter.of_terms(errors, jnp.arange(errors.shape[1], dtype=np.int32) % net.count)
+    errors = model.solver[0] * model.residuals_of(net.terms) * model.optimism(net.length)
+    contrasts = scatter.of_terms(errors, jnp.arange(errors.shape[1], dtype=np.int32) % net.length)
     value, old = layout.flatten(estimate.value), estimate.error_parts
     own = model.linear_in(net.terms)[:, 0] * net.units
     own = jnp.where(sloped, own, lax.stop_gradient(own) + (value - lax.stop_gradient(value)))

@@ -75,7 +75,7 @@ def after(first: Estimate, estimate: Estimate) -> Estimate:
 
 def with_earlier_samples(first: Estimate, estimate: Estimate, share: Array) -> Estimate:
     """With the kept samples of the `first`, which are this `share` of the sums."""
-    assert first.samples is not None
+    assert first.samples is not None and first._places is not None
     shift = jnp.log(share)
     if first.log_evidence is not None and estimate.log_evidence is not None:
         shift += first.log_evidence - estimate.log_evidence

@@ -28,12 +28,12 @@ _FIRST_TERMS = 48
 
 
 class Data(NamedTuple):
-    """The first `count` of m points, at which `weights * polynomial` should match `targets`."""
+    """The first `length` of m points, at which `weights * polynomial` should match `targets`."""
 
     variables: Variables
     weights: Array  # (m,)
     targets: Array  # (k, m)
-    count: Array
+    length: Array
 
 
 class Model(NamedTuple):
@@ -83,9 +83,9 @@ def _fitted(rows: Array, terms: Array, size: Array, data: Data) -> tuple[Model, 
     own = data.targets - dot(coefficients, rows)
     residuals = own / jnp.maximum(1 - (solver * rows).sum(0), 1e-3)
     model = Model(
-        terms, size, coefficients, rows, solver, residuals, (residuals**2).sum(1) / data.count
+        terms, size, coefficients, rows, solver, residuals, (residuals**2).sum(1) / data.length
     )
-    return model._replace(errors=model.errors * model.optimism(data.count)), own
+    return model._replace(errors=model.errors * model.optimism(data.length)), own
 
 
 def _grown(
@@ -128,13 +128,13 @@ def fitted(data: Data, wanted: Array, first: Model | None = None) -> Model:
     If it is not `wanted`, its errors are infinite.
     """
     (width, length), (table, degrees) = data.targets.shape, tabulated(data.variables)
-    used, dtype = np.arange(length) < data.count, table.dtype
+    used, dtype = np.arange(length) < data.length, table.dtype
     most = _FIRST_TERMS if first is None else min(length // _POINTS_PER_TERM, _MOST_TERMS)
-    room = jnp.minimum(data.count // _POINTS_PER_TERM, most)
+    room = jnp.minimum(data.length // _POINTS_PER_TERM, most)
     targets = jnp.where(used & jnp.isfinite(data.targets), data.targets, 0)
     data = data._replace(targets=targets, weights=jnp.where(used, data.weights, 0))
     table = jnp.where(used, table, 0)
-    floor = (30 * np.finfo(dtype).eps) ** 2 * (targets**2).sum(1) / data.count + np.finfo(
+    floor = (30 * np.finfo(dtype).eps) ** 2 * (targets**2).sum(1) / data.length + np.finfo(
         dtype
     ).tiny
 

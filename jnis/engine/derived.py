@@ -74,12 +74,14 @@ def _quantiles(estimate: Any, levels: Levels, shape: tuple[int, ...]) -> Any:
     if layout.is_complex:
         raise ValueError("Complex outputs have no quantiles.")
     # An estimate from an earlier release does not know its replicates, but they are in order.
-    places = estimate._places
+    places: Any = estimate._places
     places = -1 - np.arange(len(weights)) * 8 // len(weights) if places is None else places
 
     def of_column(values: Array) -> Statistic:
         sample, ranked = Sample(values, weights, places), Ranked.of(values, weights)
-        return by_level(lambda own: ranks.quantile(sample, ranked, *own, True), levels)
+        return by_level(
+            lambda own: ranks.quantile(sample, ranked, own.tails, own.signs, True), levels
+        )
 
     found = lax.map(of_column, columns)
     found = Statistic._make(

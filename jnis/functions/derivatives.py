@@ -49,7 +49,7 @@ def _tangent(primals: Any, tangents: Any) -> tuple[Array, Array]:
         return values, jnp.where(lost, 0, linear(*(jnp.where(lost, 0, own) for own in changes)))
 
     def at_row(row: tuple[Array, Array | None]) -> tuple[Array, Array]:
-        own = [*changes[:-1], row[1]]
+        own: list[Any] = [*changes[:-1], row[1]]
         return at_point([*leaves[:-1], row[0]], [own[i] for i in moving])
 
     f, x = primals

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jnis.core.types import Boolean
 from jnis.functions.programs import bound_to, called_program, equations, interpreted
 
 
@@ -26,7 +25,7 @@ def has_lookups(program: Any) -> bool:
     return any(map(_is_lookup, equations(program)))
 
 
-def _beyond(equation: JaxprEqn, indices: Sequence[Any]) -> Boolean:
+def _beyond(equation: JaxprEqn, indices: Sequence[Any]) -> Array:
     sizes = equation.params["slice_sizes"]
     last = np.subtract(equation.invars[0].aval.shape, sizes)  # type: ignore[attr-defined]
     if equation.primitive.name == "gather":

@@ -140,13 +140,13 @@ def _concluded(
         own = in_chunks(predicted, jnp.vstack([z, x]).T[:count], MOST_POINTS).T
         residuals = values[:, sizes.first : sizes.first + count] / units - own
     used = jnp.where(rough, sizes.first, min(sizes.first + sizes.second, sizes.capacity))
-    value, contrasts, missed = indices(fit.model, targets, used, residuals, rough)
+    found, contrasts, missed = indices(fit.model, targets, used, residuals, rough)
     scales = jnp.vstack([units.T, units.T**2, jnp.ones((2 * dim, len(units)), units.dtype)])
     # Rounding moves each value by a share of itself, and so the parts of their spread by more.
-    spread = jnp.sqrt(lax.stop_gradient(value[1]))
+    spread = jnp.sqrt(lax.stop_gradient(found[1]))
     rounding = 8 * layout.eps * jnp.vstack([1 + 0 * spread, spread, 1 / spread + 0 * missed[2:]])
     varies = spread > 30 * layout.eps
-    value = value.at[2:].multiply(varies)
+    found = found.at[2:].multiply(varies)
 
     def named(rows: Array) -> dict[str, Any]:
         rows = rows * scales
@@ -162,7 +162,7 @@ def _concluded(
     status = flag(~varies, Status.NO_VARIANCE)
     status |= flag(heavy & (tail > 1) & (fit.unexplained > _UNEXPLAINED), Status.HEAVY_TAIL)
     value, stderr = (
-        named(jnp.where(sound, value, np.nan)),
+        named(jnp.where(sound, found, np.nan)),
         named(combined(jnp.stack(list(parts.values())))),
     )
     n_evals, ess = jnp.int32(values.shape[1] - sizes.known), used.astype(units.dtype)

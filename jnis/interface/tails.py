@@ -108,7 +108,7 @@ def _estimate(
 
 def _at(levels: Numbers, excess: bool) -> Aims:
     own = Levels.of(levels, upper=excess)
-    sides = (1, -1) if is_traced(own) else tuple(int(s) for s in (1, -1) if s in own.signs)
+    sides = (1, -1) if is_traced(own) else tuple(int(s) for s in (1, -1) if (own.signs == s).any())
     return Aims(own, None, (1,) if excess else sides, excess)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from jnis.automatic.learners.maps.settings import FIRST_RADIUS, FRAME_STEPS, TOWERING
+from jnis.automatic.learners.maps.settings import FIRST_RADIUS, FRAME_STEPS, MAX_LOG_DENSITY_GAP
 from jnis.automatic.proposals.frames import Frame
 from jnis.automatic.settings import FINALISTS
 from jnis.core.inputs import real_dtype
@@ -70,12 +70,12 @@ def stepped(old: Newton, trial: Frame, heights: Array, slopes: Array) -> Newton:
     # A probe beyond a wall says nothing of the curvature. So it is with one that lies further
     # below its opposite than the slopes at the two explain.
     pairs, rises = heights.reshape(2, -1), abs(total(slopes * y, 0)).reshape(2, -1)
-    cut = pairs[::-1] - pairs > TOWERING + 2 * (rises + rises[::-1])
+    cut = pairs[::-1] - pairs > MAX_LOG_DENSITY_GAP + 2 * (rises + rises[::-1])
     seen = jnp.isfinite(heights) & ~cut.ravel()
     height, number = total(jnp.stack([jnp.where(seen, heights, 0), seen]))
     # It counts as a normal's would, on any steep slope that all the others share.
     shared = total(jnp.where(seen, slopes, 0))[:, None] / jnp.maximum(number, 1)
-    slopes = jnp.where(seen, slopes, jnp.where(abs(shared) > TOWERING, shared, 0) - y)
+    slopes = jnp.where(seen, slopes, jnp.where(abs(shared) > MAX_LOG_DENSITY_GAP, shared, 0) - y)
     elbo = height / number + trial.log_det + jnp.log(number / count)
     axes, curvatures = lax.linalg.eigh(dot(slopes, -y.T / count))
     curvatures = jnp.clip(abs(curvatures), 1 / 256, 1e6)

@@ -11,7 +11,7 @@ from jnis.automatic.evaluator import in_use
 from jnis.automatic.learner import Candidate, Findings, Standing
 from jnis.automatic.learners.maps import draws, gradients, lattice, rounds, search
 from jnis.automatic.learners.maps.rounds import Learning, Rounds, Searcher
-from jnis.automatic.learners.maps.settings import FLOOR, LARGE, TOWERING
+from jnis.automatic.learners.maps.settings import FLOOR, LARGE, MAX_LOG_DENSITY_GAP
 from jnis.automatic.learners.maps.waves import FIRST, Waves
 from jnis.automatic.ledger import spend
 from jnis.automatic.pilot import Pilot, Round
@@ -137,4 +137,4 @@ def _unbounded(frames: Frame, weights: Array) -> Array:
 def _unreached(maps: Maps, waves: Waves, replaced: Array) -> Array:
     """Whether a climb that went down a funnel ended further than the maps reach."""
     log_weight = waves.height - maps.log_prob(waves.top[:, None])[0] - waves.log_mass
-    return ~replaced & ~(log_weight < TOWERING)
+    return ~replaced & ~(log_weight < MAX_LOG_DENSITY_GAP)

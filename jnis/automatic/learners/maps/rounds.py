@@ -16,10 +16,10 @@ from jnis.automatic.learners.maps.settings import (
     EVENNESS,
     FINAL_PLAIN,
     FLOOR,
+    MAX_LOG_DENSITY_GAP,
     REACH_DEVIATIONS,
     REACH_GROWTH,
     ROUND_PLAIN,
-    TOWERING,
 )
 from jnis.automatic.learners.maps.waves import (
     FIRST,
@@ -280,7 +280,7 @@ def _entered(
         needle=needle,
         level=level,
         waves=schedule,
-        reach=_reach(state, new, weights / mass) if form.thorough else state.reach,
+        reach=_reach(state, new, weights / mass) if form.is_posterior else state.reach,
         notes=state.notes if notes is None else notes,
     )
     return state, Fitting(usable, unreached & more, wave, known)
@@ -354,4 +354,4 @@ def uncovered(maps: Maps, log_prob: Callable[[Array], Array]) -> Array:
     frames = maps.maps.frame
     peaks = jnp.log(maps.weights) - frames.log_det - frames.mean.shape[1] * LOG_ROOT_2PI
     gaps = peaks - log_prob(frames.mean.T)
-    return dot(maps.weights, 1.0 * ~(gaps < TOWERING + frames.mean.shape[1] / 2))
+    return dot(maps.weights, 1.0 * ~(gaps < MAX_LOG_DENSITY_GAP + frames.mean.shape[1] / 2))

@@ -22,11 +22,11 @@ from jnis.automatic.learners.maps.settings import (
     FRUITFUL,
     LARGE,
     MANY_MODES,
+    MAX_LOG_DENSITY_GAP,
     SCOUT_STEPS,
     SCOUTS,
     SCREENED,
     TILE_STEPS,
-    TOWERING,
 )
 from jnis.automatic.learners.maps.waves import EXPLORE, FIRST, TILE, Found, Known, Located, envelope
 from jnis.automatic.objective import Objective
@@ -140,7 +140,7 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
     first, known, climbers = wave.kind == FIRST, wave.known, state.climbers
     heaviest, peaks = elbos.max(), elbos - frames.log_det + dim / 2
     peak = jnp.where(elbos == heaviest, peaks, -np.inf).max()
-    neck = (heaviest > -np.inf) & (climbers.heights[0] > peak + TOWERING)
+    neck = (heaviest > -np.inf) & (climbers.heights[0] > peak + MAX_LOG_DENSITY_GAP)
     top, log_masses = look.review.log_weights.max(), elbos + dim * (LOG_ROOT_2PI + 0.5)
     # The heaviest point of the look may be luck, and is left out.
     seen = top + jnp.log((total(jnp.exp(look.review.log_weights - top)) - 1) / points)

@@ -11,7 +11,7 @@ FRAME_STEPS = 30
 # A mode is dropped if the log of its mass is this far below the heaviest's.
 FAINT = 16.0
 # A difference in log height that no kink or skew explains: it shows a jump, or a funnel's neck.
-TOWERING = 5.0
+MAX_LOG_DENSITY_GAP = 5.0
 # A first wave with this many modes has probably not met them all.
 MANY_MODES = 8
 # A wave is fruitful if its new modes hold this share of the mass. Exploring ends after this many
@@ -20,15 +20,15 @@ FRUITFUL = 1e-3
 FRUITLESS_WAVES = (2, 10)
 # Each start of a later wave is the most promising of this many random points.
 SCREENED = 16
-# Meanwhile all maps have this share of the points alike, so that light ones explore their tails. A
-# point's log weight counts for up to this much more for that.
+# While tiling, this share of the points is split equally among the maps, so that light ones explore
+# their tails. To make up for that, a point's log weight may count for `FAVOUR` more.
 EVENNESS = 0.5
 FAVOUR = 2.0
 # Newton steps for a tile. With more it would slide along its ridge, to the mode.
 TILE_STEPS = 5
-# Its knots on each axis: enough for some dozens of narrow modes.
+# The lattice's knots on each axis: enough for some dozens of narrow modes.
 LATTICE_KNOTS = 1025
-# Its rounds, and the share of the last that must be effective. With less, more waves do better.
+# The lattice's rounds, and the share of the last that must be effective. With less, more waves do better.
 LATTICE_ROUNDS = 4
 LATTICE_SHARE = 0.15
 # Tail points count up to this many times their weight, so that shifts and stretches hold there too.

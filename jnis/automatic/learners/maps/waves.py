@@ -52,7 +52,7 @@ class Form(NamedTuple):
 
     proper: bool  # whether plain points are those of a distribution or a box
     searching: bool  # whether there are waves at all
-    thorough: bool  # as a posterior's are
+    is_posterior: bool
     large: bool  # whether a fit by gradients stands by
 
 
@@ -232,7 +232,7 @@ def planned(
     heaviest = waves.heaviest.joined(z, jnp.where(counted | seen.unreached, logs, -np.inf))
     # Once tiles have been needed, any heavy weight calls for more.
     patience = sizes.reserve // (PATIENT * sizes.round)
-    least = jnp.where((waves.since_heavy < patience) & form.thorough, 0, HEAVY_SHARE)
+    least = jnp.where((waves.since_heavy < patience) & form.is_posterior, 0, HEAVY_SHARE)
     since_heavy = jnp.where(counted & (heavy > least), 0, waves.since_heavy + 1)
     # In many dimensions a tile holds too little to be worth its cost.
     since_heavy = waves.since_heavy if form.large else since_heavy
@@ -243,7 +243,7 @@ def planned(
     # they save. It gets them if too few points are effective to fit to, or if it has needed several
     # maps already, as a ridge does.
     poor = counted & (heavy > HEAVY_SHARE) & (seen.share < ELITE)
-    wanted = uneven if form.thorough else poor | uneven & (maps.count >= SEVERAL_MAPS)
+    wanted = uneven if form.is_posterior else poor | uneven & (maps.count >= SEVERAL_MAPS)
     troubled = exploring | wanted | (waves.since_tiles < 1) | form.large & (heavy > HEAVY_SHARE)
     more = seen.spent + sizes.round <= jnp.where(troubled, sizes.reserve, sizes.pilot)
     more &= ~seen.met | exploring
@@ -259,9 +259,9 @@ def planned(
         since_heavy=since_heavy,
         unsettled=uneven & ~seen.met,
         log_mass=log_mass,
-        stuck=jnp.bool_(False) if form.thorough else waves.stuck,
+        stuck=jnp.bool_(False) if form.is_posterior else waves.stuck,
         axis_misfits=waves.axis_misfits + _axis_misfits(maps, heaviest)
-        if form.thorough
+        if form.is_posterior
         else waves.axis_misfits,
     )
     if form.large:
@@ -276,28 +276,30 @@ def planned(
 def after(form: Form, waves: Waves, kind: Array, found: Found, left: Array, round: Array) -> Waves:
     """The schedule after a wave, with this many evaluations `left`, and in a `round`.
 
-    A thorough one also explores where tiles were needed, and while it meets faint tops, since a far
+    That of a posterior also explores where tiles were needed, and while it meets faint tops, since a far
     higher one may hide among them.
     """
-    thorough = form.thorough
+    is_posterior = form.is_posterior
     first, explored, new = kind == FIRST, kind == EXPLORE, found.located.modes
     mass, modes = total(jnp.exp(found.located.log_masses)), waves.modes + new * (kind != TILE)
     # About half of a wave's climbs reach a mode, and so it meets a given one with this chance.
     chance = -jnp.expm1(-SCOUTS / 2 / jnp.maximum(modes, 1).astype(mass.dtype))
-    several = (found.tops > 1) & (new > 0) if thorough else (new > 1) & ~found.visible
+    several = (found.tops > 1) & (new > 0) if is_posterior else (new > 1) & ~found.visible
     share = jnp.where(first, new >= MANY_MODES, mass / (1 + mass))
     missing = jnp.maximum(waves.missing * (1 - chance * explored), share * (kind != TILE))
     fruitless = jnp.where(explored & (share > FRUITFUL), 0, waves.fruitless + explored)
-    faint = explored & thorough & (2 * found.tops >= MANY_MODES)
+    faint = explored & is_posterior & (2 * found.tops >= MANY_MODES)
     again = fruitless < jnp.where(faint, *FRUITLESS_WAVES[::-1])
     again = jnp.where(first, several, again | (missing > FRUITFUL / 4))
     heaviest = waves.heaviest._replace(
         log_weights=jnp.where(explored, waves.heaviest.log_weights, -np.inf)
     )
-    if thorough:
+    if is_posterior:
         waves = _with_shape(form, waves, kind, found, left - (LATTICE_ROUNDS + 1) * round)
     return waves._replace(
-        due=jnp.where((kind == TILE) & (not thorough), waves.due, jnp.where(again, EXPLORE, NONE)),
+        due=jnp.where(
+            (kind == TILE) & (not is_posterior), waves.due, jnp.where(again, EXPLORE, NONE)
+        ),
         since_tiles=jnp.where(explored, waves.since_tiles, -ADAPTING_ROUNDS * first).astype(
             np.int32
         ),

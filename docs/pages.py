@@ -1,11 +1,12 @@
-"""The pages of the site that are made from the README, the examples and the docstrings."""
+"""Gather the site's pages in `build/docs`: `python -m docs.pages`.
+
+They are those of `docs`, and others that are made from the README, the examples and the docstrings.
+"""
 
 import ast
+import shutil
 import textwrap
 from pathlib import Path
-from typing import Any
-
-from mkdocs.structure.files import File, Files
 
 import jnis
 
@@ -42,8 +43,9 @@ def _docstrings() -> str:
     return "# Docstrings\n\n" + "\n\n".join(f"::: jnis.{name}" for name in names)
 
 
-def on_files(files: Files, config: Any) -> Files:
-    """MkDocs calls this with the pages that it has found."""
+if __name__ == "__main__":
+    shutil.rmtree(folder := ROOT / "build/docs", ignore_errors=True)
+    shutil.copytree(ROOT / "docs", folder, ignore=shutil.ignore_patterns("*.py", "__pycache__"))
     pages = {
         "index.md": _from_root("README.md"),
         "contributing.md": _from_root("CONTRIBUTING.md"),
@@ -51,5 +53,4 @@ def on_files(files: Files, config: Any) -> Files:
         "docstrings.md": _docstrings(),
     }
     for name, text in pages.items():
-        files.append(File.generated(config, name, content=text))
-    return files
+        (folder / name).write_text(text)
