@@ -50,10 +50,10 @@ def test_a_smooth_integrand_gets_one_whole_net(shape):
         return 4 + np.sin(3 * x).sum(1) + x[:, 0] * x[:, 1]
 
     estimate = integrate(jnis.from_numpy(f, shape=shape), n=1024)
-    assert (estimate.method, estimate.n_evals) == ("plain", 1024)
+    assert (estimate.method, estimate.n_evals) == ("polynomial", 1024)
     assert (np.sort(np.floor(1024 * np.transpose(points))) == np.arange(1024)).all()
-    assert estimate.value == approx(np.mean(smooth(np.array(points))), rel=1e-13)
-    assert_right(estimate, SMOOTH, 1e-4)
+    assert abs(estimate.value - SMOOTH) < abs(np.mean(smooth(np.array(points))) - SMOOTH)
+    assert_right(estimate, SMOOTH, 1e-6)
 
 
 def test_a_kept_proposal_gets_one_whole_net():
@@ -68,10 +68,10 @@ def test_a_kept_proposal_gets_one_whole_net():
 @pytest.mark.parametrize("start", [128, 1024, 6000])
 def test_a_plain_net_goes_on_as_if_it_had_never_stopped(start):
     more, fresh = (
-        integrate(smooth, n=2**13, resume=integrate(smooth, n=start)),
-        integrate(smooth, n=2**13),
+        integrate(smooth, n=2**16, resume=integrate(smooth, n=start)),
+        integrate(smooth, n=2**16),
     )
-    assert more.n_evals == 2**13
+    assert (more.method, more.n_evals) == ("plain", 2**16)
     assert (more.value, more.stderr) == approx((fresh.value, fresh.stderr), rel=1e-6)
 
 
