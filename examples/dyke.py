@@ -1,4 +1,4 @@
-"""A river's return levels, up to once in 100,000 years, and the chance that a dyke is overtopped."""
+"""A river's return levels, up to once in 100,000 years, and the chance that it tops a dyke."""
 
 import jax
 import jax.numpy as jnp

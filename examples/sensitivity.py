@@ -1,4 +1,4 @@
-"""Which of a borehole's eight inputs drive its flow? Sobol' indices from 256 calls of a simulator."""
+"""Which of a borehole's eight inputs drive its flow? Sobol' indices from 256 simulator calls."""
 
 import jax
 import numpy as np

@@ -25,8 +25,8 @@ FIRST_ROW = 32
 # While modes or heavy weights keep turning up, a pilot may have this many times as many.
 LONGER = 8
 _NUMBERS = 2**22  # in a round's points and values together, which bounds memory
-# An accelerator takes as long for a few points as for many. Its rounds are longer and fewer, and its
-# final chunks double up to this share of the net.
+# An accelerator takes as long for a few points as for many. Its rounds are longer and fewer, and
+# its final chunks double up to this share of the net.
 _WIDE_ROW, _WIDE_NUMBERS, _WIDE_ROUNDS, _WIDE_SHARE = 2**15, 2**24, 6, 1 / 2
 # A pilot in trouble may take all but this share of the budget. So may any pilot, until it has the
 # evaluations that a search and a few rounds need.

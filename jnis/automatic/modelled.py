@@ -110,7 +110,8 @@ def _best(data: Data, valid: Array, errors: Array) -> tuple[Data, Model, Array]:
         lambda own: regression.fitted(Data(own[0], own[1], data.targets, data.length), own[2]),
         (data.variables, data.weights, valid),
     )
-    variances = ((models.solver[:, :1] * models.residuals) ** 2).sum(2)
+    shares = jax.vmap(lambda own: own.shares(data.length))(models)
+    variances = ((shares[:, None] * models.residuals) ** 2).sum(2)
     scores = jnp.log(variances + np.finfo(variances.dtype).tiny).sum(1)
     best = jnp.argmin(jnp.where(jnp.isfinite(models.errors).all(1), scores, np.inf))
     model, (variables, weights) = take(models, best), take((data.variables, data.weights), best)
@@ -134,10 +135,10 @@ def _taken(
     tolerance: Tolerance | None,
 ) -> Estimate:
     """`estimate`, with the polynomial's result for each output on which that is the surer."""
-    errors = model.solver[0] * model.residuals_of(net.terms) * model.optimism(net.length)
+    errors = model.shares(net.length) * model.residuals_of(net.terms) * model.optimism(net.length)
     contrasts = scatter.of_terms(errors, jnp.arange(errors.shape[1], dtype=np.int32) % net.length)
     value, old = layout.flatten(estimate.value), estimate.error_parts
-    own = model.linear_in(net.terms)[:, 0] * net.units
+    own = model.mean(net.terms, net.length) * net.units
     own = jnp.where(sloped, own, lax.stop_gradient(own) + (value - lax.stop_gradient(value)))
     sampling = layout.restore(combined(abs(lax.stop_gradient(contrasts))) * net.units, True)
     ratios = jax.tree.map(jnp.divide, sampling, old["sampling"])

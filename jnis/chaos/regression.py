@@ -56,6 +56,23 @@ class Model(NamedTuple):
         changes = targets - lax.stop_gradient(targets)
         return self.residuals + changes - dot(dot(changes, self.solver.T), self.rows)
 
+    def mean(self, targets: Array, count: Array) -> Array:
+        """The polynomial's known mean, and the average of what it leaves of `count` targets.
+
+        That is zero under even weights. Under others it holds whatever the fit has passed over.
+        """
+        coefficients = self.linear_in(targets)
+        used = np.arange(targets.shape[1]) < count
+        left = jnp.where(used, targets - dot(coefficients, self.rows), 0)
+        return coefficients[:, 0] + left.sum(1) / count
+
+    def shares(self, count: Array) -> Array:
+        """Each target's share in that mean."""
+        even = jnp.where(np.arange(self.rows.shape[1]) < count, 1 / count, 0).astype(
+            self.rows.dtype
+        )
+        return even + self.solver[0] - dot(dot(self.rows, even), self.solver)
+
     def is_cramped(self, count: Array) -> Array:
         """Whether it is a first fit that has used most of its room, where the points allow more."""
         return (self.size > _KEPT**2 * _FIRST_TERMS) & (count > _POINTS_PER_TERM * _FIRST_TERMS)

@@ -28,7 +28,8 @@ FAVOUR = 2.0
 TILE_STEPS = 5
 # The lattice's knots on each axis: enough for some dozens of narrow modes.
 LATTICE_KNOTS = 1025
-# The lattice's rounds, and the share of the last that must be effective. With less, more waves do better.
+# The lattice's rounds, and the share of the last that must be effective. With less, more
+# waves do better.
 LATTICE_ROUNDS = 4
 LATTICE_SHARE = 0.15
 # Tail points count up to this many times their weight, so that shifts and stretches hold there too.

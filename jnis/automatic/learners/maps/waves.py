@@ -276,8 +276,8 @@ def planned(
 def after(form: Form, waves: Waves, kind: Array, found: Found, left: Array, round: Array) -> Waves:
     """The schedule after a wave, with this many evaluations `left`, and in a `round`.
 
-    That of a posterior also explores where tiles were needed, and while it meets faint tops, since a far
-    higher one may hide among them.
+    That of a posterior also explores where tiles were needed, and while it meets faint tops, since
+    a far higher one may hide among them.
     """
     is_posterior = form.is_posterior
     first, explored, new = kind == FIRST, kind == EXPLORE, found.located.modes
