@@ -13,7 +13,7 @@ from jnis.core.tables import IN_RANGE
 
 
 def binned_by_row(cells: Array, weights: Array, count: int) -> Array:
-    """For each row of `cells` `(..., r, m)`, the sums `(r, count)` of its `weights` in each cell."""
+    """For each row of `cells` `(..., r, m)`, the sums `(r, count)` of its `weights` by cell."""
     rows = cells.shape[-2]
     if on_cpu():
         firsts = count * np.arange(rows, dtype=np.int32)[:, None]

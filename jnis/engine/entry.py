@@ -51,9 +51,7 @@ def _signed(function: Function) -> Function:
     @functools.wraps(function)
     def call(*args: PyTree, **named: Any) -> Estimate:
         if platform() == "tpu" and real_dtype() == np.float64:
-            warn(
-                "A TPU has no float64 for jnis's factorizations and sums. Turn `jax_enable_x64` off."
-            )
+            warn("A TPU has no float64 for factorizations and sums. Turn `jax_enable_x64` off.")
         try:
             estimate = _with_doubts(function, *args, **named)
         except (jax.errors.JaxRuntimeError, MemoryError) as error:

@@ -167,7 +167,8 @@ def _concluded(
     )
     n_evals, ess = jnp.int32(values.shape[1] - sizes.known), used.astype(units.dtype)
     return Estimate(
-        value=value, stderr=stderr, n_evals=n_evals, ess=ess, tail_index=tail.max().astype(ess.dtype),
+        value=value, stderr=stderr, n_evals=n_evals, ess=ess,
+        tail_index=tail.max().astype(ess.dtype),
         status=jnp.where(sound, status, np.int32(Status.NONFINITE)), proposal=None,
         history=stacked(History(n_evals, value, stderr, ess)), log_evidence=None,
         log_evidence_stderr=None, samples=None, faults=None, dof=GROUPS - 1,

@@ -82,7 +82,7 @@ def _estimate(
     base = as_distribution(distribution, "distribution", atoms=True)
     if base.dim > MOST_DENSE and proposal is None:
         raise ValueError(
-            f"jnis adapts to the tails of a loss with at most {MOST_DENSE} inputs, got {base.dim:,}. "
+            f"jnis adapts to a loss's tails with at most {MOST_DENSE} inputs, got {base.dim:,}. "
             "Use `probability` for each threshold, or pass a `proposal`."
         )
     if is_traced(aims.levels):

@@ -69,8 +69,8 @@ def posterior(
 
     Returns:
         An `Estimate` of the mean of every latent and deterministic site, with `log_evidence` and
-        `summary()`. With `keep_samples=True`, `quantile` gives credible intervals, and `resample` and
-        `to_arviz` give draws.
+        `summary()`. With `keep_samples=True`, `quantile` gives credible intervals, and `resample`
+        and `to_arviz` give draws.
     """
     if not (callable(model) or pymc_model.is_model(model)):
         raise TypeError(f"`model` must be a function or a PyMC model, got {type(model).__name__}.")

@@ -91,7 +91,7 @@ def _aimed(aims: Aims, batch: Batch, size: Array, given: Reach) -> tuple[Batch, 
 def tail_round(
     pilot: Pilot, ledger: Ledger, proposal: Proposal, given: Reach
 ) -> tuple[Round, Reach]:
-    """A round that aims at its own estimate of the levels, unless the `given` one has reached them."""
+    """A round that aims at its own estimate of the levels, until the `given` one reaches them."""
     evaluator, size = pilot.evaluator, pilot.budget.size
     objective: Any = evaluator.objective
     drawn = proposal.ask(pilot.uniforms(ledger.rounds), 1)

@@ -263,3 +263,8 @@ def test_a_resumed_run_repeats_no_call(group, name):
     assert more.n_evals >= first.n_evals + (name != "surrogate")
     exact = GROUPS[group].exact[name](1.0)
     assert_right(run(group, name, resume=run(group, name, n=max(n // 8, 48))), exact, 0.04)
+
+
+def test_a_polynomial_cannot_pass_over_the_ridge_that_a_proposal_has_found():
+    for key in range(3):
+        assert_right(run("means", "maps", n=1024, key=key), _ridge(1.0), 0.1)

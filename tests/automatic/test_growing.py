@@ -250,7 +250,7 @@ def test_intervals_of_a_ratio_cover():
     def ratio(v):
         return v["first"] / v["mass"]
 
-    runs = [integrate(moments, n=2**12, key=key).apply(ratio) for key in range(100)]
+    runs = [integrate(moments, n=2**13, key=key).apply(ratio) for key in range(100)]
     errors, bars = np.transpose([(own.value - exact, own.stderr) for own in runs])
     assert np.mean(abs(errors) < stats.t.isf(0.025, runs[0].dof) * bars) >= 0.85
     assert np.median(bars) < 3 * np.sqrt(np.mean(errors**2))
