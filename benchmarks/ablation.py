@@ -18,7 +18,7 @@ from benchmarks.families_table import FAMILIES
 from benchmarks.integrals_published import PUBLISHED as INTEGRALS
 from jnis.automatic.forecast import Forecast
 from jnis.automatic.learner import Candidate
-from jnis.automatic.learners.maps import lattice
+from jnis.automatic.learners.maps import bend, lattice
 from jnis.automatic.proposals.base import Wide
 from jnis.interface import table
 from jnis.rare.surrogate import method as surrogate
@@ -50,6 +50,7 @@ LEARNERS = {
         "",
         _at({"rastrigin-6": STANDARD["rastrigin-6"]}, 2**17),
     ),
+    "the bend": (patch.object(bend, "tried", lambda _, __, state, *___: state), "evidence", {}),
     "lines": (_skipped(table.LinesLearner), "event", FEW_AXES),
     "maps of an event": (_skipped(table.LevelsLearner), "event", FEW_AXES),
     "planes": (_skipped(table.PlanesLearner), "", MANY_AXES),

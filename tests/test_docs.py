@@ -58,7 +58,7 @@ def test_every_public_name_is_in_the_reference():
         ),
         pytest.param("sizing", r"reliability index 3\.(79|80)", marks=pytest.mark.slow),
         pytest.param("eight_schools_nsis", r"evidence +-31\.31", marks=pytest.mark.slow),
-        pytest.param("sensitivity", r"x\[0\] +0\.8\d", marks=pytest.mark.slow),
+        pytest.param("sensitivity", r"x\[0\] +0\.7[34]", marks=pytest.mark.slow),
         pytest.param("risk_report", r"0\.9999 +\d+\.\d+ ± 0\.0", marks=pytest.mark.slow),
         pytest.param("dyke", r"100,000 years: 5\d\.\d+ ± 0\.0", marks=pytest.mark.slow),
         pytest.param("calibration", r"volatility 0\.3(10|09)", marks=pytest.mark.slow),

@@ -87,7 +87,8 @@ def _on_rows(
         return jax.tree.map(lambda a: a.reshape(*a.shape[:-1], rows, -1), outputs)
 
     def padded(a: Array) -> Array:
-        return jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, x.shape[2] - group)])
+        extra = x.shape[2] - group
+        return jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(0, extra)]) if extra else a
 
     def entered(number: Array, outputs: PyTree, width: int = group) -> PyTree:
         first, unchecked = number * width, {"allow_negative_indices": False}
@@ -109,7 +110,8 @@ def _on_rows(
             jax.eval_shape(one, x[..., :group]),
         )
         if loop is _Loop.TO_SIZE:
-            outputs = lax.fori_loop(np.int32(0), (size + group - 1) // group, entered, outputs)
+            groups = lax.div(size + group - 1, np.int32(group))
+            outputs = lax.fori_loop(np.int32(0), groups, entered, outputs)
         elif loop is _Loop.GUARDED:
             outputs = lax.fori_loop(0, x.shape[2] // group, guarded, outputs)
         else:

@@ -15,7 +15,7 @@ from jnis.core.numerics import dot, log, total
 from jnis.core.types import Count
 from jnis.engine.options import Options
 from jnis.engine.pilot import usable
-from jnis.engine.sums import Batch, Faults, find_faults
+from jnis.engine.sums import Batch, Faults, faulty, find_faults
 from jnis.points.designs import Sobol
 
 _TRUSTED = 50  # effective points, from which a round's own error bar is believed
@@ -141,7 +141,7 @@ def review(
         aim = top + log(total(jnp.exp(2 * (own - top)), 0)) / 2
 
     # Until the proposal is near a posterior's mass, no fault can be told to matter.
-    spoiled = find_faults(batch._replace(excused=None)).number > 0
+    spoiled = faulty(batch).any()
     spoiled &= (share > ELITE) & (ledger.rounds > 0) if normalized else True
     ledger = ledger.with_faults(batch, count)._replace(
         spent=spent, spoiled=ledger.spoiled | spoiled

@@ -68,9 +68,7 @@ class Model(NamedTuple):
 
     def shares(self, count: Array) -> Array:
         """Each target's share in that mean."""
-        even = jnp.where(np.arange(self.rows.shape[1]) < count, 1 / count, 0).astype(
-            self.rows.dtype
-        )
+        even = ((np.arange(self.rows.shape[1]) < count) / count).astype(self.rows.dtype)
         return even + self.solver[0] - dot(dot(self.rows, even), self.solver)
 
     def is_cramped(self, count: Array) -> Array:

@@ -65,6 +65,7 @@ def _series_log(x: Array) -> Array:
 _series_log.defjvps(lambda tangent, result, x: tangent / x)
 
 
+@jax.jit
 def normal_tails(z: Array) -> tuple[Array, Array]:
     """Φ(z) and 1 - Φ(z), each to full relative accuracy and never 0."""
     negative = z < 0
@@ -141,6 +142,7 @@ def hypot(a: ArrayLike, b: ArrayLike) -> Array:
     return large * jnp.sqrt(1 + jnp.where(small < large, small / large, 1) ** 2)
 
 
+@jax.jit
 def log_standard_normal(z: Array) -> Array:
     """The log density of N(0, I) at points `(..., d, m)`."""
     return -0.5 * total(z * z, -2) - z.shape[-2] * LOG_ROOT_2PI
@@ -168,6 +170,7 @@ def with_first_row(first: Array, rows: Array) -> Array:
     return jnp.where(np.arange(len(rows))[:, None] == 0, first, rows)
 
 
+@functools.partial(jax.jit, static_argnames="axis")
 def log_sum_exp(logs: Array, axis: int = 0) -> Array:
     """`log(sum(exp(logs)))` without overflow."""
     top = logs.max(axis, keepdims=True)

@@ -159,6 +159,8 @@ def either(condition: Boolean, first: Tree, second: PyTree) -> Tree:
     """`where` on two pytrees of one structure. A vector of conditions chooses along their stack."""
 
     def choose(a: EitherArray, b: EitherArray) -> Array:
+        if a is b:
+            return jnp.asarray(a)
         shape = jnp.shape(condition)
         return jnp.where(jnp.reshape(condition, shape + (1,) * (jnp.ndim(a) - len(shape))), a, b)
 

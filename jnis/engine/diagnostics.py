@@ -34,7 +34,7 @@ def flag(condition: Boolean, status: Status) -> Array:
 def hill_index(peaks: Array, n: Array) -> tuple[Array, Array]:
     """Hill's estimate of each row's Pareto index, and whether it shows an infinite variance."""
     largest = lax.top_k(peaks.astype(np.float32), _TAIL_POINTS + 1)[0]
-    used = jnp.minimum((peaks > 0).sum(-1) // 4, jnp.sqrt(n) // 2).clip(1, _TAIL_POINTS)
+    used = jnp.minimum((peaks > 0).sum(-1) >> 2, jnp.floor(jnp.sqrt(n) / 2)).clip(1, _TAIL_POINTS)
     rank = np.arange(_TAIL_POINTS + 1)
     logs = jnp.log(jnp.maximum(largest, 1e-37))
     weights = jnp.where(rank < used[:, None], 1 / used[:, None], -1.0 * (rank == used[:, None]))

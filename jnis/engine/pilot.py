@@ -11,7 +11,7 @@ from jnis.core.compiling import step
 from jnis.core.weights import centre, effective_size, joint_weights, relative_terms
 from jnis.engine.estimate import Estimate, History
 from jnis.engine.status import Status
-from jnis.engine.sums import Batch, Faults, find_faults
+from jnis.engine.sums import Batch, Faults, faulty, find_faults
 from jnis.functions.integrand import Layout
 
 
@@ -51,7 +51,7 @@ def review(batch: Batch, self_normalized: bool) -> Round:
     else:
         value, weights = terms.mean(-1) * jnp.exp(log_unit), joint_weights(terms)
     stderr = terms.std(-1) * jnp.exp(log_unit) / count**0.5
-    spoiled = find_faults(batch._replace(excused=None)).number > 0
+    spoiled = faulty(batch).any()
     ess = effective_size(weights)
     return Round(jnp.int32(count), value, stderr, ess, find_faults(batch), spoiled)
 

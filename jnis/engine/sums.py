@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jnis.core.compiling import jit_with_static
 from jnis.core.inputs import real_dtype
 from jnis.core.numerics import dot, hypot, log_sum_exp, settle
 from jnis.core.types import (
@@ -56,11 +57,19 @@ class Faults(NamedTuple):
         return Faults(self.number.sum(dtype=np.int32), self.point[jnp.argmax(self.number)])
 
 
-def find_faults(batch: Batch) -> Faults:
+@jax.jit
+def _faulty(values: Array, log_weights: Array) -> Array:
+    return ~(jnp.isfinite(values).all(0) & jnp.isfinite(log_weights)) & (log_weights != -jnp.inf)
+
+
+def faulty(batch: Batch) -> Array:
     """Values do not count where the weight is 0: that is outside the target's support."""
-    bad = ~(jnp.isfinite(batch.values).all(0) & jnp.isfinite(batch.log_weights))
-    bad &= batch.log_weights != -jnp.inf
-    bad = bad if batch.excused is None else bad | batch.excused
+    return _faulty(batch.values, batch.log_weights)
+
+
+def find_faults(batch: Batch) -> Faults:
+    """Those that are excused count too."""
+    bad = faulty(batch) if batch.excused is None else faulty(batch) | batch.excused
     return Faults(bad.sum(dtype=np.int32), lax.stop_gradient(batch.points[jnp.argmax(bad)]))
 
 
@@ -152,6 +161,7 @@ class Sums(NamedTuple):
         return self._replace(sizes=padded(self.sizes, 2), cross=padded(self.cross, 1, 2), **wider)
 
 
+@jit_with_static(1)
 def power_of_two(exponent: Array, dtype: np.dtype) -> Array:
     """Exactly `2**exponent`; 0 below the smallest normal number, and capped at the largest."""
     info = np.finfo(dtype)
@@ -227,7 +237,7 @@ def summarize(
     terms = jnp.where(used, terms * unit, 0)
     total = terms.sum(-1)
     centred = lax.stop_gradient(jnp.where(used, terms - total[:, None] / count, 0))
-    grain = None
+    grain, turn = None, 37 * lax.div(jnp.int32(start), count)
     if net_length is not None:
         grain = 32 - lax.clz(net_length - 1 >> SLOTS.bit_length() - 1)
     return Sums(
@@ -238,7 +248,7 @@ def summarize(
         sizes=jnp.stack([summed, (magnitudes**2).sum(-1), linear[1], linear[2]]),
         spread=(centred**2).sum(-1),
         cross=dot(centred, centred[len(terms) - tracked :].T),
-        peaks=(peaks * unit)[:, (np.arange(PEAKS) + 37 * (start // count)) % PEAKS],
+        peaks=(peaks * unit)[:, (np.arange(PEAKS) + turn) & PEAKS - 1],
         blocks=_halves(terms, start) if grain is None else _parts(terms, start, count, grain),
         faults=find_faults(batch),
         moments=_moments(lax.stop_gradient(values[: len(terms) - tracked + 1]), known)

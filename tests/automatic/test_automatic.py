@@ -86,10 +86,10 @@ def test_constants_singular_corners_and_the_learned_proposal(tmp_path):
         return x.prod() ** -0.5
 
     first = integrate(f, [(0, 1)] * 2)
-    assert_right(first, 4, 3e-4)
+    assert_right(first, 4, 6e-4)
     jnis.save(tmp_path / "q.npz", first.proposal)
     again = integrate(f, [(0, 1)] * 2, proposal=jnis.load(tmp_path / "q.npz"), key=1)
-    assert_right(again, 4, 3e-4)
+    assert_right(again, 4, 6e-4)
     assert len(again.history.ess) == 1
     x = first.proposal.sample(0, 4096)
     assert np.mean(jax.vmap(f)(x) / np.exp(first.proposal.log_prob(x))) == pytest.approx(

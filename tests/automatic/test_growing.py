@@ -65,7 +65,7 @@ def test_a_kept_proposal_gets_one_whole_net():
     assert more.samples.weights @ more.samples.values == approx(more.value)
 
 
-@pytest.mark.parametrize("start", [128, 1024, 6000])
+@pytest.mark.parametrize("start", [128, 6000])
 def test_a_plain_net_goes_on_as_if_it_had_never_stopped(start):
     more, fresh = (
         integrate(smooth, n=2**16, resume=integrate(smooth, n=start)),
@@ -73,6 +73,13 @@ def test_a_plain_net_goes_on_as_if_it_had_never_stopped(start):
     )
     assert (more.method, more.n_evals) == ("plain", 2**16)
     assert (more.value, more.stderr) == approx((fresh.value, fresh.stderr), rel=1e-6)
+
+
+def test_a_polynomial_stands_until_the_points_are_surer():
+    first = integrate(smooth, n=1024)
+    more = integrate(smooth, n=2**16, resume=first)
+    assert (more.method, more.value, more.n_evals) == ("polynomial", first.value, 2**16)
+    assert more.stderr < integrate(smooth, n=2**16).stderr
 
 
 @pytest.mark.filterwarnings("ignore::jnis.EstimateWarning")

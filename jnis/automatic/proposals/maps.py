@@ -11,6 +11,7 @@ polygons, and is continuous in the uniforms. The density needs no loop over the 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -46,6 +47,7 @@ def normal_heights(count: int) -> np.ndarray:
     return (heights * (count - 1) / 2 / heights.sum()).astype(real_dtype())
 
 
+@jax.jit
 def _features_of(y: Array, first: Array) -> Array:
     """Of leaders `(..., m)`, along a new axis before the last. Only y itself is unbounded."""
     kind, y = np.arange(PER_LEADER)[:, None], y[..., None, :]
@@ -96,6 +98,7 @@ class TriangularMap(Node):
             both[len(both) // 2 :], -_MOST_STRETCH, _MOST_STRETCH
         )
 
+    @jax.jit
     def residuals(self, z: Array) -> Residuals:
         """Of points `(d, m)`."""
         y = self.frame.whiten(z)
@@ -123,6 +126,7 @@ class TriangularMap(Node):
         area = (1 - np.linspace(-1, 1, count) ** 2).sum() * 2 / (count - 1)
         return (1 - (knot * (2 / (count - 1)) - 1) ** 2) / float(area)
 
+    @jax.jit
     def log_probs(self, at: Residuals, floor: Array) -> Array:
         """The log density with a share `floor` of a wide polygon on every axis, and without it."""
         cell, fraction = self.cells(at.v)
@@ -205,6 +209,7 @@ class Maps(Proposal):
     evenness: Array  # the share of the points that all maps have alike, if more than the floor
     box: Array | None = None  # see `bounds`
 
+    @jax.jit
     def shares(self) -> Array:
         """The weights that the maps are drawn with, in which light ones get more than their own."""
         even = (np.arange(len(self.weights)) < self.count) / jnp.maximum(self.count, 1)
@@ -287,6 +292,7 @@ class Maps(Proposal):
         return self.replace(box=sides * jnp.maximum(jnp.where(used, ends, -np.inf).max(1), plain))
 
 
+@jax.jit
 def log_add(first: Array, second: Array | float) -> Array:
     """`jnp.logaddexp`, in operations that XLA vectorizes."""
     top, low = jnp.maximum(first, second), jnp.minimum(first, second)

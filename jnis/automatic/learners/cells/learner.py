@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.automatic.budget import Budget
-from jnis.automatic.evaluator import Evaluated, in_use
+from jnis.automatic.evaluator import GROUP, Evaluated, in_use
 from jnis.automatic.forecast import Forecast
 from jnis.automatic.learner import Candidate, Findings, Learner, Standing
 from jnis.automatic.learners import fit
@@ -166,6 +166,7 @@ class Limits(NamedTuple):
     """What ends the refinement."""
 
     slots: Count  # the most boxes in a round
+    unit: Count  # a last round has a multiple of so many
     spent: Count
     rtol: Array
 
@@ -202,10 +203,11 @@ def _refined(state: Refinement, seen: Evaluated | None, limits: Limits) -> Refin
     )
     # Mirror images differ by rounding alone, and must keep their order.
     rough = lax.reduce_precision(rough, 8, 10)
-    slots = jnp.minimum(limits.slots, state.used << _halvings(dim))
+    paid = lax.div(limits.spent - state.ledger.spent, limits.unit * interpolant.size(dim))
+    slots = jnp.minimum(jnp.minimum(limits.slots, paid * limits.unit), state.used << _halvings(dim))
     boxes = _parts(cells, rough, state.used, len(state.boxes.cell), slots)
     more = (
-        (state.ledger.spent + slots * interpolant.size(dim) <= limits.spent)
+        (paid > 0)
         & (state.used + slots - (slots >> _halvings(dim)) <= len(width))
         & (left > jnp.maximum(limits.rtol, 100 * eps))
     )
@@ -218,6 +220,11 @@ def _slots(dim: int, budget: Budget) -> tuple[int, int]:
     slots = floor_power(budget.reserve // (interpolant.size(dim) * CELL_ROUNDS))
     slots = int(np.clip(slots, least, most))
     return slots, most if is_padded() else slots
+
+
+def _unit(dim: int, budget: Budget) -> int:
+    """The boxes whose nodes the user's function gets at once."""
+    return min(_slots(dim, budget)[0], GROUP * ROWS // interpolant.size(dim))
 
 
 def _grid(dim: int, count: int, room: int) -> Boxes:
@@ -266,8 +273,9 @@ class CellsLearner(Learner[Refinement]):
         return _visible(dim, standing.look.review)
 
     def _limits(self, pilot: Pilot) -> Limits:
-        slots = _slots(pilot.evaluator.dim, pilot.budget)[0]
-        return Limits(np.int32(slots), np.int32(pilot.budget.reserve), pilot.goal.rtol)
+        dim, budget = pilot.evaluator.dim, pilot.budget
+        slots, unit = np.int32(_slots(dim, budget)[0]), np.int32(_unit(dim, budget))
+        return Limits(slots, unit, np.int32(budget.reserve), pilot.goal.rtol)
 
     def init(self, pilot: Pilot, standing: Standing) -> Refinement:
         objective, dim = pilot.evaluator.objective, pilot.evaluator.dim
@@ -290,12 +298,13 @@ class CellsLearner(Learner[Refinement]):
         )
 
     def ask(self, pilot: Pilot, state: Refinement) -> Evaluated:
-        evaluator, (slots, room) = pilot.evaluator, _slots(pilot.evaluator.dim, pilot.budget)
+        evaluator, room = pilot.evaluator, _slots(pilot.evaluator.dim, pilot.budget)[1]
         capacity = room * interpolant.size(evaluator.dim) // ROWS
         capacity = max(capacity, pilot.budget.capacity) if is_padded() else capacity
-        # Only cells that are taken over can be too few to fill a round.
-        count = control.read(state.slots) if pilot.resumed else slots
-        return evaluated(evaluator, state.cells, state.boxes, count, capacity)
+        # Cells that are taken over can be too few to fill a unit.
+        unit = 1 if pilot.resumed else _unit(evaluator.dim, pilot.budget)
+        count = control.read(state.slots)
+        return evaluated(evaluator, state.cells, state.boxes, count, capacity, unit)
 
     def tell(self, pilot: Pilot, state: Refinement, answer: Evaluated) -> Refinement:
         return _refined(state, answer, self._limits(pilot))

@@ -58,11 +58,11 @@ def series_of(boxes: Boxes, seen: Evaluated) -> Array:
 
 
 def evaluated(
-    evaluator: Evaluator, cells: Cells, boxes: Boxes, slots: Count, capacity: int
+    evaluator: Evaluator, cells: Cells, boxes: Boxes, slots: Count, capacity: int, unit: int = 1
 ) -> Evaluated:
-    """At the nodes of the first `slots` boxes."""
+    """At the nodes of the first `slots` boxes, a multiple of `unit`."""
     group = interpolant.size(evaluator.dim) // ROWS
-    return cells.at_levels(evaluator, _nodes(capacity, boxes), slots * group, ROWS, group)
+    return cells.at_levels(evaluator, _nodes(capacity, boxes), slots * group, ROWS, unit * group)
 
 
 @step()

@@ -12,7 +12,7 @@ from jax import Array
 
 from jnis.automatic.learner import Learner, train
 from jnis.automatic.learners import fit
-from jnis.automatic.learners.maps.rounds import Learning, Substitute, uncovered
+from jnis.automatic.learners.maps.rounds import Learning, Substitute, as_in_a_round, uncovered
 from jnis.automatic.learners.maps.settings import (
     FINAL_PLAIN,
     FLOOR,
@@ -136,11 +136,12 @@ def _refitted(lattice: _Lattice, new: Round, size: Array) -> _Lattice:
     return _Lattice(maps, new.review.share, left, new.ledger, left > 0)
 
 
-@step(once=True)
-def _judged(state: Learning, lattice: _Lattice) -> Learning:
+@step(0, once=True)
+def _judged(count: int, state: Learning, lattice: _Lattice) -> Learning:
     """The polygons are taken if their weights are even enough, and they hold every known mode."""
     own, floor = take(lattice.maps.maps, 0), lattice.maps.floor
-    held = uncovered(state.maps, lambda z: own.log_probs(own.residuals(z), floor)[0]) < WEIGHTY
+    log_prob = as_in_a_round(lambda z: own.log_probs(own.residuals(z), floor)[0], count)
+    held = uncovered(state.maps, log_prob) < WEIGHTY
     taken = held & (lattice.share > LATTICE_SHARE)
     waves = state.waves._replace(
         missing=state.waves.missing * ~taken, unsettled=state.waves.unsettled & ~taken
@@ -171,4 +172,4 @@ def tried(pilot: Pilot, state: Learning) -> Learning:
     scans = control.repeat(evaluator.dim, scan, scans)
     ledger = spend(state.ledger, np.int32(scans.size))
     lattice = _begin(state.notes.proposal, state.maps, frame, scans, ledger)
-    return _judged(state, train(_Heights(), pilot, lattice))
+    return _judged(ROWS * pilot.budget.capacity, state, train(_Heights(), pilot, lattice))

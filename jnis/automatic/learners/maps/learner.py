@@ -90,11 +90,10 @@ class MapsLearner(Rounds):
         if not objective.self_normalized:
             return Candidate(maps, state.ledger.forecast, findings)
         other, taken = state.notes
+        unreached = functools.partial(_unreached, ROWS * pilot.budget.capacity, maps, waves, taken)
         findings = findings._replace(
             status=_unbounded(maps.maps.frame, maps.weights),
-            neck=control.cond(
-                waves.neck, lambda: _unreached(maps, waves, taken), lambda: waves.neck
-            ),
+            neck=control.cond(waves.neck, unreached, lambda: waves.neck),
             draws=state.draws,
             axis_misfits=waves.axis_misfits,
         )
@@ -133,8 +132,9 @@ def _unbounded(frames: Frame, weights: Array) -> Array:
     return flag((weights > WEIGHTY) & ~resolved, Status.HEAVY_TAIL)
 
 
-@step(once=True)
-def _unreached(maps: Maps, waves: Waves, replaced: Array) -> Array:
+@step(0, once=True)
+def _unreached(count: int, maps: Maps, waves: Waves, replaced: Array) -> Array:
     """Whether a climb that went down a funnel ended further than the maps reach."""
-    log_weight = waves.height - maps.log_prob(waves.top[:, None])[0] - waves.log_mass
+    log_prob = rounds.as_in_a_round(maps.log_prob, count)
+    log_weight = waves.height - log_prob(waves.top[:, None])[0] - waves.log_mass
     return ~replaced & ~(log_weight < MAX_LOG_DENSITY_GAP)

@@ -96,6 +96,8 @@ class Searcher(NamedTuple):
     maps: int
     if_stuck: Callable[[Learning], Learning] | None = None  # it may leave a `Substitute` as notes
     large: bool = False  # whether maps are stuck if their weights are poor, or else if modes abound
+    # Improves on what a wave of some kind has found, after a round.
+    refined: Callable[[Learning, Round, Count], Learning] = lambda state, *_: state
 
 
 class Substitute(NamedTuple):
@@ -327,7 +329,8 @@ class Rounds(Learner[Learning]):
 
         def with_wave() -> Learning:
             found = search.run(answer, asked.known, asked.wave, answer.ledger.spent)
-            return _searched(form, fitted, asked.wave, found, sizes)
+            entered = _searched(form, fitted, asked.wave, found, sizes)
+            return search.refined(entered, answer, asked.wave)
 
         grown = new = control.cond(control.read(asked.wave) != NONE, with_wave, lambda: fitted)
         if (instead := search.if_stuck) is not None:
@@ -346,7 +349,12 @@ def final_maps(proper: bool, state: Learning, floor: Array) -> Maps:
         plain=Wide(jnp.ones_like(share)),
         plain_share=share,
     )
-    return maps if maps.box is None else maps.boxed(state.reach)
+    return maps if maps.box is None else _boxed(maps, state.reach)
+
+
+def as_in_a_round(log_prob: Callable[[Array], Array], count: int) -> Callable[[Array], Array]:
+    """For a few points, padded to a round's `count` so that a trace holds its code once."""
+    return lambda z: log_prob(jnp.pad(z, ((0, 0), (0, max(count - z.shape[1], 0)))))[: z.shape[1]]
 
 
 def uncovered(maps: Maps, log_prob: Callable[[Array], Array]) -> Array:

@@ -4,6 +4,7 @@ One loop evaluates heights and slopes, by gradients or by differences, and tells
 that the state is in.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jnis.automatic.evaluator import Evaluator
-from jnis.automatic.learners.maps import framing, phases
+from jnis.automatic.learners.maps import bend, framing, phases
 from jnis.automatic.learners.maps.draws import frame_of
 from jnis.automatic.learners.maps.phases import Limits, Search, Wave, capacities
 from jnis.automatic.learners.maps.rounds import Searcher
@@ -180,7 +181,8 @@ def _conclude(state: Search, look: Round, wave: Wave, points: Array) -> Found:
 def _wave(kind: Array, known: Known, limits: Limits, given: PyTree, spent: Array) -> Wave:
     key, proper, reserve, resumed, *draws = given
     left = jnp.minimum(limits.evaluations, reserve - spent)
-    limits = limits._replace(evaluations=left, climbing=jnp.minimum(limits.climbing, 2 * left // 3))
+    climbing = jnp.minimum(limits.climbing, lax.div(2 * left, np.int32(3)))
+    limits = limits._replace(evaluations=left, climbing=climbing)
     nudge = resumed * _difference() * to_uniform(key[1], key[0])
     return Wave(
         kind, known, limits, jnp.append(key[0], spent.astype(key.dtype)), proper, nudge, *draws
@@ -236,7 +238,10 @@ def searcher(pilot: Pilot, budget: int, reserve: int) -> Searcher:
             )
         return _conclude(state, look, wave, np.int32(points))
 
-    return Searcher(run, reserve, cost, min(most_maps(objective), max(points // 6, 1)))
+    own = Searcher(run, reserve, cost, min(most_maps(objective), max(points // 6, 1)))
+    if objective.self_normalized and 1 < dim < LARGE and not objective.on_host:
+        return own._replace(refined=functools.partial(bend.tried, pilot, group))
+    return own
 
 
 def most_maps(objective: Objective) -> int:

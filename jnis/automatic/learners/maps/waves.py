@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jnis.automatic.learners import fit
 from jnis.automatic.learners.maps.settings import (
@@ -231,7 +231,7 @@ def planned(
     logs = seen.log_weights - log_mass + jnp.clip(log_maps[0] - log_maps[1], 0, FAVOUR)
     heaviest = waves.heaviest.joined(z, jnp.where(counted | seen.unreached, logs, -np.inf))
     # Once tiles have been needed, any heavy weight calls for more.
-    patience = sizes.reserve // (PATIENT * sizes.round)
+    patience = lax.div(sizes.reserve, PATIENT * sizes.round)
     least = jnp.where((waves.since_heavy < patience) & form.is_posterior, 0, HEAVY_SHARE)
     since_heavy = jnp.where(counted & (heavy > least), 0, waves.since_heavy + 1)
     # In many dimensions a tile holds too little to be worth its cost.
