@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import jnis
-from tests.checks import approx, assert_right
+from tests.checks import approx, assert_right, some_slow
 
 KEYS = range(4)
 
@@ -30,12 +30,12 @@ def test_a_rare_switch():
         )
 
 
-def test_a_half_space_under_a_multivariate_t():
+@pytest.mark.parametrize("key", some_slow(KEYS, *KEYS[1:]))
+def test_a_half_space_under_a_multivariate_t(key):
     law, level = stats.multivariate_t(np.zeros(20), df=5), stats.t.isf(1e-3, 5)
     run = partial(jnis.probability, lambda x: level - x.sum() / 20**0.5, law, n=2**14)
-    for key in KEYS:
-        assert_right(estimate := run(key=key), 1e-3, 0.1)
-        np.testing.assert_allclose(estimate.importance_factors, 0.05, rtol=0.25)
+    assert_right(estimate := run(key=key), 1e-3, 0.1)
+    np.testing.assert_allclose(estimate.importance_factors, 0.05, rtol=0.25)
 
 
 @pytest.mark.parametrize("dim", [31, 32])

@@ -63,6 +63,7 @@ def test_a_boolean_failure_condition_warns():
     assert_right(estimate, stats.norm.cdf(2**0.5), 0.01)
 
 
+@pytest.mark.slow
 def test_flat_priors_beside_proper_ones():
     prior = [(-np.inf, np.inf), stats.expon()]
     estimate = jnis.posterior_expectation(
@@ -112,6 +113,7 @@ def test_the_callers_own_mesh():
             assert_right(run(args=(np.arange(4.0),)), 3, 1e-3)
 
 
+@pytest.mark.slow
 def test_float64_as_a_context(float32):
     with jax.enable_x64(True):
         wave = jnis.from_numpy(lambda x, k: np.exp(1j * k * x[:, 0]))

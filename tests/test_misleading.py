@@ -114,6 +114,7 @@ def test_changes_to_a_class_or_to_a_dicts_attribute_are_seen():
         assert mean_of(f, args=(settings, table)).value == approx(Settings.gain + table.offset)
 
 
+@pytest.mark.slow
 def test_scaled_sites_in_a_scope_and_under_a_mask():
     def model():
         with handlers.scope(prefix="part"), handlers.scale(scale=2.0):
@@ -202,6 +203,7 @@ def test_an_invalid_member_of_a_batch_is_flagged():
     assert status[0] & jnis.Status.INVALID and not status[1]
 
 
+@pytest.mark.slow
 def test_slopes_beside_inputs_of_scipy(float32):
     def mean(m):
         inputs = [jnis.Normal(m, 1), stats.rv_discrete(values=([0.1, 0.3], [0.5, 0.5]))]

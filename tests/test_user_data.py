@@ -121,6 +121,7 @@ def _taken(argument):
     )
 
 
+@pytest.mark.slow
 def test_what_is_never_read_by_jax_is_not_refused(float32):
     table = pd.DataFrame({"id": 10**15 + np.arange(2), "y": [1.0, 2.0]})
     assert_right(integrate(lambda x, d: x[0] * d["y"].sum(), args=(table,)), 1.5, 1e-5)

@@ -19,7 +19,7 @@ class Accuracy(NamedTuple):
     """What a precision needs."""
 
     nodes: int  # of the Gauss-Legendre rule in a cell
-    steps: int  # of Newton's method
+    steps: int  # of Newton's method, at most
     scores: float  # how far the table reaches, in normal scores
     logs: int  # how far a term exp(y) can matter
 
@@ -70,12 +70,18 @@ class Table:
             slope = jnp.maximum(jnp.exp(self.log_density(t) - jnp.log(tail)), tiny)
             return jnp.where(rising, 1, -1) * jnp.log(target / tail) / slope
 
-        def step(_: Array, t: Array) -> Array:
+        # Each step squares the error, and one more follows the loop.
+        near = lax.stop_gradient(abs(end - start)) * np.finfo(lower.dtype).eps ** 0.25
+
+        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            t, _, left = state
             moved = t + lax.stop_gradient(newton(t))
-            return jnp.clip(moved, jnp.minimum(start, end), jnp.maximum(start, end))
+            moved = jnp.clip(moved, jnp.minimum(start, end), jnp.maximum(start, end))
+            return moved, (abs(moved - t) > near).any(), left - 1
 
         share = jnp.nan_to_num(jnp.log(target / before) / jnp.log(after / before))
         t = lax.stop_gradient(start + (end - start) * jnp.clip(share, 0, 1))
-        t = lax.fori_loop(0, accuracy(t.dtype).steps, step, t)
+        state = t, jnp.bool_(True), jnp.int32(accuracy(t.dtype).steps)
+        t = lax.while_loop(lambda own: own[1] & (own[2] > 0), step, state)[0]
         # One more step has the derivative of the implicit function.
         return t + newton(t)

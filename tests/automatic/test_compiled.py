@@ -115,9 +115,7 @@ def assert_agree(first, second):
         assert np.all(abs(a - b) <= 0.01 * error + 1e-14 * abs(a)), (a, b, error)
 
 
-@pytest.mark.parametrize(
-    "name", some_slow(CALLS, *set(CALLS) - {"integrate", "integrate by the product"})
-)
+@pytest.mark.parametrize("name", some_slow(CALLS, *set(CALLS) - {"integrate by the product"}))
 def test_a_batch_under_jit_agrees_with_a_loop_of_plain_calls(name):
     estimator, parameter = CALLS[name]
     estimator = partial(estimator, n=estimator.keywords.get("n", 2**14))

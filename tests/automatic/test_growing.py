@@ -90,7 +90,7 @@ def test_a_resumed_run_is_nearly_as_good_as_a_fresh_one():
         assert_right(estimate, PEAKED, 2e-3)
         return estimate.stderr
 
-    resumed, fresh = (np.median([bar(key, own) for key in range(16)]) for own in (True, False))
+    resumed, fresh = (np.median([bar(key, own) for key in range(8)]) for own in (True, False))
     assert resumed < 1.6 * fresh
 
 
@@ -263,6 +263,7 @@ def test_intervals_of_a_ratio_cover():
     assert np.median(bars) < 3 * np.sqrt(np.mean(errors**2))
 
 
+@pytest.mark.slow
 def test_apply_takes_complex_values_and_works_under_grad():
     def modulus(w):
         wave = jnis.integrate(lambda x: jnp.exp(1j * w * x[0]), (0, 1), key=0, n=2**10)

@@ -98,6 +98,7 @@ def test_a_truncated_normal_is_accurate_however_narrow(std, high):
     )
 
 
+@pytest.mark.slow
 def test_very_large_and_very_small_shapes(float32):
     assert_right(expectation(lambda x: 1e6 * x[0], jnis.Beta(2, 1e6)), 2e6 / (1e6 + 2), 1e-4)
     assert_right(expectation(first, jnis.Gamma(0.001, 0.001), n=2**15), 1, 1e-3)

@@ -105,6 +105,7 @@ class Laplace:
         return -abs(x[..., 0]) - np.log(2)
 
 
+@pytest.mark.slow
 def test_a_users_own_distribution():
     assert_right(jnis.importance_sample(lambda x: x[0] ** 2, NORMAL, Laplace(), key=0), 1, 1e-4)
     assert_right(jnis.expectation(lambda x: x[0] ** 2, Laplace(), key=0, n=1000), 2, 0.1)
