@@ -68,7 +68,8 @@ class Box(Family):
 
         It is quicker if the box is known to be `finite`.
         """
-        placed = self.at_levels(*normal_tails(z), finite, z.T)
+        lower, upper = normal_tails(z)
+        placed = self.at_levels(lower, upper, finite, z.T)
         return placed._replace(log_density=placed.log_density + log_standard_normal(z))
 
     def at_levels(
@@ -187,9 +188,9 @@ class Box(Family):
             return lower, upper
 
         def halve(step: Array, z: Array) -> Array:
-            return z + jnp.where(
-                self._quantile(*normal_tails(z), z) > x, -10, 10
-            ) * 0.5 ** step.astype(z.dtype)
+            lower, upper = normal_tails(z)
+            beyond = self._quantile(lower, upper, z) > x
+            return z + jnp.where(beyond, -10, 10) * 0.5 ** step.astype(z.dtype)
 
         own = normal_tails(lax.fori_loop(0, np.finfo(x.dtype).nmant + 5, halve, jnp.zeros_like(x)))
         return jnp.where(below & above, own[0], lower), jnp.where(below & above, own[1], upper)

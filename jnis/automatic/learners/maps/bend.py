@@ -82,12 +82,12 @@ def _regressed(targets: Array, terms: Array) -> Array:
 
 def _fitted(frame: Frame, slopes: Array) -> tuple[_Bent, Array]:
     """From the gradients at the `frame`'s probes. Also returns the best normal's misfit."""
-    y, slopes = _probes(len(slopes)), dot(frame.root.T, slopes)
-    linear = np.vstack([y, np.ones_like(y[0])])
-    rest = dot(slopes, np.eye(y.shape[1], dtype=y.dtype) - linear.T @ linear / y.shape[1])
+    probes, slopes = _probes(len(slopes)), dot(frame.root.T, slopes)
+    linear, count = np.vstack([probes, np.ones_like(probes[0])]), probes.shape[1]
+    rest = dot(slopes, np.eye(count, dtype=probes.dtype) - linear.T @ linear / count)
     cubic = jnp.subtract(*jnp.split(rest, 2, 1))
     axes = lax.linalg.eigh(-dot(cubic, cubic.T), symmetrize_input=False)[0]
-    y, slopes = dot(axes.T, jnp.stack([y, slopes]))
+    y, slopes = dot(axes.T, jnp.stack([probes, slopes]))
     powers = jnp.stack([jnp.ones_like(y[0]), y[0], y[0] ** 2])
     found = _regressed(slopes[1:], jnp.vstack([powers, y[1:]]))
     # Given the leader t, the others have this root of a covariance, and a mean of `ridge @ powers`.
@@ -165,7 +165,7 @@ def _taken(proper: bool, state: Learning, found: _Bending) -> Learning:
     # The frame has the bent axis's whole deviation, since bounds and searches go by it.
     log_std = jnp.log1p(curvature**2 / 2) / 2
     logs = log_std * (np.arange(len(frame.mean)) == 1)
-    frame = frame.moved(0 * logs, np.eye(len(logs), dtype=logs.dtype), logs)
+    frame = frame.moved(0 * logs, jnp.asarray(np.eye(len(logs), dtype=logs.dtype)), logs)
     first, scaled = take(maps.maps, 0), curvature * jnp.exp(-log_std)
     terms = first.coefficients.at[[0, 0, 1], 1, [0, 2, 0]].set(
         jnp.stack([-scaled / 2, scaled, -log_std])
@@ -177,9 +177,9 @@ def _taken(proper: bool, state: Learning, found: _Bending) -> Learning:
         plain=Wide.of(),
         plain_share=np.asarray(ROUND_PLAIN * proper, logs.dtype),
     )
-    reach = np.full(len(logs), REACH_GROWTH * REACH_DEVIATIONS, logs.dtype)
+    reach = jnp.full(len(logs), REACH_GROWTH * REACH_DEVIATIONS, logs.dtype)
     return state._replace(
-        maps=maps, fresh=state.fresh * (slots > 0), informed=np.True_, reach=reach
+        maps=maps, fresh=state.fresh * (slots > 0), informed=jnp.bool_(True), reach=reach
     )
 
 
