@@ -23,7 +23,7 @@ from jnis.automatic.settings import FINALISTS
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
-from jnis.core.numerics import dot, log_standard_normal, total
+from jnis.core.numerics import LOG_ROOT_2PI, dot, log_standard_normal, total, with_first_row
 from jnis.core.pytree import either, put, take
 from jnis.core.types import Count
 
@@ -58,7 +58,8 @@ class _Bent(NamedTuple):
 
     def misfit(self, z: Array, slopes: Array) -> Array:
         y, own = self.straightened(z), dot(self.frame.root.T, slopes)
-        return ((own.at[0].add(self.curvature * y[0] * own[1]) + y) ** 2).sum(0).mean()
+        own = with_first_row(own[0] + self.curvature * y[0] * own[1], own)
+        return ((own + y) ** 2).sum(0).mean()
 
 
 class _Bending(NamedTuple):
@@ -104,7 +105,7 @@ def _fitted(frame: Frame, slopes: Array) -> tuple[_Bent, Array]:
     bend = 2 * variance * dot(root.T, found[:, 2])
     # A reflection turns the whole bend to the second axis.
     curvature = jnp.sqrt(total(bend**2)) * jnp.where(bend[0] > 0, -1, 1)
-    mirror = bend.at[0].add(-curvature)
+    mirror = bend - curvature * (np.arange(len(bend)) == 0)
     root -= 2 * dot(root, mirror)[:, None] * mirror / total(mirror**2)
     centre = jnp.append(mean, dot(ridge, jnp.stack([1, mean, mean**2 + variance])))
     tangent = std * jnp.append(1, ridge[:, 1] + 2 * mean * ridge[:, 2])
@@ -157,9 +158,9 @@ def _taken(proper: bool, state: Learning, found: _Bending) -> Learning:
     """With the bend as the first map, and no others if they only lie along it."""
     maps, bent, (frame, curvature) = state.maps, found.bent, found.bent
     frames, slots = maps.maps.frame, np.arange(len(maps.weights))
-    weights = maps.weights.at[0].multiply(jnp.exp(jnp.clip(found.gain, 0, 20)))
+    weights = maps.weights * jnp.exp(jnp.clip(found.gain, 0, 20) * (slots == 0))
     own = log_standard_normal(bent.straightened(frames.mean.T)) - frame.log_det
-    peaks = jnp.log(weights / weights[0]) - frames.log_det + log_standard_normal(0 * frames.mean.T)
+    peaks = jnp.log(weights / weights[0]) - frames.log_det - len(frame.mean) * LOG_ROOT_2PI
     alone = ((peaks < own + 1) | (slots == 0) | (slots >= maps.count)).all()
     weights *= (slots == 0) | ~alone
     # The frame has the bent axis's whole deviation, since bounds and searches go by it.
@@ -167,9 +168,10 @@ def _taken(proper: bool, state: Learning, found: _Bending) -> Learning:
     logs = log_std * (np.arange(len(frame.mean)) == 1)
     frame = frame.moved(0 * logs, jnp.asarray(np.eye(len(logs), dtype=logs.dtype)), logs)
     first, scaled = take(maps.maps, 0), curvature * jnp.exp(-log_std)
-    terms = first.coefficients.at[[0, 0, 1], 1, [0, 2, 0]].set(
-        jnp.stack([-scaled / 2, scaled, -log_std])
-    )
+    # The second axis is shifted by a constant and by the leader's square, and is stretched.
+    places = np.zeros((*first.coefficients.shape, 2), logs.dtype)
+    places[0, 1, 0, 0], places[0, 1, 2, 0], places[1, 1, 0, 1] = -0.5, 1, -1
+    terms = dot(places, jnp.stack([scaled, log_std]))
     maps = maps.replace(
         maps=put(maps.maps, 0, first.replace(frame=frame, coefficients=terms)),
         weights=weights / total(weights),
