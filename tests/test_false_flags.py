@@ -8,11 +8,12 @@ import pytest
 from scipy import integrate, special, stats
 
 import jnis
-from tests.checks import approx, assert_right, some_slow
+from tests.checks import approx, assert_right
 
 KEYS = range(4)
 
 
+@pytest.mark.slow
 def test_a_sum_of_log_normals():
     run = partial(jnis.probability, lambda x: 11 - x.sum(), jnis.LogNormal(np.zeros(6), 0.4))
     for key in KEYS:
@@ -30,7 +31,8 @@ def test_a_rare_switch():
         )
 
 
-@pytest.mark.parametrize("key", some_slow(KEYS, *KEYS[1:]))
+@pytest.mark.slow
+@pytest.mark.parametrize("key", KEYS)
 def test_a_half_space_under_a_multivariate_t(key):
     law, level = stats.multivariate_t(np.zeros(20), df=5), stats.t.isf(1e-3, 5)
     run = partial(jnis.probability, lambda x: level - x.sum() / 20**0.5, law, n=2**14)

@@ -73,6 +73,7 @@ def test_flat_priors_beside_proper_ones():
     assert estimate.log_evidence == pytest.approx(np.log((2 * np.pi) ** 0.5 / 2), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_dataframe_is_read_by_column_or_whole():
     numbers = pd.DataFrame({"y": [1.0, 2.0], "k": [3, 4]})
     mixed = numbers.assign(name=["a", "b"], gaps=pd.array([1, None], "Int64"))
@@ -189,6 +190,7 @@ for run in (lambda: jnis.probability(g, normal, key=0, n=500),
     assert "Traceback" not in done.stderr
 
 
+@pytest.mark.slow
 def test_a_warning_points_at_the_callers_line():
     with pytest.warns(jnis.EstimateWarning) as caught:
         jnis.integrate(lambda x: 0 * x[0], (0, 1), key=0, n=64)

@@ -68,6 +68,7 @@ def test_a_far_tail_is_found_without_a_slope():
     assert_right(run("expectation", "far tail"), stats.norm.sf(6), 1e-3)
 
 
+@pytest.mark.slow
 def test_what_lies_beyond_the_polygon_is_in_the_error_bar():
     problem = lambda x: x[0] > 2, NORMAL, NORMAL
     runs = over_keys(lambda key: jnis.nis(*problem, key=key, n=2**12, bin_width="reference"), 200)

@@ -251,6 +251,7 @@ except KeyboardInterrupt:
     assert 10 <= int(found.stdout) < 20, found.stderr
 
 
+@pytest.mark.slow
 def test_a_crash_far_on_the_safe_side_does_no_harm():
     for key in range(3):
         far = Simulator(fails=lambda x: x[0] < -5.5).wrapped(on_error="nan")
@@ -258,6 +259,7 @@ def test_a_crash_far_on_the_safe_side_does_no_harm():
 
 
 @pytest.mark.parametrize("n", [96, 2000, 2**13])
+@pytest.mark.slow
 def test_no_call_lies_far_beyond_a_linear_boundary(n):
     def g(x):
         furthest.append(abs(x).max())

@@ -129,6 +129,7 @@ def test_scaled_sites_in_a_scope_and_under_a_mask():
 
 
 @pytest.mark.parametrize("scanned", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_observations_bound_the_end_of_their_support(scanned):
     def model():
         end, y = numpyro.sample("end", dist.Gamma(5, 1)), jnp.array([1.0, 3.0])

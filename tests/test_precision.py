@@ -70,6 +70,7 @@ def shifted(x, mean):
     return 3 - (x[0] - mean)
 
 
+@pytest.mark.slow
 def test_inputs_on_too_coarse_a_grid():
     def run(mean):
         return jnis.probability(shifted, jnis.Normal(mean), args=(mean,), **USUAL)
@@ -80,12 +81,14 @@ def test_inputs_on_too_coarse_a_grid():
     assert_right(run(10.0), stats.norm.sf(3), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_correlation_near_one():
     both = jnis.NormalCopula([jnis.LogNormal()] * 2, [[1, 0.999999], [0.999999, 1]])
     estimate = jnis.probability(lambda x: 4 * 2e-6**0.5 - jnp.log(x[0] / x[1]), both, **USUAL)
     assert_right(estimate, stats.norm.sf(4), 3e-3)
 
 
+@pytest.mark.slow
 def test_a_likelihood_that_underflows():
     y = np.random.default_rng(0).normal(size=60)
     y = (y - y.mean()) / y.std() * 1.02  # its product just reaches the least float

@@ -271,6 +271,7 @@ def test_an_estimate_inside_an_integrand_is_flagged_unless_its_key_varies():
 
 
 @pytest.mark.parametrize("estimator", [integrate, sample])
+@pytest.mark.slow
 def test_a_lambda_takes_its_compiled_code_with_it(estimator):
     def f(x):
         return x[0]

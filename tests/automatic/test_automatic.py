@@ -69,7 +69,9 @@ def test_complex_and_mixed_scale_outputs():
     assert_right(integrate(f, (0, np.pi)), {"wave": 2j, "peaks": np.array([1e-12, 1e12])}, 1e-3)
 
 
-@pytest.mark.parametrize(("name", "within"), [("diagonal-2", 5e-4), ("call-1", 1e-4)])
+@pytest.mark.parametrize(
+    ("name", "within"), [pytest.param("diagonal-2", 5e-4, marks=pytest.mark.slow), ("call-1", 1e-4)]
+)
 def test_benchmark_problems_cover(name, within):
     assert_calibrated(FIRST[name], within)
 

@@ -110,6 +110,10 @@ CASES = [(group, name) for group, own in GROUPS.items() for name in own.exact]
 every_learner = pytest.mark.parametrize(("group", "name"), CASES)
 
 
+def is_costly(group):
+    return group in ("many axes", "few calls")
+
+
 @cache
 def in_jax(f):
     return partial(f, jnp)
@@ -217,7 +221,7 @@ def test_a_gradient_makes_no_further_call(group, name):
 @every_learner
 def test_ok_means_that_the_tolerance_is_met(group, name):
     met = []
-    for rtol in (0.1, 1e-2, 5e-3, 1e-3, 1e-5, 1e-15)[:: 5 if name == "surrogate" else 1]:
+    for rtol in (0.1, 1e-2, 5e-3, 1e-3, 1e-5, 1e-15)[:: 5 if is_costly(group) else 1]:
         with warnings.catch_warnings(action="ignore", category=jnis.EstimateWarning):
             estimate = run(group, name, rtol=rtol)
         low, high = estimate.interval()
@@ -253,7 +257,10 @@ def test_the_gradient_of_a_count_in_its_inputs_is_right():
 
 
 @pytest.mark.filterwarnings("ignore::jnis.EstimateWarning")
-@every_learner
+@pytest.mark.parametrize(
+    ("group", "name"),
+    [pytest.param(*case, marks=[pytest.mark.slow] * (case[0] == "many axes")) for case in CASES],
+)
 def test_a_resumed_run_repeats_no_call(group, name):
     f, n = on_host(group), GROUPS[group].n
     f.points.clear()

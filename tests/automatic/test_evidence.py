@@ -96,6 +96,7 @@ def test_a_likelihood_through_a_solver():
     assert_matches(estimate, large_models.decay_reference(), 0.003)
 
 
+@pytest.mark.slow
 def test_a_failed_fit_names_its_site():
     def model():
         numpyro.sample("easy", dist.Normal())

@@ -83,6 +83,7 @@ def test_a_polynomial_stands_until_the_points_are_surer():
 
 
 @pytest.mark.filterwarnings("ignore::jnis.EstimateWarning")
+@pytest.mark.slow
 def test_a_resumed_run_is_nearly_as_good_as_a_fresh_one():
     def bar(key, resume):
         first = integrate(peaked, key=key, n=2**10) if resume else None
@@ -95,6 +96,7 @@ def test_a_resumed_run_is_nearly_as_good_as_a_fresh_one():
 
 
 @pytest.mark.parametrize("options", [{"points": "iid"}, {"proposal": jnis.Beta(np.full(4, 2), 3)}])
+@pytest.mark.slow
 def test_other_points_and_proposals_resume(options):
     first = integrate(peaked, n=2**12, **options)
     more = integrate(peaked, n=2**14, resume=first, **options)
@@ -180,7 +182,10 @@ def _margin(x):
 @pytest.mark.filterwarnings("ignore::jnis.EstimateWarning")
 @pytest.mark.parametrize(
     ("estimator", "f", "exact"),
-    [(jnis.expectation, _call, 0.1996412284), (jnis.probability, _margin, 1.04359880e-3)],
+    [
+        (jnis.expectation, _call, 0.1996412284),
+        pytest.param(jnis.probability, _margin, 1.04359880e-3, marks=pytest.mark.slow),
+    ],
 )
 def test_a_journal_serves_a_larger_budget(tmp_path, estimator, f, exact):
     calls = []
@@ -250,6 +255,7 @@ def test_apply_counts_correlations():
 
 
 @pytest.mark.filterwarnings("ignore::jnis.EstimateWarning")
+@pytest.mark.slow
 def test_intervals_of_a_ratio_cover():
     mass = 2 - np.exp(-3.2) - np.exp(-4.8)
     exact = 0.4 + ((1 + 3.2) * np.exp(-3.2) - (1 + 4.8) * np.exp(-4.8)) / (8 * mass)

@@ -56,6 +56,7 @@ def test_each_axis_finds_its_own_scale():
     assert_right(integrate(f, [(0, INF), (-INF, INF)]), 1e-3 * np.pi**0.5, 1e-5)
 
 
+@pytest.mark.slow
 def test_plancks_law_as_textbooks_write_it():
     h, c, k = constants.h, constants.c, constants.k
 

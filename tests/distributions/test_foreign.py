@@ -161,6 +161,7 @@ def test_a_family_is_known_by_its_class_and_a_factor_is_kept(float32):
          [[np.exp(0.25) * np.expm1(0.25), 0.3 * np.exp(1 / 8)], [0.3 * np.exp(1 / 8), 1]]),
     ],
 )  # fmt: skip
+@pytest.mark.slow
 def test_two_moments_of_what_users_bring(make, mean, cov):
     estimate = expectation(lambda x: 5 + squares(x), make())
     assert_right(estimate, 5 + np.append(mean, cov + np.outer(mean, mean)), 5e-3)

@@ -167,6 +167,7 @@ def test_efficient_sampling_finds_the_exact_member():
     assert exponential.proposal.rate == pytest.approx(0.5, rel=0.2)
 
 
+@pytest.mark.slow
 def test_truncation_caps_the_weights():
     estimate = jnis.importance_sample(lambda x: 1.0, NORMAL, jnis.Normal(1), key=0, truncate=1.0)
     assert_right(estimate, 2 * stats.norm.cdf(-0.5), 1e-4)

@@ -9,7 +9,7 @@ from scipy import stats
 import jnis
 from benchmarks.events_published import BROKEN, PUBLISHED
 from benchmarks.events_table import FIRST, SYSTEMS, plane
-from tests.checks import assert_calibrated, assert_portable, assert_right, some_slow
+from tests.checks import assert_calibrated, assert_portable, assert_right
 
 PAIR = jnis.Normal([0, 0])
 probability = partial(jnis.probability, key=0, n=2**15)
@@ -42,9 +42,14 @@ def test_nan_and_impossible_events_are_flagged():
             assert probability(margin, PAIR, args=(4.0, form)).value == 0
 
 
-@pytest.mark.parametrize("name", some_slow(["four-branch-2", "hyperbola-2"], "four-branch-2"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["four-branch-2", "hyperbola-2"])
 def test_several_modes_cover(name):
     assert_calibrated(FIRST[name], 3e-3)
+
+
+def test_two_modes_cover_from_fewer_calls():
+    assert_calibrated(FIRST["hyperbola-2"], 5e-3, 2**12)
 
 
 def test_a_way_to_fail_is_found_behind_one_with_a_smaller_margin():

@@ -73,6 +73,7 @@ FLAT = [lambda g: 1.0 * (g > 0), np.ceil, np.sign, lambda g: g.clip(0)]
 
 
 @pytest.mark.parametrize("form", some_slow(FLAT, *FLAT[2:]))
+@pytest.mark.slow
 def test_a_margin_that_is_flat_beside_its_boundary_is_flagged(form):
     g = jnis.from_numpy(lambda x: form(parabola(x, 2.0)))
     with pytest.warns(jnis.EstimateWarning, match="flat near its boundary"):
@@ -147,6 +148,7 @@ def as_a_spreadsheet_saves(text, encoding, delimiter):
 
 
 @pytest.mark.parametrize("form", [("utf-8-sig", ","), ("cp1252", ";"), ("utf-16", "\t")])
+@pytest.mark.slow
 def test_a_journal_that_a_spreadsheet_has_saved(tmp_path, form):
     path = tmp_path / "runs.csv"
     value, calls = journalled(path)
@@ -216,6 +218,7 @@ def test_failed_calls_void_the_result_only_where_they_have_mass(tmp_path, n):
 
 
 @pytest.mark.parametrize("n", some_slow([200, 2**13], 200))
+@pytest.mark.slow
 def test_nan_from_a_margin_where_there_is_no_mass(n):
     estimate = jnis.probability(
         lambda x: jnp.sqrt(x[0]) - 70**0.5, jnis.Normal(100, 10), key=0, n=n
