@@ -34,6 +34,12 @@ def test_quantiles_in_both_tails():
     assert found.n_evals <= 2**14 and found.samples is None
 
 
+def test_a_lower_tail_that_closes_in_on_a_point():
+    levels = np.array([1e-6, 1e-4])
+    found = jnis.quantile(lambda x: x @ x, jnis.Normal(np.zeros(4)), levels, key=0, n=2**14)
+    assert_right(found, stats.chi2(4).ppf(levels), 0.03)
+
+
 def test_a_shortfall_with_its_parts_resumed_and_plotted():
     levels, run = (
         np.array([0.975, 0.9999]),

@@ -53,7 +53,7 @@ class Reach(NamedTuple):
 
 
 @step()
-def _aimed(aims: Aims, batch: Batch, size: Array, given: Reach) -> tuple[Batch, Reach]:
+def _aimed(aims: Aims, batch: Batch, size: Array, last: Reach, keep: Array) -> tuple[Batch, Reach]:
     """The batch with the function whose proposal serves all levels alike, `sqrt(Σ 1 / mass²)` over
     those that a point is beyond. Until they are reached, it is beyond the round's own elite."""
     loss, (tails, signs), count = batch.values[0], aims.levels, ROWS * size
@@ -66,7 +66,9 @@ def _aimed(aims: Aims, batch: Batch, size: Array, given: Reach) -> tuple[Batch, 
         return live & (signs[:, None] * (loss - cuts[:, None]) >= 0)
 
     # Several levels share the points, so the furthest gets fewer than an elite.
-    reached = beyond(cuts).sum(1) >= ELITE * count / len(aims.sides) / min(len(cuts) + 1, 6)
+    # Once reached it needs fewer still, or luck would send the rounds back on their way.
+    needed = ELITE * count / len(aims.sides) / min(len(cuts) + 1, 6)
+    reached = beyond(cuts).sum(1) >= jnp.where(last.shortfall > 0, needed, needed / 4)
     behind = ((signs == signs[:, None]) & ~reached).any(1)
     # A loss that is flat at its elite has to be passed, or the rounds would stay on that atom.
     tied = beyond(elite).sum(1) > 5 * ELITE * count / len(aims.sides)
@@ -75,7 +77,7 @@ def _aimed(aims: Aims, batch: Batch, size: Array, given: Reach) -> tuple[Batch, 
     ).min(1)
     cuts = jnp.where(behind, jnp.where(tied & (further < np.inf), signs * further, elite), cuts)
     own = Reach(cuts, dot(1.0 * beyond(cuts), weights), behind.any().astype(loss.dtype))
-    reach = either(given.shortfall == 0, given, own)
+    reach = either(keep & (last.shortfall == 0), last, own)
     terms = jnp.where(beyond(reach.cuts), 1 / reach.masses[:, None], 0)
     if aims.excess:
         excess = jnp.where(terms > 0, loss - reach.cuts[:, None], 0)
@@ -89,14 +91,14 @@ def _aimed(aims: Aims, batch: Batch, size: Array, given: Reach) -> tuple[Batch, 
 
 
 def tail_round(
-    pilot: Pilot, ledger: Ledger, proposal: Proposal, given: Reach
+    pilot: Pilot, ledger: Ledger, proposal: Proposal, last: Reach, keep: bool
 ) -> tuple[Round, Reach]:
-    """A round that aims at its own estimate of the levels, until the `given` one reaches them."""
+    """A round that aims at its own estimate of the levels, or may `keep` the `last` one."""
     evaluator, size = pilot.evaluator, pilot.budget.size
     objective: Any = evaluator.objective
     drawn = proposal.ask(pilot.uniforms(ledger.rounds), 1)
     seen = evaluator.evaluate(drawn.z, size, ROWS)
     batch = evaluator.weigh(seen, drawn.log_proposal, size, ROWS)
-    batch, reach = _aimed(objective.aims, batch, np.int32(size), given)
+    batch, reach = _aimed(objective.aims, batch, np.int32(size), last, np.bool_(keep))
     ledger, found = review(False, ledger, batch, drawn.control, np.int32(size), pilot.goal)
     return Round(ledger, drawn, seen, batch.values, batch.log_weights, found), reach

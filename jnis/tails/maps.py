@@ -13,10 +13,11 @@ from jnis.automatic.learners import fit
 from jnis.automatic.learners.maps import rounds
 from jnis.automatic.learners.maps.phases import capacities
 from jnis.automatic.learners.maps.rounds import Learning, Rounds
+from jnis.automatic.learners.maps.settings import ROUND_PLAIN
 from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.frames import Frame
-from jnis.automatic.proposals.maps import TriangularMap
-from jnis.automatic.settings import ROWS
+from jnis.automatic.proposals.maps import Maps, TriangularMap
+from jnis.automatic.settings import ELITE, ROWS, WEIGHTY
 from jnis.core import control
 from jnis.core.compiling import step
 from jnis.core.inputs import real_dtype
@@ -83,6 +84,13 @@ def if_reached(forecast: Forecast, reach: Reach) -> Forecast:
     return forecast.times(jnp.where(reach.shortfall > 0, np.inf, 1).astype(forecast.gain.dtype))
 
 
+@step(once=True)
+def _with_bulk(maps: Maps, reach: Reach) -> Maps:
+    """A level in the bulk, beside a far one, is served by the rounds' share of plain points."""
+    both = (reach.masses.max() > ELITE / 2) & (reach.masses.min() < WEIGHTY / 2)
+    return maps.replace(plain_share=jnp.maximum(maps.plain_share, both * np.float32(ROUND_PLAIN)))
+
+
 class TailMaps(Rounds):
     """They suit any shape, but need a round for each factor of ten in a probability."""
 
@@ -102,8 +110,7 @@ class TailMaps(Rounds):
         return state._replace(maps=maps, notes=notes, fresh=0 * state.fresh)
 
     def ask(self, pilot: Pilot, state: Learning) -> Any:
-        objective: Any = pilot.evaluator.objective
-        return tail_round(pilot, state.ledger, state.maps, Reach.none(objective.aims))
+        return tail_round(pilot, state.ledger, state.maps, state.notes.reach, keep=False)
 
     def tell(self, pilot: Pilot, state: Learning, answer: Any) -> Learning:
         new, reach = answer
@@ -120,4 +127,5 @@ class TailMaps(Rounds):
 
     def result(self, pilot: Pilot, state: Learning) -> Candidate:
         maps = rounds.final_maps(True, state._replace(notes=None), np.asarray(_FLOOR, real_dtype()))
-        return Candidate(maps, if_reached(state.ledger.forecast, state.notes.reach))
+        reach = state.notes.reach
+        return Candidate(_with_bulk(maps, reach), if_reached(state.ledger.forecast, reach))

@@ -125,6 +125,11 @@ def _judged(state: _Testing, n: Array, count: Array) -> Forecast:
         state.notes.reach.shortfall > 0, 1, jnp.where(missed > 1 / n**0.5, np.inf, factor)
     )
     factor = jnp.where((state.lost > jnp.maximum(missed, WEIGHTY)), 1e-30, factor)
+    # If neither has reached the levels, the maps stand unless the planes have come further.
+    behind = (state.reach.shortfall > 0) & (
+        state.reach.masses.min() > state.notes.reach.masses.min()
+    )
+    factor = jnp.where(behind, np.nan, factor)
     return if_reached(forecast.times(factor.astype(ratios.dtype)), state.reach)
 
 
@@ -171,7 +176,7 @@ class TailPlanes(Learner[_Testing]):
         )
 
     def ask(self, pilot: Pilot, state: _Testing) -> tuple[Round, Reach]:
-        return tail_round(pilot, state.ledger, state.planes, state.notes.reach)
+        return tail_round(pilot, state.ledger, state.planes, state.notes.reach, keep=True)
 
     def tell(self, pilot: Pilot, state: _Testing, answer: tuple[Round, Reach]) -> _Testing:
         return _tested(state, answer[0].ledger, answer[1])
