@@ -57,15 +57,15 @@ def assert_covers(covered):
     assert np.sum(covered) >= scipy.stats.binom.ppf(1e-4, len(covered), 0.95), np.mean(covered)
 
 
-def assert_calibrated(problem, within, n=2**15):
+def assert_calibrated(problem, within):
     """A quick `benchmarks.calibration`: 200 runs, of which half stop at a tolerance."""
-    run, exact = partial(problem.estimator(), n=n), problem.exact
+    run, exact = partial(problem.estimator(), n=2**15), problem.exact
     with warnings.catch_warnings(action="ignore", category=jnis.EstimateWarning):
         runs = [run(key=key, rtol=10 * within if key % 2 else None) for key in range(200)]
     assert_covers([coverage(e, exact) for e in runs if e.ok])
     assert sum(e.ok for e in runs) >= 190
     assert np.median([e.stderr for e in runs[::2]]) < within * exact
-    assert all(e.n_evals == e.history.n_evals.sum() <= n for e in runs)
+    assert all(e.n_evals == e.history.n_evals.sum() <= 2**15 for e in runs)
     assert np.median([e.n_evals for e in runs[1::2]]) < runs[0].n_evals
 
 

@@ -166,3 +166,12 @@ def test_the_fit_by_gradients_does_not_drift_away(key):
     exact = large_models.REFERENCES["volatility"]().log_evidence
     estimate = jnis.posterior(large_models.volatility, key=key)
     assert estimate.ok and abs(estimate.log_evidence - exact) < 0.06
+
+
+@pytest.mark.slow
+def test_a_map_that_spans_several_modes_does_not_count_against_the_lattice():
+    problem = STANDARD["rastrigin-6"]
+    run = problem.estimator()
+    for key in range(8):
+        found = run(key=key)
+        assert found.ok and abs(found.log_evidence - problem.exact()) < 3e-3

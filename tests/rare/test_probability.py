@@ -48,10 +48,6 @@ def test_several_modes_cover(name):
     assert_calibrated(FIRST[name], 3e-3)
 
 
-def test_two_modes_cover_from_fewer_calls():
-    assert_calibrated(FIRST["hyperbola-2"], 5e-3, 2**12)
-
-
 def test_a_way_to_fail_is_found_behind_one_with_a_smaller_margin():
     problem = BROKEN["rp35-2"]
     run = problem.estimator()

@@ -19,6 +19,7 @@ from jnis.automatic.learners.maps.settings import (
     LATTICE_KNOTS,
     LATTICE_ROUNDS,
     LATTICE_SHARE,
+    MAX_LOG_DENSITY_GAP,
     REACH_DEVIATIONS,
 )
 from jnis.automatic.learners.maps.waves import envelope
@@ -141,7 +142,10 @@ def _judged(count: int, state: Learning, lattice: _Lattice) -> Learning:
     """The polygons are taken if their weights are even enough, and they hold every known mode."""
     own, floor = take(lattice.maps.maps, 0), lattice.maps.floor
     log_prob = as_in_a_round(lambda z: own.log_probs(own.residuals(z), floor)[0], count)
-    held = uncovered(state.maps, log_prob) < WEIGHTY
+    # A map that is far wider than the narrowest spans several modes, and is centred on none.
+    volumes, weights = state.maps.maps.frame.log_det, state.maps.weights
+    narrow = volumes < jnp.where(weights > 0, volumes, np.inf).min() + MAX_LOG_DENSITY_GAP
+    held = uncovered(state.maps.replace(weights=weights * narrow), log_prob) < WEIGHTY
     taken = held & (lattice.share > LATTICE_SHARE)
     waves = state.waves._replace(
         missing=state.waves.missing * ~taken, unsettled=state.waves.unsettled & ~taken
