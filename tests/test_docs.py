@@ -17,12 +17,16 @@ PAGES = [
     for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
     if "```python" in page.read_text()
 ]
+LONG = "risk.md", "reliability.md"  # test_reports.py has quick tests of what they show
 
 
-@pytest.mark.newest
 @pytest.mark.slow
 @pytest.mark.filterwarnings("default:::distributed", "default:::arviz")
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(p, marks=[pytest.mark.newest] * (p.name not in LONG)) for p in sorted(PAGES)],
+    ids=lambda page: page.name,
+)
 def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)), {})

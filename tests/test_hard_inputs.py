@@ -91,6 +91,7 @@ def discs(x, radius):
     return (jnp.linalg.norm(x - 0.3) < radius) | (jnp.linalg.norm(x - 0.7) < radius)
 
 
+@pytest.mark.slow
 def test_needles_are_right_or_flagged():
     integrate = partial(jnis.integrate, discs, [(0, 1)] * 2, n=2**15)
     assert_right(integrate(key=0, args=(0.08,)), 2 * np.pi * 0.08**2, 3e-3)

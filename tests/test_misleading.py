@@ -191,6 +191,7 @@ class Quartic(stats.rv_continuous):
     [(stats.zipf(3), special.zeta(2) / special.zeta(3)), (Geometric(a=0), 1), (Quartic(), 5)],
     ids=["zipf", "pmf", "pdf"],
 )
+@pytest.mark.slow
 def test_families_with_no_quantile_function(law, exact):
     assert_right(jnis.expectation(jnp.sum, law, **USUAL), exact, 3e-3)
 

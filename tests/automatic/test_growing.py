@@ -218,6 +218,7 @@ def test_runs_combine():
     assert jnis.combine([both, long]).stderr < 2 * jnis.combine([long]).stderr + both.stderr / 10
 
 
+@pytest.mark.slow
 def test_a_batch_and_evidences_combine():
     def run(key):
         q = jnis.Normal(0, 1.5)

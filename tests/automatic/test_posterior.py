@@ -147,6 +147,7 @@ def test_a_model_that_cannot_be_taken_is_named(model, match):
 
 
 @pytest.mark.parametrize("keys", some_slow([3, 12], 12))
+@pytest.mark.slow
 def test_an_improper_posterior_is_flagged(keys):
     def unidentified():
         numpyro.sample("y", dist.Normal(flat("a") + flat("b")), obs=1.0)

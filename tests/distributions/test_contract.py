@@ -104,6 +104,7 @@ def test_density_is_that_of_the_draws(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", EVERY)
+@pytest.mark.slow
 def test_float32(name, float32):
     q = EVERY[name]()
     x, log_density = draw(q, np.linspace(0, 1, 101 * q.dim, dtype=np.float32).reshape(101, -1))
