@@ -128,7 +128,7 @@ def test_scaled_sites_in_a_scope_and_under_a_mask():
     assert_right(jnis.posterior(model, f=lambda own: own["part/rate"], **USUAL), 1.5, 3e-3)
 
 
-@pytest.mark.parametrize("scanned", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("scanned", [True, False])
 @pytest.mark.slow
 def test_observations_bound_the_end_of_their_support(scanned):
     def model():

@@ -158,7 +158,6 @@ def test_format_4_holds_lines_with_turns_and_opens():
         ),
     ],
 )
-@pytest.mark.slow
 def test_a_proposal_learned_in_format_1_is_as_good_as_it_was(name, run, exact):
     assert_right(run(key=0, n=2**13, proposal=jnis.load(DATA / f"{name}_v1.npz")), exact, 3e-3)
 

@@ -19,7 +19,7 @@ from jnis.core.types import (
     EitherArray,
 )
 
-PEAKS = 64  # block maxima kept per replicate, from which the tail index is estimated
+PEAKS = 64  # block maxima kept per replicate, for the tail index. It must be a power of two
 SLOTS = 64  # the most consecutive parts of one net whose sums are kept
 WITNESSES = 5  # of each replicate
 _INDEX_BITS = 32

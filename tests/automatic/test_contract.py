@@ -110,10 +110,6 @@ CASES = [(group, name) for group, own in GROUPS.items() for name in own.exact]
 every_learner = pytest.mark.parametrize(("group", "name"), CASES)
 
 
-def is_costly(group):
-    return group in ("many axes", "few calls")
-
-
 @cache
 def in_jax(f):
     return partial(f, jnp)
@@ -221,7 +217,7 @@ def test_a_gradient_makes_no_further_call(group, name):
 @every_learner
 def test_ok_means_that_the_tolerance_is_met(group, name):
     met = []
-    for rtol in (0.1, 1e-2, 5e-3, 1e-3, 1e-5, 1e-15)[:: 5 if is_costly(group) else 1]:
+    for rtol in (0.1, 1e-2, 5e-3, 1e-3, 1e-5, 1e-15)[:: 5 if name == "surrogate" else 1]:
         with warnings.catch_warnings(action="ignore", category=jnis.EstimateWarning):
             estimate = run(group, name, rtol=rtol)
         low, high = estimate.interval()

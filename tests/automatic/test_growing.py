@@ -91,7 +91,7 @@ def test_a_resumed_run_is_nearly_as_good_as_a_fresh_one():
         assert_right(estimate, PEAKED, 2e-3)
         return estimate.stderr
 
-    resumed, fresh = (np.median([bar(key, own) for key in range(8)]) for own in (True, False))
+    resumed, fresh = (np.median([bar(key, own) for key in range(16)]) for own in (True, False))
     assert resumed < 1.6 * fresh
 
 

@@ -146,7 +146,7 @@ def test_a_model_that_cannot_be_taken_is_named(model, match):
         posterior(model, n=2**12)
 
 
-@pytest.mark.parametrize("keys", some_slow([3, 12], 12))
+@pytest.mark.parametrize("keys", [3, 12])
 @pytest.mark.slow
 def test_an_improper_posterior_is_flagged(keys):
     def unidentified():

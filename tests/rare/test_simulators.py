@@ -72,7 +72,7 @@ def test_a_margin_that_no_model_follows_is_right_or_flagged():
 FLAT = [lambda g: 1.0 * (g > 0), np.ceil, np.sign, lambda g: g.clip(0)]
 
 
-@pytest.mark.parametrize("form", some_slow(FLAT, *FLAT[2:]))
+@pytest.mark.parametrize("form", FLAT)
 @pytest.mark.slow
 def test_a_margin_that_is_flat_beside_its_boundary_is_flagged(form):
     g = jnis.from_numpy(lambda x: form(parabola(x, 2.0)))
@@ -217,7 +217,7 @@ def test_failed_calls_void_the_result_only_where_they_have_mass(tmp_path, n):
     assert 0.6 * exactly() < low < 0.99 * high and 0.9 < high / exactly() < 3
 
 
-@pytest.mark.parametrize("n", some_slow([200, 2**13], 200))
+@pytest.mark.parametrize("n", [200, 2**13])
 @pytest.mark.slow
 def test_nan_from_a_margin_where_there_is_no_mass(n):
     estimate = jnis.probability(

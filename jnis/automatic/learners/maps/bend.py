@@ -16,6 +16,7 @@ from jnis.automatic.learners.maps.phases import capacities
 from jnis.automatic.learners.maps.rounds import Learning
 from jnis.automatic.learners.maps.settings import REACH_DEVIATIONS, REACH_GROWTH, ROUND_PLAIN
 from jnis.automatic.learners.maps.waves import FIRST
+from jnis.automatic.ledger import spend
 from jnis.automatic.pilot import Pilot, Round
 from jnis.automatic.proposals.base import Wide
 from jnis.automatic.proposals.frames import Frame
@@ -188,10 +189,8 @@ def _taken(proper: bool, state: Learning, found: _Bending) -> Learning:
 @step(once=True)
 def _charged(state: Learning, cost: Array, last: Array) -> Learning:
     """No round starts after the spending has passed `last`."""
-    spent = state.ledger.spent + cost
-    return state._replace(
-        ledger=state.ledger._replace(spent=spent), more=state.more & (spent <= last)
-    )
+    ledger = spend(state.ledger, cost)
+    return state._replace(ledger=ledger, more=state.more & (ledger.spent <= last))
 
 
 def tried(pilot: Pilot, group: int, state: Learning, look: Round, wave: Count) -> Learning:
